@@ -1,0 +1,26 @@
+//! Lists `config/profiles` for embedding, so that adding a model takes no Rust.
+
+use std::fmt::Write as _;
+use std::path::Path;
+use std::{env, error::Error, fs};
+
+fn main() -> Result<(), Box<dyn Error>> {
+    println!("cargo::rerun-if-changed=config/profiles");
+    let root = Path::new(&env::var("CARGO_MANIFEST_DIR")?).join("config/profiles");
+    let mut files = Vec::new();
+    for folder in ["", "parts/"] {
+        for entry in fs::read_dir(root.join(folder))? {
+            let path = entry?.path();
+            if let Some(stem) = path.file_name().and_then(|name| name.to_str()?.strip_suffix(".toml")) {
+                files.push((format!("{folder}{stem}"), path));
+            }
+        }
+    }
+    files.sort();
+    let mut list = String::from("&[");
+    for (name, path) in files {
+        write!(list, "({name:?}, include_str!({path:?})),")?;
+    }
+    fs::write(Path::new(&env::var("OUT_DIR")?).join("profiles.rs"), list + "]")?;
+    Ok(())
+}

@@ -1,0 +1,225 @@
+//! One line's schedule and devices, joined. Pure: it says what to send, and is told what came of it.
+
+use std::sync::Arc;
+
+use super::Extras;
+use super::health::{Condition, DeviceHealth, Health, Meter};
+use crate::config::BusSpec;
+use crate::device::{Device, Link, Memory, Order};
+use crate::modbus::{Address, Exchange, Fault, Request};
+use crate::profile::State;
+use crate::schedule::{Job, News, Next, Schedule};
+use crate::time::{Mono, Now};
+use crate::words::Language;
+
+/// A request that must be sent now, and then reported to [`Line::complete`].
+#[derive(Debug)]
+pub(crate) struct Turn {
+    pub(crate) address: Address,
+    pub(crate) request: Request,
+    pub(crate) deadline: Mono,
+    device: usize,
+    job: Job,
+}
+
+#[derive(Debug)]
+pub(crate) enum Step {
+    Send(Turn),
+    Wait(Mono),
+}
+
+#[derive(Debug)]
+pub(crate) struct Line {
+    pub(crate) spec: Arc<BusSpec>,
+    pub(crate) devices: Vec<Device>,
+    schedule: Schedule,
+    meter: Meter,
+    port_error: Option<String>,
+}
+
+impl Line {
+    pub(crate) fn new(
+        spec: Arc<BusSpec>,
+        language: Language,
+        mut recall: impl FnMut(&str) -> Memory,
+        now: Mono,
+    ) -> Self {
+        let devices =
+            spec.devices.iter().map(|device| Device::new(device.clone(), language, recall(&device.id))).collect();
+        Self {
+            devices,
+            schedule: Schedule::new(&spec, now),
+            meter: Meter::new(spec.devices.len()),
+            port_error: None,
+            spec,
+        }
+    }
+
+    pub(crate) fn order(&mut self, device: usize, order: Order) {
+        self.devices[device].order(order);
+    }
+
+    /// Ends the orders that are overdue. [`Self::next`] does so too; this is for while there is no port.
+    pub(crate) fn expire(&mut self, now: Now) {
+        self.devices.iter_mut().for_each(|device| drop(device.advance(now)));
+    }
+
+    pub(crate) fn next(&mut self, now: Now) -> Step {
+        let mut ranks = [None; crate::config::MAX_PER_BUS];
+        for (at, device) in self.devices.iter_mut().enumerate().filter(|(_, device)| device.next_deadline().is_some()) {
+            let (rank, reads) = device.advance(now);
+            ranks[at] = rank;
+            self.schedule.hurry(at, &reads);
+        }
+        let (device, job) = match self.schedule.next(now.mono, |at| ranks[at]) {
+            Next::Ask(device, job) => (device, job),
+            Next::Wait(until) => {
+                return Step::Wait(self.devices.iter().filter_map(Device::next_deadline).fold(until, Mono::min));
+            }
+        };
+        let (request, deadline) = match job {
+            Job::Read(_, span) | Job::Probe(span) => (Request::Read(span), Mono::MAX),
+            Job::Identify => (Request::Identify, Mono::MAX),
+            Job::Write => match self.devices[device].take_write(now) {
+                Some(write) => write,
+                None => return Step::Wait(now.mono),
+            },
+        };
+        Step::Send(Turn { address: self.spec.devices[device].address, request, deadline, device, job })
+    }
+
+    /// Gives the index of the device that was asked.
+    pub(crate) fn complete(&mut self, turn: Turn, exchange: &Exchange, now: Now) -> usize {
+        let Turn { device: at, job, .. } = turn;
+        self.meter.count(at, exchange, now.mono.saturating_sub(exchange.sent) + self.spec.line.wire.silence());
+        if job == Job::Write {
+            self.devices[at].written(&exchange.result, now.mono);
+        }
+        let routine = self.schedule.is_alarm_read(at, job);
+        match self.schedule.complete(at, job, exchange, now) {
+            Some(News::Read(span, words)) => {
+                if let Some(state) = self.devices[at].read(span, &words, routine, now) {
+                    self.update(at, state, Some(span), now);
+                }
+            }
+            Some(News::Unknown(span, why)) => {
+                let state = self.devices[at].forget(span, why);
+                self.update(at, state, None, now);
+            }
+            Some(News::Identity(payload)) => self.devices[at].identify(&payload),
+            Some(News::Lost(fault)) => {
+                let reason = self.explain(at, &fault);
+                self.devices[at].lose(&reason, now);
+            }
+            None => {}
+        }
+        at
+    }
+
+    fn update(&mut self, at: usize, state: State, fresh: Option<crate::modbus::Span>, now: Now) {
+        for span in self.schedule.set_gates(at, |gate| gate.holds(&state) == Some(true)) {
+            self.devices[at].forget(span, crate::profile::Quality::NotRead);
+        }
+        let again = self.devices[at].update(state, fresh, &self.schedule.progress(at), now);
+        self.schedule.refresh(at, &again, now.mono);
+    }
+
+    /// Everything that the device offers has been asked for once, and published.
+    pub(crate) fn has_read(&self, at: usize) -> bool {
+        let progress = self.schedule.progress(at);
+        progress.all_read && progress.identified && self.devices[at].snapshot().telemetry_current
+    }
+
+    /// The thing, the cause and the next step.
+    fn explain(&self, at: usize, fault: &Fault) -> String {
+        let device = &self.spec.devices[at];
+        let place = format!("at address {} on {}", device.address, self.spec.line);
+        match fault {
+            Fault::Timeout => format!("no reply {place}; check A/B polarity and the address, or run scan"),
+            Fault::Crc | Fault::Truncated => format!(
+                "garbled replies {place}; check the baud rate, termination and shield, and that no two slaves share the address"
+            ),
+            Fault::Foreign => {
+                format!("replies that fit no request {place}; raise `timeout`, and check for a second master")
+            }
+            Fault::Busy => {
+                format!("{} is never silent; check for a second master, and the line's bias", self.spec.line)
+            }
+            Fault::Exception(code @ 1..=3) => {
+                format!("every read is refused {place}: {}; check the profile", device.profile.explain(*code))
+            }
+            Fault::Exception(code) => device.profile.explain(*code),
+            Fault::Port { error, .. } => format!("{} failed: {error}", self.spec.line.port),
+        }
+    }
+
+    /// The port cannot be opened. Gives whether that is news.
+    pub(crate) fn port_lost(&mut self, why: &str, now: Now) -> bool {
+        self.schedule.lose_all(now.mono);
+        self.devices.iter_mut().for_each(|device| device.lose(why, now));
+        self.port_error.replace(why.to_owned()).as_deref() != Some(why)
+    }
+
+    /// Gives whether it had been lost.
+    pub(crate) fn port_opened(&mut self, now: Mono) -> bool {
+        let was_lost = self.port_error.take().is_some();
+        if was_lost {
+            self.schedule.rest_all(now);
+        }
+        was_lost
+    }
+
+    pub(crate) fn count_port_error(&mut self) {
+        self.meter.port_errors += 1;
+    }
+
+    pub(crate) fn count_extras(&mut self, more: Extras) {
+        let extras = &mut self.meter.extras;
+        *extras = Extras {
+            late: extras.late + more.late,
+            foreign: extras.foreign + more.foreign,
+            stray_bytes: extras.stray_bytes + more.stray_bytes,
+        };
+    }
+
+    pub(crate) fn condition(&self) -> Condition {
+        let links = || self.devices.iter().map(|device| &device.snapshot().link);
+        let (online, offline) =
+            (links().any(|link| *link == Link::Online), links().any(|link| matches!(link, Link::Offline(_))));
+        match (online, offline) {
+            _ if self.port_error.is_some() => Condition::NoPort,
+            _ if self.meter.is_noisy() => Condition::Noisy,
+            (true, false) => Condition::Ok,
+            (true, true) => Condition::Degraded,
+            (false, true) => Condition::Silent,
+            (false, false) => Condition::Starting,
+        }
+    }
+
+    pub(crate) fn health(&self, echo: bool, now: Mono) -> Health {
+        let device = |(device, counts): (&Device, &super::health::Counts)| {
+            let snapshot = device.snapshot();
+            (
+                device.spec.id.clone(),
+                DeviceHealth {
+                    availability: snapshot.availability(),
+                    reason: snapshot.reason().map(str::to_owned),
+                    counts: *counts,
+                },
+            )
+        };
+        Health {
+            port: self.spec.line.to_string(),
+            state: self.condition(),
+            error: self.port_error.clone(),
+            load: if self.port_error.is_some() { 0.0 } else { self.meter.load(now) },
+            counts: self.meter.line,
+            late_replies: self.meter.extras.late,
+            foreign_replies: self.meter.extras.foreign,
+            stray_bytes: self.meter.extras.stray_bytes,
+            port_errors: self.meter.port_errors,
+            echo,
+            devices: self.devices.iter().zip(&self.meter.devices).map(device).collect(),
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! Picks the reply to one request out of whatever arrives, as the bytes come. Pure.
+
+use crate::modbus::{Fault, rtu_pdu};
+
+/// More than an echo, a late reply and a true one together.
+const MAX_BYTES: usize = 1024;
+const SHORTEST_FRAME: usize = 5;
+
+/// What the reply to a request must look like.
+#[derive(Clone, Debug)]
+pub(super) struct Expected {
+    /// Address, function, and all else that is known beforehand: a read's byte count, or what a write repeats.
+    head: Vec<u8>,
+    /// Of the whole RTU frame; `None` when the reply's own count gives it.
+    length: Option<usize>,
+}
+
+impl Expected {
+    /// `request` is an RTU frame.
+    pub(super) fn of(request: &[u8]) -> Self {
+        let counted = |address, function, bytes: usize| Self {
+            head: vec![address, function, bytes as u8],
+            length: Some(bytes + 5),
+        };
+        match *request {
+            [address, function @ (1 | 2), _, _, high, low, ..] => {
+                counted(address, function, usize::from(u16::from_be_bytes([high, low])).div_ceil(8))
+            }
+            [address, function @ (3 | 4), _, _, high, low, ..] => {
+                counted(address, function, usize::from(u16::from_be_bytes([high, low])) * 2)
+            }
+            [_, 5 | 6 | 0x10, _, _, _, _, ..] => Self { head: request[..6].to_vec(), length: Some(8) },
+            _ => Self { head: request.iter().copied().take(2).collect(), length: None },
+        }
+    }
+
+    /// The length that the frame at the start of `bytes` will have, if so far it looks like the reply or its exception.
+    fn length_at(&self, bytes: &[u8]) -> Option<usize> {
+        match (bytes, self.head.as_slice()) {
+            ([address, function, ..], [own, asked, ..]) if address == own && *function == asked | 0x80 => {
+                Some(SHORTEST_FRAME)
+            }
+            _ if bytes.iter().zip(&self.head).all(|(a, b)| a == b) => {
+                self.length.or(Some(bytes.get(2).map_or(0, |count| usize::from(*count)) + SHORTEST_FRAME))
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether a whole, checked frame is the reply.
+    pub(super) fn is(&self, frame: &[u8]) -> bool {
+        self.length_at(frame) == Some(frame.len())
+    }
+}
+
+/// The length of a whole, valid reply to any request at the start of `bytes`.
+fn any_frame(bytes: &[u8]) -> Option<usize> {
+    let length = match *bytes {
+        [1..=247, 0x81..=0xFF, ..] => SHORTEST_FRAME,
+        [1..=247, 1..=4 | 0x11, count, ..] => usize::from(count) + SHORTEST_FRAME,
+        [1..=247, 5 | 6 | 0x10, ..] => 8,
+        _ => return None,
+    };
+    rtu_pdu(bytes.get(..length)?).map(|_| length)
+}
+
+#[derive(Debug)]
+pub(super) struct Matcher {
+    request: Vec<u8>,
+    expected: Expected,
+    /// Whether a copy of the request is to be taken for an echo. A 05H or 06H reply is such a copy.
+    echo_possible: bool,
+    bytes: Vec<u8>,
+    /// What the last look at the bytes found.
+    pub(super) seen: Seen,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Seen {
+    pub(super) echo: bool,
+    /// The addresses on valid frames that answer some other request.
+    pub(super) others: Vec<u8>,
+    /// The bytes still lacking from a frame that has begun as the reply should.
+    pub(super) lacking: Option<usize>,
+    /// A frame began as the reply should, and has a bad CRC.
+    damaged: bool,
+    /// Bytes that are part of nothing, apart from the 00 and FF that a line's turning round makes.
+    noise: usize,
+}
+
+impl Seen {
+    /// Something came that may have been the reply.
+    pub(super) fn any_reply(&self) -> bool {
+        self.lacking.is_some() || self.damaged || self.noise >= 3
+    }
+}
+
+impl Matcher {
+    /// `echoes`: the adapter is known to hear itself.
+    pub(super) fn new(request: &[u8], echoes: bool) -> Self {
+        let expected = Expected::of(request);
+        let echo_possible = echoes || !expected.is(request);
+        Self {
+            request: request.to_vec(),
+            expected,
+            echo_possible,
+            bytes: Vec::with_capacity(288),
+            seen: Seen::default(),
+        }
+    }
+
+    pub(super) fn bytes(&self) -> &[u8] {
+        &self.bytes
+    }
+
+    pub(super) fn is_full(&self) -> bool {
+        self.bytes.len() >= MAX_BYTES
+    }
+
+    /// Takes more bytes, and gives the reply's frame once it is whole and checked.
+    pub(super) fn push(&mut self, more: &[u8]) -> Option<&[u8]> {
+        self.bytes.extend(more.iter().take(MAX_BYTES - self.bytes.len()));
+        self.seen = Seen::default();
+        let mut at = 0;
+        while let Some(rest @ [first, ..]) = self.bytes.get(at..) {
+            if self.echo_possible && !self.seen.echo {
+                if rest.starts_with(&self.request) {
+                    (self.seen.echo, self.seen.damaged, self.seen.noise) = (true, false, 0);
+                    at += self.request.len();
+                    continue;
+                }
+                if self.request.starts_with(rest) && !(self.expected.is(rest) && rtu_pdu(rest).is_some()) {
+                    return None;
+                }
+            }
+            match self.expected.length_at(rest).map(|length| (length, rest.get(..length))) {
+                Some((_, Some(frame))) if rtu_pdu(frame).is_some() => return Some(frame),
+                // Nothing inside a frame that is still arriving is looked at, since data can look like anything.
+                Some((length, None)) => {
+                    self.seen.lacking = Some(length - rest.len());
+                    return None;
+                }
+                Some(_) => self.seen.damaged = true,
+                None => {}
+            }
+            if let Some(length) = any_frame(rest) {
+                self.seen.others.push(*first);
+                at += length;
+            } else {
+                self.seen.noise += usize::from(!matches!(first, 0x00 | 0xFF));
+                at += 1;
+            }
+        }
+        None
+    }
+
+    /// What went wrong, once nothing more is coming.
+    pub(super) fn fault(&self) -> Fault {
+        match &self.seen {
+            Seen { damaged: true, .. } | Seen { noise: 3.., .. } => Fault::Crc,
+            Seen { lacking: Some(_), .. } => Fault::Truncated,
+            Seen { others, .. } if !others.is_empty() => Fault::Foreign,
+            _ => Fault::Timeout,
+        }
+    }
+}
+
+/// Feeds arbitrary bytes, in arbitrary pieces, as the reply to an arbitrary request. Panics if a frame gets through
+/// that is not whole, checked, and from the slave and function that were asked.
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) fn fuzz(data: &[u8]) {
+    let Some((&[kind, piece, address, first, count], bytes)) = data.split_first_chunk() else { return };
+    let function = [1, 2, 3, 4, 5, 6, 0x10, 0x11][usize::from(kind % 8)];
+    let pdu = [function, 0, first, 0, count % 125 + 1];
+    let request = crate::modbus::rtu_frame(address, &pdu[..if function == 0x11 { 1 } else { 5 }]);
+    let mut matcher = Matcher::new(&request, kind > 127);
+    for piece in bytes.chunks(usize::from(piece) + 1) {
+        if let Some(frame) = matcher.push(piece) {
+            assert!(rtu_pdu(frame).is_some() && frame[0] == address && frame[1] & 0x7F == function);
+            assert!(!matches!(frame[1], 3 | 4) || frame.len() == 5 + 2 * usize::from(pdu[4]));
+            return;
+        }
+    }
+    matcher.fault();
+}

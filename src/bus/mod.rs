@@ -1,0 +1,18 @@
+//! One RS485 line or socket: its transports, its guard, and the task that drives it.
+
+mod guard;
+mod health;
+mod line;
+mod matcher;
+mod task;
+#[cfg(test)]
+mod tests;
+mod transport;
+
+pub(crate) use self::guard::{Extras, Guard};
+pub(crate) use self::health::Health;
+pub(crate) use self::line::{Line, Step};
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) use self::matcher::fuzz;
+pub(crate) use self::task::{Bus, Wiring};
+pub(crate) use self::transport::{Stream, dial};

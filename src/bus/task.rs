@@ -1,0 +1,237 @@
+//! The task that drives one line: it performs what [`Line`] decides, and hands on what comes of it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinHandle;
+use tokio::time::sleep_until;
+use tracing::{debug, info, warn};
+
+use super::{Guard, Line, Step};
+use crate::config::{BusSpec, Port};
+use crate::device::{Memory, Order, Snapshot, Status, Verdict, What};
+use crate::hub::{BusHandle, DeviceHandle, Hub, Report};
+use crate::journal::Recorder;
+use crate::modbus::Fault;
+use crate::time::{Clock, Mono, secs};
+use crate::words::Language;
+
+const REOPEN_EVERY: Duration = secs(1);
+const REPORT_EVERY: Duration = secs(2);
+/// Exchanges without a byte, after which a socket is taken for dead and dialled again.
+const SILENT_SOCKET: u8 = 2;
+
+/// Where a bus sends what it learns. None of it can make the bus wait.
+#[derive(Clone)]
+pub(crate) struct Wiring {
+    pub(crate) hub: Hub,
+    pub(crate) recorder: Recorder,
+    pub(crate) verdicts: mpsc::Sender<Verdict>,
+}
+
+/// A running bus.
+pub(crate) struct Bus {
+    pub(crate) handle: BusHandle,
+    stop: oneshot::Sender<&'static str>,
+    task: JoinHandle<BTreeMap<String, Memory>>,
+}
+
+impl Bus {
+    pub(crate) fn start(
+        spec: Arc<BusSpec>,
+        language: Language,
+        recall: impl FnMut(&str) -> Memory,
+        wiring: Wiring,
+    ) -> Self {
+        let clock = wiring.hub.clock;
+        let line = Line::new(spec.clone(), language, recall, clock.mono());
+        let (order_sender, orders) = mpsc::channel(spec.devices.len() * crate::hub::MAX_PENDING * 2);
+        let (report, report_receiver) =
+            watch::channel(Report { health: line.health(false, clock.mono()), at: clock.mono() });
+        let snapshots: Vec<_> =
+            line.devices.iter().map(|device| watch::Sender::new(device.snapshot().clone())).collect();
+        let devices = spec.devices.iter().zip(&snapshots).enumerate();
+        let devices = devices.map(|(at, (spec, snapshot))| {
+            DeviceHandle::new(spec.clone(), snapshot.subscribe(), at, order_sender.clone())
+        });
+        let handle = BusHandle { spec: spec.clone(), devices: devices.collect(), report: report_receiver };
+        let (stop, stopped) = oneshot::channel();
+        let driver = Driver { line, clock, wiring, orders, snapshots, report, echo: None };
+        Self { handle, stop, task: tokio::spawn(driver.run(stopped)) }
+    }
+
+    pub(crate) fn has_died(&self) -> bool {
+        self.task.is_finished()
+    }
+
+    /// Stops at once, with `why` as the reason for any order left. Gives what each device remembers.
+    pub(crate) async fn stop(self, why: &'static str) -> BTreeMap<String, Memory> {
+        self.stop.send(why).ok();
+        self.task.await.unwrap_or_default()
+    }
+}
+
+struct Driver {
+    line: Line,
+    clock: Clock,
+    wiring: Wiring,
+    orders: mpsc::Receiver<(usize, Order)>,
+    snapshots: Vec<watch::Sender<Snapshot>>,
+    report: watch::Sender<Report>,
+    /// What the adapter was last seen to do.
+    echo: Option<bool>,
+}
+
+impl Driver {
+    async fn run(mut self, stopped: oneshot::Receiver<&'static str>) -> BTreeMap<String, Memory> {
+        let why = tokio::select! {
+            biased;
+            why = stopped => why.unwrap_or("the gateway stopped"),
+            never = self.drive() => match never {},
+        };
+        self.orders.close();
+        while let Ok((_, order)) = self.orders.try_recv() {
+            self.wiring.verdicts.try_send(order.ticket.ends(Status::Rejected, format!("{why}; nothing was sent"))).ok();
+        }
+        let memories =
+            self.line.devices.iter_mut().map(|device| (device.spec.id.clone(), device.retire(why))).collect();
+        self.hand_on(None);
+        memories
+    }
+
+    async fn drive(&mut self) -> std::convert::Infallible {
+        let spec = self.line.spec.clone();
+        loop {
+            let began = self.clock.mono();
+            match Guard::open(&spec.line, self.clock).await {
+                Ok(mut guard) => {
+                    if self.line.port_opened(self.clock.mono()) {
+                        info!("{}: {} is open again", spec.name, spec.line);
+                    } else {
+                        // The devices are still online, so a write may come before any read has shown an echo.
+                        guard.echoed = self.echo;
+                    }
+                    // The port is closed before it is tried again, or a replugged adapter would get another name.
+                    self.poll(guard).await;
+                }
+                Err(why) => {
+                    if self.line.port_lost(&why, self.clock.now()) {
+                        warn!("{}: {why}", spec.name);
+                    }
+                }
+            }
+            while {
+                self.line.expire(self.clock.now());
+                self.hand_on(None);
+                self.clock.mono() < began + REOPEN_EVERY
+            } {
+                self.wait(began + REOPEN_EVERY).await;
+            }
+        }
+    }
+
+    /// Serves the line until its port fails.
+    async fn poll(&mut self, mut guard: Guard) {
+        let is_socket = !matches!(self.line.spec.line.port, Port::Serial(_));
+        let mut silences = 0;
+        while silences < SILENT_SOCKET {
+            while let Ok((device, order)) = self.orders.try_recv() {
+                self.line.order(device, order);
+            }
+            let turn = match self.line.next(self.clock.now()) {
+                Step::Send(turn) => turn,
+                Step::Wait(until) => {
+                    self.hand_on(None);
+                    self.wait(until).await;
+                    continue;
+                }
+            };
+            let exchange = guard.exchange(turn.address, &turn.request, turn.deadline).await;
+            if let Err(fault) = &exchange.result {
+                debug!("{}: address {}: {:?} gave {fault:?}", self.line.spec.name, turn.address, turn.request);
+            }
+            let asked = self.line.complete(turn, &exchange, self.clock.now());
+            self.line.count_extras(std::mem::take(&mut guard.extras));
+            self.note_echo(guard.echoed);
+            self.hand_on(Some(asked));
+            silences = if is_socket && exchange.result == Err(Fault::Timeout) { silences + 1 } else { 0 };
+            if let Err(Fault::Port { .. }) = exchange.result {
+                return self.line.count_port_error();
+            }
+        }
+    }
+
+    async fn wait(&mut self, until: Mono) {
+        tokio::select! {
+            Some((device, order)) = self.orders.recv() => self.line.order(device, order),
+            () = sleep_until(self.clock.instant(until)) => {}
+        }
+    }
+
+    fn note_echo(&mut self, echoed: Option<bool>) {
+        let BusSpec { name, line, .. } = &*self.line.spec;
+        match echoed.filter(|_| echoed != self.echo && echoed != Some(line.echo)) {
+            Some(true) => warn!("{name}: the adapter echoes each request; set echo = true under [buses.{name}]"),
+            Some(false) => warn!(
+                "{name}: the adapter does not echo, so writes would seem unanswered; set echo = false under [buses.{name}]"
+            ),
+            None => {}
+        }
+        self.echo = echoed.or(self.echo);
+    }
+
+    /// Passes on every device's news. `asked` has been heard from, even if it had none.
+    fn hand_on(&mut self, asked: Option<usize>) {
+        let (mut changed, mut links_changed) = (false, false);
+        for (at, (device, snapshot)) in self.line.devices.iter_mut().zip(&self.snapshots).enumerate() {
+            let output = device.take_output();
+            if output.changed || asked == Some(at) {
+                snapshot.send_replace(device.snapshot().clone());
+            }
+            changed |= output.changed;
+            output.remarks.iter().for_each(|remark| warn!("{}: {remark}", device.spec.id));
+            for event in &output.events {
+                links_changed |= matches!(event.what, What::Online | What::Offline { .. });
+                log(&event.device, &event.what);
+            }
+            if !output.events.is_empty() || output.memory.is_some() {
+                self.wiring
+                    .recorder
+                    .record(output.events, output.memory.map(|memory| (device.spec.id.clone(), memory)));
+            }
+            for verdict in output.verdicts {
+                // There is room for every order that can be pending, so this fails only on the way out.
+                self.wiring.verdicts.try_send(verdict).ok();
+            }
+        }
+        let now = self.clock.mono();
+        let (reported, condition) = {
+            let report = self.report.borrow();
+            (report.at, report.health.state)
+        };
+        let turned = links_changed || condition != self.line.condition();
+        if turned || now >= reported + REPORT_EVERY {
+            self.report.send_replace(Report { health: self.line.health(self.echo == Some(true), now), at: now });
+        }
+        if changed || turned {
+            self.wiring.hub.announce();
+        }
+    }
+}
+
+fn log(device: &str, what: &What) {
+    match what {
+        What::Online => info!("{device}: online"),
+        What::Offline { reason } => warn!("{device}: offline: {reason}"),
+        What::AlarmRaised { alarm, .. } => warn!("{device}: alarm raised: {alarm}"),
+        What::AlarmCleared { alarm, .. } => info!("{device}: alarm cleared: {alarm}"),
+        What::RunStarted { .. } => info!("{device}: run started"),
+        What::RunEnded(_) => info!("{device}: run ended"),
+        What::StartFailed(_) => warn!("{device}: a start did not succeed"),
+        What::MainsLost { .. } => warn!("{device}: mains lost"),
+        What::MainsRestored { .. } => info!("{device}: mains restored"),
+        What::Command { .. } | What::CommandsRefused { .. } | What::EventsDropped { .. } => {}
+    }
+}

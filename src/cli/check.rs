@@ -1,0 +1,59 @@
+//! `check`: what a valid config will do.
+
+use std::io::Write;
+
+use super::output::table;
+use crate::config::{BusSpec, Config};
+use crate::modbus::Request;
+use crate::schedule::forecast;
+
+pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
+    writeln!(
+        out,
+        "Broker {}, topics under {}/, state in {}",
+        config.mqtt,
+        config.mqtt.base_topic,
+        config.state_dir.display()
+    )?;
+    for spec in &config.buses {
+        bus(spec, out)?;
+    }
+    Ok(writeln!(out, "\nThe config is valid.")?)
+}
+
+fn bus(bus: &BusSpec, out: &mut impl Write) -> anyhow::Result<()> {
+    let expected = forecast(bus);
+    writeln!(out, "\nBus {}: {}", bus.name, bus.line)?;
+    for (device, telemetry) in bus.devices.iter().zip(&expected.telemetry) {
+        write!(
+            out,
+            "  {}: {} at address {}, control {}",
+            device.id, device.profile.name, device.address, device.control
+        )?;
+        match telemetry {
+            Some(every) if *every > device.interval.as_secs_f64() * 1.2 => {
+                writeln!(out, ", telemetry every {every:.1} s (slower than its interval, so that alarms stay quick)")?;
+            }
+            Some(every) => writeln!(out, ", telemetry every {every:.1} s")?,
+            None => writeln!(out)?,
+        }
+        let row = |block: crate::profile::Block| {
+            let cost = format!("{:>3} ms", bus.line.wire.cost(&Request::Read(block.span)).as_millis());
+            let gate =
+                block.gate.map(|gate| format!("only while {}; not in the figures", gate.text())).unwrap_or_default();
+            vec![
+                block.class.to_string(),
+                format!("{:02X}H", block.span.table.read_function()),
+                block.span.to_string(),
+                cost,
+                gate,
+            ]
+        };
+        table(out, "    ", &device.profile.plan().into_iter().map(row).collect::<Vec<_>>())?;
+    }
+    write!(out, "  Expected load {:.0}%", expected.load * 100.0)?;
+    if let Some((mean, p95)) = expected.alarm_mean.zip(expected.alarm_p95) {
+        write!(out, ", alarm latency {mean:.2} s on average and {p95:.2} s at the 95th percentile")?;
+    }
+    Ok(writeln!(out)?)
+}

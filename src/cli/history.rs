@@ -1,0 +1,183 @@
+//! `history`: past events and runs, from the journal.
+
+use std::io::Write;
+
+use serde_json::Value;
+
+use super::output::Csv;
+use crate::config::Secrets;
+use crate::device::What;
+use crate::journal::history::{self, Filter, RECORDS};
+use crate::time::Stamp;
+
+const COLUMNS: [&str; 26] = [
+    "id",
+    "ts",
+    "device",
+    "type",
+    "alarm",
+    "label",
+    "severity",
+    "command",
+    "request_id",
+    "value",
+    "status",
+    "reason",
+    "started",
+    "ended",
+    "duration",
+    "outcome",
+    "mode",
+    "min_cranking_voltage",
+    "max_coolant_temperature",
+    "min_oil_pressure",
+    "peak_power",
+    "energy",
+    "alarms",
+    "transfer_time",
+    "incomplete",
+    "count",
+];
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    config: super::ConfigArg,
+    /// Only this device
+    #[arg(short, long)]
+    device: Option<String>,
+    /// Only events of this type, such as alarm_raised
+    #[arg(short, long = "type", value_name = "TYPE", value_parser = event_type, conflicts_with = "runs")]
+    types: Vec<String>,
+    /// Only the records of runs, failed starts and outages
+    #[arg(long)]
+    runs: bool,
+    /// From a date (2026-03-01), a time (2026-03-01T08:00) or a while ago (7d); local time unless it says otherwise
+    #[arg(long, value_name = "WHEN", value_parser = moment)]
+    since: Option<Stamp>,
+    /// Up to a date, a time or a while ago
+    #[arg(long, value_name = "WHEN", value_parser = moment)]
+    until: Option<Stamp>,
+    /// Only the newest so many
+    #[arg(short = 'n', long, value_name = "N")]
+    last: Option<u32>,
+    /// Print CSV for a spreadsheet
+    #[arg(long, conflicts_with = "json")]
+    csv: bool,
+    /// Print each event as it was published, one to a line
+    #[arg(long)]
+    json: bool,
+}
+
+fn event_type(text: &str) -> Result<String, String> {
+    let known = [&What::TYPES[..], &["events_dropped"]].concat();
+    known
+        .iter()
+        .find(|each| each.eq_ignore_ascii_case(text))
+        .map(|each| (*each).to_owned())
+        .ok_or_else(|| crate::words::not_one_of(text, &known))
+}
+
+fn moment(text: &str) -> Result<Stamp, String> {
+    let local = || {
+        text.parse::<jiff::civil::DateTime>()
+            .ok()?
+            .to_zoned_datetime(jiff::tz::TimeZone::system())
+            .ok()
+            .map(|time| time.timestamp())
+    };
+    let ago = || jiff::Timestamp::now().checked_sub(humantime::parse_duration(text).ok()?).ok();
+    let time = text.parse::<jiff::Timestamp>().ok().or_else(local).or_else(ago);
+    time.map(|time| Stamp(time.as_millisecond()))
+        .ok_or_else(|| "give a date (2026-03-01), a time (2026-03-01T08:00) or a while ago (7d)".into())
+}
+
+fn plain(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.clone(),
+        Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(" "),
+        other => other.to_string(),
+    }
+}
+
+/// What an event says beyond its type, for a person.
+pub(super) fn details(event: &Value) -> String {
+    let time = |key: &str| {
+        event[key]
+            .as_f64()
+            .map(|seconds| humantime::format_duration(crate::time::secs(seconds.round() as u64)).to_string())
+            .unwrap_or_default()
+    };
+    let is_request = event["type"] == "command";
+    let parts = [
+        ("", plain(&event["alarm"]), ""),
+        (if is_request { "" } else { "by command " }, plain(&event["command"]), ""),
+        ("= ", plain(&event["value"]), ""),
+        ("", plain(&event["status"]), ""),
+        ("", plain(&event["reason"]), ""),
+        ("", time("duration"), ""),
+        ("", plain(&event["outcome"]), ""),
+        ("mode ", plain(&event["mode"]), ""),
+        ("cranking ", plain(&event["min_cranking_voltage"]), " V"),
+        ("coolant ", plain(&event["max_coolant_temperature"]), " °C"),
+        ("oil ", plain(&event["min_oil_pressure"]), " kPa"),
+        ("peak ", plain(&event["peak_power"]), " kW"),
+        ("", plain(&event["energy"]), " kWh"),
+        ("alarms ", plain(&event["alarms"]), ""),
+        ("transfer after ", time("transfer_time"), ""),
+        ("count ", plain(&event["count"]), ""),
+        ("", if event["incomplete"] == true { "partly missed".into() } else { String::new() }, ""),
+    ];
+    let said = parts
+        .iter()
+        .filter(|(_, text, _)| !text.is_empty())
+        .map(|(before, text, after)| format!("{before}{text}{after}"));
+    said.collect::<Vec<_>>().join(", ").replace(char::is_control, " ")
+}
+
+pub(super) fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
+    let config = args.config.load(Secrets::Skip)?;
+    let types = if args.runs { RECORDS.map(String::from).into() } else { args.types };
+    let filter = Filter {
+        device: args.device.map(|id| id.to_lowercase()),
+        types,
+        since: args.since,
+        until: args.until,
+        last: args.last,
+    };
+    let mut count = 0;
+    if args.csv {
+        let mut csv = Csv::new(&mut *out, config.language, &COLUMNS)?;
+        history::read(&config.state_dir, &filter, |event| {
+            count += 1;
+            Ok(csv.row(COLUMNS.map(|column| plain(&event[column])))?)
+        })?;
+        csv.finish()?;
+    } else {
+        let (zone, width) =
+            (jiff::tz::TimeZone::system(), config.devices().map(|device| device.id.len()).max().unwrap_or(0));
+        history::read(&config.state_dir, &filter, |event| {
+            count += 1;
+            let time =
+                serde_json::from_value::<Stamp>(event["ts"].clone())?.timestamp().to_zoned_datetime(zone.clone());
+            let line = || {
+                format!(
+                    "{}  {:width$}  {:14}  {}",
+                    time.strftime("%F %T %Z"),
+                    plain(&event["device"]),
+                    plain(&event["type"]),
+                    details(&event)
+                )
+            };
+            Ok(writeln!(out, "{}", if args.json { event.to_string() } else { line() }.trim_end())?)
+        })?;
+    }
+    // A device that has left the config may still have a past, so its name is doubted only if it has none.
+    match filter.device.filter(|id| count == 0 && id != "bridge" && config.devices().all(|device| device.id != *id)) {
+        Some(id) => anyhow::bail!(config.unknown_device(&id)),
+        None if count == 0 => tracing::info!("no event matches"),
+        None => {}
+    }
+    Ok(())
+}

@@ -1,0 +1,183 @@
+//! The command line: one module for each subcommand.
+
+mod check;
+mod demo;
+mod history;
+mod output;
+mod points;
+mod profiles;
+mod read;
+mod scan;
+mod send;
+mod simulate;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Args, CommandFactory, Parser, Subcommand};
+use tracing::level_filters::LevelFilter;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use crate::config::{Config, LineSpec, Port, Secrets};
+use crate::modbus::{Parity, Wire};
+
+/// Generator, fire-pump, marine-engine and transfer-switch controllers on MQTT.
+#[derive(Parser)]
+#[command(
+    name = "genset2mqtt",
+    version,
+    after_help = "Start with `genset2mqtt demo`, which needs no hardware and no broker."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// How much to log: error, warn, info, debug, or trace, which shows every frame [default: info, or RUST_LOG]
+    #[arg(long, global = true, value_name = "LEVEL")]
+    log: Option<LevelFilter>,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run simulated controllers, a broker and the real gateway, all on loopback
+    Demo(demo::Args),
+    /// Run the gateway; SIGHUP reloads the config
+    Run(ConfigArg),
+    /// Validate a config, and print each bus's read plan and expected load
+    Check(ConfigArg),
+    /// Send a command or a setting through the broker, and print its result
+    Send(send::Args),
+    /// Find and identify the controllers on a line, and print a config for them
+    Scan(scan::Args),
+    /// Read one controller once, with no broker
+    Read(read::Args),
+    /// List past events and engine runs
+    History(history::Args),
+    /// List the built-in profiles, or one's points, alarms and commands
+    Profiles(profiles::Args),
+    /// Export every point with its MQTT topic, BACnet object and Modbus address, as CSV
+    Points(ConfigArg),
+    /// Run simulated controllers on a pseudo-terminal or a TCP port
+    Simulate(simulate::Args),
+    /// Print completions for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder
+    #[command(hide = true)]
+    Man { folder: PathBuf },
+}
+
+#[derive(Args)]
+struct ConfigArg {
+    /// The config file
+    #[arg(short, long, value_name = "FILE", default_value = "/etc/genset2mqtt/config.toml")]
+    config: PathBuf,
+}
+
+impl ConfigArg {
+    fn load(&self, secrets: Secrets) -> anyhow::Result<Config> {
+        Ok(Config::load(&self.config, secrets)?)
+    }
+}
+
+/// A line, for the subcommands that need no config.
+#[derive(Args)]
+struct LineArgs {
+    /// A serial device, rtu+tcp://HOST:PORT or tcp://HOST:PORT
+    #[arg(short, long)]
+    port: Port,
+    /// none, even or odd [default: none]
+    #[arg(long)]
+    parity: Option<Parity>,
+    /// 1 or 2 [default: 1]
+    #[arg(long, value_name = "N")]
+    stop_bits: Option<u8>,
+    /// Use the kernel's RS485 mode, as some HATs need
+    #[arg(long)]
+    rs485: bool,
+}
+
+impl LineArgs {
+    fn spec(&self, baud: u32, usual: Wire, timeout: std::time::Duration) -> anyhow::Result<LineSpec> {
+        anyhow::ensure!((20..=5000).contains(&timeout.as_millis()), "--timeout runs from 20ms to 5s");
+        let wire = Wire::new(baud, self.parity.unwrap_or(usual.parity()), self.stop_bits.unwrap_or(usual.stop_bits()));
+        Ok(LineSpec {
+            port: self.port.clone(),
+            wire: wire.map_err(|(_, why)| anyhow::anyhow!(why))?,
+            timeout,
+            echo: false,
+            rs485: self.rs485,
+        })
+    }
+}
+
+/// Runs the command line, and gives the process's exit code.
+pub fn main() -> ExitCode {
+    let Cli { command, log } = Cli::parse();
+    start_logging(log, if matches!(command, Command::Demo(_)) { LevelFilter::ERROR } else { LevelFilter::INFO });
+    match run(command) {
+        Ok(()) => ExitCode::SUCCESS,
+        // Whoever was reading, such as `head`, has had enough.
+        Err(error)
+            if error
+                .downcast_ref::<std::io::Error>()
+                .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
+        Err(error) => {
+            format!("{error:#}").lines().for_each(|line| _ = writeln!(std::io::stderr(), "error: {line}"));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn run(command: Command) -> anyhow::Result<()> {
+    let out = &mut std::io::stdout();
+    match command {
+        Command::Demo(args) => block_on(demo::run(args, out)),
+        Command::Run(args) => block_on(crate::gateway::serve(&args.config)),
+        Command::Check(args) => check::run(&args.load(Secrets::Read)?, out),
+        Command::Send(args) => block_on(send::run(args, out)),
+        Command::Scan(args) => block_on(scan::run(args, out)),
+        Command::Read(args) => block_on(read::run(args, out)),
+        Command::History(args) => history::run(args, out),
+        Command::Profiles(args) => profiles::run(&args, out),
+        Command::Points(args) => points::run(&args.load(Secrets::Skip)?, out),
+        Command::Simulate(args) => block_on(simulate::run(args, out)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "genset2mqtt", &mut script);
+            Ok(out.write_all(&script)?)
+        }
+        Command::Man { folder } => Ok(clap_mangen::generate_to(Cli::command().disable_help_subcommand(true), folder)?),
+    }
+}
+
+/// One thread serves every line and the broker.
+fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(work);
+    // A name lookup that hangs must not hold up the exit.
+    runtime.shutdown_background();
+    result
+}
+
+fn start_logging(asked: Option<LevelFilter>, usual: LevelFilter) {
+    let own = |level| Targets::new().with_target("genset2mqtt", level);
+    let from_environment = || {
+        let text = std::env::var("RUST_LOG").ok().filter(|text| !text.trim().is_empty())?;
+        text.parse().map(own).ok().or_else(|| text.parse().ok())
+    };
+    let filter = asked.map(own).or_else(from_environment).unwrap_or_else(|| own(usual));
+    let format = tracing_subscriber::fmt()
+        .with_max_level(LevelFilter::TRACE)
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false);
+    // The system journal has its own times.
+    match std::env::var_os("JOURNAL_STREAM") {
+        Some(_) => format.without_time().finish().with(filter).init(),
+        None => format.finish().with(filter).init(),
+    }
+}

@@ -1,0 +1,65 @@
+//! Tables for a terminal, and CSV for a spreadsheet.
+
+use std::io::{self, Write};
+
+use unicode_width::UnicodeWidthStr;
+
+/// Cells wider than this push their own row along, and leave the others be.
+const WIDEST_COLUMN: usize = 48;
+
+/// Rows in aligned columns, each line beginning with `margin`.
+pub(super) fn table(out: &mut impl Write, margin: &str, rows: &[Vec<String>]) -> io::Result<()> {
+    let width = |column: usize| {
+        rows.iter().filter_map(|row| Some(row.get(column)?.width())).filter(|width| *width <= WIDEST_COLUMN).max()
+    };
+    let widths: Vec<usize> =
+        (0..rows.iter().map(Vec::len).max().unwrap_or(0)).map(|column| width(column).unwrap_or(0)).collect();
+    for row in rows {
+        let cells = row.iter().zip(&widths).map(|(cell, width)| {
+            cell.replace(char::is_control, " ") + &" ".repeat(width.saturating_sub(cell.width()) + 2)
+        });
+        writeln!(out, "{}", format!("{margin}{}", cells.collect::<String>()).trim_end())?;
+    }
+    Ok(())
+}
+
+pub(super) struct Csv<W: Write>(csv::Writer<W>);
+
+impl<W: Write> Csv<W> {
+    /// Excel takes a file for UTF-8 only if it is marked so, which matters once labels are Chinese.
+    pub(super) fn new(mut out: W, language: crate::words::Language, columns: &[&str]) -> io::Result<Self> {
+        if language == crate::words::Language::Chinese {
+            out.write_all("\u{feff}".as_bytes())?;
+        }
+        let mut csv = Self(csv::Writer::from_writer(out));
+        csv.row(columns.iter().map(|column| (*column).to_owned()))?;
+        Ok(csv)
+    }
+
+    /// Text that a spreadsheet would run as a formula gets an apostrophe before it.
+    pub(super) fn row(&mut self, cells: impl IntoIterator<Item = String>) -> io::Result<()> {
+        let is_formula = |cell: &str| {
+            (cell.trim_start().starts_with(['=', '+', '-', '@']) || cell.starts_with(['\t', '\r']))
+                && !cell.parse::<f64>().is_ok_and(f64::is_finite)
+        };
+        self.0
+            .write_record(cells.into_iter().map(|cell| if is_formula(&cell) { format!("'{cell}") } else { cell }))
+            .map_err(|error| match error.into_kind() {
+                csv::ErrorKind::Io(error) => error,
+                other => io::Error::other(format!("{other:?}")),
+            })
+    }
+
+    pub(super) fn finish(mut self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
+#[test]
+fn formulas_stay_text_and_negative_numbers_stay_numbers() {
+    let mut bytes = Vec::new();
+    let mut csv = Csv::new(&mut bytes, crate::words::Language::English, &["a", "b", "c", "d"]).unwrap();
+    csv.row(["=1+1", " @x", "-4.5", "a,\"b\""].map(String::from)).unwrap();
+    csv.finish().unwrap();
+    assert_eq!(String::from_utf8(bytes).unwrap(), "a,b,c,d\n'=1+1,' @x,-4.5,\"a,\"\"b\"\"\"\n");
+}

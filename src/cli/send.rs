@@ -1,0 +1,89 @@
+//! `send`: one request through the broker, like any other sender's.
+
+use std::io::Write;
+
+use anyhow::{Context, anyhow, bail, ensure};
+use serde_json::{Value, json};
+use tokio::time::timeout;
+
+use crate::config::{Broker, Secrets};
+use crate::mqtt::{Incoming, Link, Message, Topics, Verb};
+use crate::time::{Clock, secs};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    config: super::ConfigArg,
+    /// The device's name in the config
+    device: String,
+    /// A command, such as start, or a setting
+    name: String,
+    /// A setting's new value, in engineering units or by choice name
+    #[arg(allow_negative_numbers = true)]
+    value: Option<String>,
+}
+
+pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
+    let config = args.config.load(Secrets::Read)?;
+    let (device, name) = (args.device.trim().to_lowercase(), args.name.trim().to_lowercase());
+    let spec =
+        config.devices().find(|spec| spec.id == device).ok_or_else(|| anyhow!(config.unknown_device(&device)))?;
+    ensure!(crate::config::is_topic(&name) && !name.contains('/'), "{name:?} is not the name of a command or setting");
+    let is_command = spec.profile.commands.iter().any(|command| command.id == name);
+    let verb = if is_command || args.value.is_none() { Verb::Command } else { Verb::Set };
+
+    // Under the gateway's own client id, this would throw the gateway off the broker.
+    let id = format!("send-{:016x}", fastrand::u64(..));
+    let broker = Broker { client_id: id.clone(), ..config.mqtt.clone() };
+    let mut link = Link::connect(&broker, None, Clock::start()).await.map_err(|why| anyhow!(why))?;
+    let topics = Topics::of(&config);
+    let (status, results) = (topics.bridge("status"), topics.device(&device, "result"));
+    link.subscribe(vec![(results.clone(), false), (status.clone(), false)]);
+    let online = timeout(secs(3), next_on(&mut link, &status))
+        .await
+        .ok()
+        .transpose()?
+        .is_some_and(|message| message.payload == "online");
+    ensure!(online, "the gateway is not online at {status}; nothing was sent. Start it with `genset2mqtt run`");
+
+    let payload = args.value.map_or_else(|| json!({ "id": id }), |value| json!({ "id": id, "value": value }));
+    link.publish(Message {
+        expiry: Some(5),
+        ..Message::new(topics.request(&device, verb, &name), payload.to_string(), false)
+    });
+    let own_result = async {
+        loop {
+            let message = next_on(&mut link, &results).await?;
+            if let Some(result) =
+                serde_json::from_slice::<Value>(&message.payload).ok().filter(|result| result["id"] == id)
+            {
+                break anyhow::Ok(result);
+            }
+        }
+    };
+    let result = timeout(secs(30), own_result)
+        .await
+        .context("no result came within 30 s; check the device before you send it again")??;
+    link.close().await;
+    let status = result["status"].as_str().unwrap_or("unknown");
+    writeln!(
+        out,
+        "{device} {name}: {status}{}",
+        result["reason"].as_str().map(|why| format!(": {why}")).unwrap_or_default()
+    )?;
+    ensure!(matches!(status, "confirmed" | "accepted"), "the request was {status}");
+    Ok(())
+}
+
+async fn next_on(link: &mut Link, topic: &str) -> anyhow::Result<Message> {
+    loop {
+        match link.next().await {
+            Incoming::Message(message) if message.topic == topic => return Ok(message),
+            Incoming::Acknowledged(Some(why)) => {
+                bail!("the broker refused the request ({why}); log in as a user who may send commands")
+            }
+            Incoming::Closed(why) => bail!("the connection to the broker was lost: {why}"),
+            _ => {}
+        }
+    }
+}

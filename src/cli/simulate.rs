@@ -1,0 +1,141 @@
+//! `simulate`: controllers on a port of their own, worked from standard input.
+
+use std::io::{BufRead, Read, Write};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow};
+
+use crate::capture::Capture;
+use crate::document::read_file;
+use crate::gateway::Signals;
+use crate::modbus::{Address, Parity, Wire};
+use crate::profile::{Profile, built_in_names};
+use crate::sim::{Controller, Faults, HELP, LineFault, Place, Plant, Simulator};
+
+#[derive(clap::Args)]
+#[command(after_help = format!("While it runs, it takes these on standard input:\n{HELP}"))]
+pub(super) struct Args {
+    /// The controllers, each as PROFILE or PROFILE@ADDRESS [default: one of every built-in model]
+    #[arg(value_name = "CONTROLLER")]
+    controllers: Vec<String>,
+    /// Add a controller that answers as in the saved output of `read --raw`
+    #[arg(long, value_name = "FILE")]
+    replay: Vec<PathBuf>,
+    /// Serve RTU over TCP at this address, such as 127.0.0.1:4196, and not a pseudo-terminal
+    #[arg(long, value_name = "ADDRESS", conflicts_with_all = ["modbus_tcp", "link"])]
+    tcp: Option<SocketAddr>,
+    /// Serve Modbus TCP at this address
+    #[arg(long, value_name = "ADDRESS", conflicts_with = "link")]
+    modbus_tcp: Option<SocketAddr>,
+    /// Make a link to the pseudo-terminal, so that it has a lasting name
+    #[arg(long, value_name = "PATH")]
+    link: Option<PathBuf>,
+    /// Answer at this rate only [default: whatever the terminal's user sets, or 9600 over TCP]
+    #[arg(long, value_name = "N")]
+    baud: Option<u32>,
+    /// From the end of a request to the start of its reply
+    #[arg(long, value_name = "TIME", default_value = "20ms", value_parser = humantime::parse_duration)]
+    turnaround: Duration,
+    /// Echo each request, as some adapters do
+    #[arg(long)]
+    echo: bool,
+    /// Spoil a share of the replies: lost, late, crc, short, foreign, stray or pieces, as in crc=0.1
+    #[arg(long, value_name = "KIND=SHARE", value_parser = Faults::parse)]
+    fault: Vec<(LineFault, f64)>,
+    /// For the choice of which replies are spoilt
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    seed: u64,
+    /// Add a line of JSON to this file for each request
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
+}
+
+pub(super) fn local_time() -> jiff::civil::DateTime {
+    jiff::ZonedDateTime::now().datetime()
+}
+
+fn controllers(args: &Args) -> anyhow::Result<Vec<(u8, Controller, Arc<Profile>)>> {
+    let everything =
+        built_in_names().map(String::from).filter(|_| args.controllers.is_empty() && args.replay.is_empty());
+    let mut all: Vec<(u8, Controller, Arc<Profile>)> = Vec::new();
+    for text in args.controllers.iter().cloned().chain(everything) {
+        let next = all.last().map_or(1, |(address, ..)| u16::from(*address) + 1).to_string();
+        let (name, address) = text.rsplit_once('@').unwrap_or((&text, &next));
+        let address = address.parse::<Address>().map_err(|why| anyhow!(why))?.get();
+        let known = all.iter().find(|(.., profile)| profile.name == name).map(|(.., profile)| Ok(profile.clone()));
+        let profile = known.unwrap_or_else(|| Profile::named(name, &read_file).map(Arc::new))?;
+        all.push((address, Controller::new(profile.clone(), address, local_time()), profile));
+    }
+    for path in &args.replay {
+        let capture = Capture::parse(
+            &path.display().to_string(),
+            &read_file(path).with_context(|| format!("cannot read {}", path.display()))?,
+        )?;
+        let profile = Arc::new(Profile::named(&capture.profile, &read_file)?);
+        all.push((capture.address, Controller::replay(profile.clone(), &capture), profile));
+    }
+    Ok(all)
+}
+
+pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
+    let mut signals = Signals::catch()?;
+    anyhow::ensure!(args.turnaround <= crate::time::secs(10), "--turnaround is at most 10s");
+    let (controllers, profiles): (Vec<_>, Vec<_>) =
+        controllers(&args)?.into_iter().map(|(address, each, profile)| ((address, each), (address, profile))).unzip();
+    let mut plant = Plant::new(controllers);
+    plant.wire = args.baud.map(|baud| Wire::new(baud, Parity::None, 1)).transpose().map_err(|(_, why)| anyhow!(why))?;
+    (plant.turnaround, plant.echo, plant.faults) = (args.turnaround, args.echo, Faults::new(args.seed));
+    plant.faults.rates.extend(args.fault);
+    if let Some(path) = &args.record {
+        plant.record = Some(Box::new(
+            std::fs::File::options()
+                .create(true)
+                .append(true)
+                .open(path)
+                .with_context(|| format!("cannot write {}", path.display()))?,
+        ));
+    }
+    let place = args
+        .tcp
+        .map(Place::RtuOverTcp)
+        .or(args.modbus_tcp.map(Place::ModbusTcp))
+        .unwrap_or(Place::Terminal(args.link.clone()));
+    let (simulator, port) = Simulator::start(plant, place).context("cannot make the port")?;
+
+    let baud = args.baud.or(profiles.iter().map(|(_, profile)| profile.wire.baud()).min()).unwrap_or(9600);
+    writeln!(out, "# Simulating on {port}\n# A config for it follows. Type help for the console's commands.\n")?;
+    writeln!(
+        out,
+        "[mqtt]\nurl = \"mqtt://localhost:1883\"\n\n[buses.sim]\nport = {port:?}\nbaud = {baud}\necho = {}",
+        args.echo
+    )?;
+    for (address, profile) in &profiles {
+        writeln!(
+            out,
+            "\n[devices.{}_{address}]\nbus = \"sim\"\nprofile = {:?}\naddress = {address}",
+            profile.model.kind, profile.name
+        )?;
+    }
+    writeln!(out, "\n# ready")?;
+    std::thread::spawn(move || console(&simulator));
+    signals.stop().await;
+    args.link.iter().for_each(|link| _ = std::fs::remove_file(link));
+    Ok(())
+}
+
+/// Answers as comments, so that the output stays a config. When the input ends, the simulation goes on.
+fn console(simulator: &Simulator) -> std::io::Result<()> {
+    let mut line = Vec::new();
+    while std::io::stdin().lock().take(1024).read_until(b'\n', &mut line)? > 0 {
+        let answer = match String::from_utf8_lossy(&std::mem::take(&mut line)).trim() {
+            "" => continue,
+            "help" => HELP.replace('\n', "\n# "),
+            other => simulator.tell(other).map_or_else(|why| format!("error: {why}"), |()| "ok".into()),
+        };
+        writeln!(std::io::stdout(), "# {answer}")?;
+    }
+    Ok(())
+}

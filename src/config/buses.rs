@@ -1,0 +1,170 @@
+//! The `[buses]` tables, each with the devices that are on it.
+
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+
+use super::{DeviceSpec, MAX_BUSES, MAX_PER_BUS, Sources, devices};
+use crate::document::{Node, Problems};
+use crate::modbus::{Parity, Wire};
+use crate::time::{ms, secs};
+use crate::words::quoted;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Port {
+    Serial(String),
+    /// RTU frames through an Ethernet converter, at `host:port`.
+    RtuOverTcp(String),
+    ModbusTcp(String),
+}
+
+impl std::str::FromStr for Port {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let bad = || {
+            format!(
+                "{} is not a port; use a path such as /dev/ttyUSB0, rtu+tcp://host:4196 or tcp://host:502",
+                quoted(text)
+            )
+        };
+        if !text.contains("://") {
+            return if text.contains('/') && !text.contains('\0') {
+                Ok(Self::Serial(text.to_owned()))
+            } else {
+                Err(bad())
+            };
+        }
+        let url = url::Url::parse(text).map_err(|_| bad())?;
+        match (url.scheme(), url.host_str().map(str::to_lowercase), url.port(), url.path()) {
+            ("rtu+tcp", Some(host), Some(port @ 1..), "" | "/") => Ok(Self::RtuOverTcp(format!("{host}:{port}"))),
+            ("tcp", Some(host), port @ (None | Some(1..)), "" | "/") => {
+                Ok(Self::ModbusTcp(format!("{host}:{}", port.unwrap_or(502))))
+            }
+            _ => Err(bad()),
+        }
+    }
+}
+
+impl fmt::Display for Port {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Serial(path) => f.write_str(path),
+            Self::RtuOverTcp(address) => write!(f, "rtu+tcp://{address}"),
+            Self::ModbusTcp(address) => write!(f, "tcp://{address}"),
+        }
+    }
+}
+
+/// How to drive one line.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct LineSpec {
+    pub(crate) port: Port,
+    pub(crate) wire: Wire,
+    /// Until a reply's first byte.
+    pub(crate) timeout: Duration,
+    pub(crate) echo: bool,
+    /// Kernel RS485 mode, in which the driver switches the transmitter.
+    pub(crate) rs485: bool,
+}
+
+impl fmt::Display for LineSpec {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.port {
+            Port::Serial(_) => write!(f, "{} ({})", self.port, self.wire),
+            _ => self.port.fmt(f),
+        }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct BusSpec {
+    pub(crate) name: String,
+    pub(crate) line: LineSpec,
+    pub(crate) devices: Vec<Arc<DeviceSpec>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Table {
+    port: String,
+    baud: Option<u32>,
+    parity: Option<Parity>,
+    stop_bits: Option<u8>,
+    #[expect(dead_code, reason = "only typed here, and read from the document with its line")]
+    timeout: Option<String>,
+    #[serde(default)]
+    echo: bool,
+    #[serde(default)]
+    rs485: bool,
+}
+
+/// The buses that have devices; an empty one is checked, but never opened.
+pub(super) fn read(root: &Node, sources: &Sources<'_>) -> Result<Vec<Arc<BusSpec>>, Problems> {
+    let tables = root.section("buses");
+    if !(1..=MAX_BUSES).contains(&tables.len()) {
+        return Err(root.problem(
+            "buses",
+            format!("a config has 1 to {MAX_BUSES} buses, each a table such as [buses.plant] with a `port`"),
+        ));
+    }
+    let mut problems = Problems::default();
+    let devices = devices::read(root, sources, &mut problems);
+    let mut buses: Vec<BusSpec> = Vec::new();
+    for (name, node) in tables {
+        let own = devices.iter().filter(|device| device.bus == *name).cloned().collect();
+        let Some(bus) = problems.keep(bus(name, node, own)) else { continue };
+        if let Some(other) = buses.iter().find(|other| other.line.port == bus.line.port) {
+            problems.add(node.problem(
+                "port",
+                format!("buses {} and {name} have the same port; put their devices on one bus", other.name),
+            ));
+        }
+        buses.push(bus);
+    }
+    problems.stop()?;
+    Ok(buses.into_iter().filter(|bus| !bus.devices.is_empty()).map(Arc::new).collect())
+}
+
+fn bus(name: &str, node: &Node, devices: Vec<Arc<DeviceSpec>>) -> Result<BusSpec, Problems> {
+    super::check_name("bus", name, node)?;
+    let table: Table = node.extract(&format!("buses.{name}"))?;
+    let fail = |key: &str, why: String| node.problem(key, format!("buses.{name}: {why}"));
+    let port: Port = table.port.parse().map_err(|why| fail("port", why))?;
+    if devices.len() > MAX_PER_BUS {
+        return Err(fail(
+            "",
+            format!("{} devices are over the limit of {MAX_PER_BUS} on a bus; add a second bus", devices.len()),
+        ));
+    }
+    if table.rs485 && !matches!(port, Port::Serial(_)) {
+        return Err(fail("rs485", "`rs485` is for serial ports; remove it".into()));
+    }
+    // A converter has its own settings, so there the slowest profile only serves to cost reads.
+    let wire_of = |device: &Arc<DeviceSpec>| {
+        let own = device.profile.wire;
+        Wire::new(
+            table.baud.unwrap_or(own.baud()),
+            table.parity.unwrap_or(own.parity()),
+            table.stop_bits.unwrap_or(own.stop_bits()),
+        )
+    };
+    let wires: Vec<Wire> =
+        devices.iter().map(wire_of).collect::<Result<_, _>>().map_err(|(key, why)| fail(key, why))?;
+    let wire = wires.iter().copied().min_by_key(|wire| wire.baud()).unwrap_or_default();
+    if let Some(other) = wires.iter().find(|other| **other != wire && matches!(port, Port::Serial(_))) {
+        let why = format!(
+            "its models leave the factory at {wire} and at {other}; set them alike at their panels, and give that `baud` here"
+        );
+        return Err(fail("", why));
+    }
+    let timeout = super::duration(node, "timeout", ms(20)..=secs(5))?.unwrap_or(ms(500));
+    Ok(BusSpec {
+        name: name.to_owned(),
+        line: LineSpec { port, wire, timeout, echo: table.echo, rs485: table.rs485 },
+        devices,
+    })
+}

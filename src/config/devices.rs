@@ -1,0 +1,213 @@
+//! The `[devices]` tables, and what each device permits.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use super::{MAX_DEVICES, Sources};
+use crate::document::{Node, Problems};
+use crate::modbus::Address;
+use crate::profile::{self, Access, Command, Level, Point, Profile, Role};
+use crate::time::{ms, secs};
+use crate::words::{nearest, quoted};
+
+const OVERRIDES: [&str; 5] = ["points", "alarms", "settings", "commands", "coil_value"];
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct DeviceSpec {
+    pub(crate) id: String,
+    pub(crate) label: String,
+    pub(crate) bus: String,
+    pub(crate) address: Address,
+    pub(crate) profile: Arc<Profile>,
+    pub(crate) interval: Duration,
+    pub(crate) control: Level,
+    pub(crate) allow: Vec<String>,
+    /// Warn when the engine has not run for this long.
+    pub(crate) max_idle: Option<Duration>,
+    /// Its number on the Modbus server.
+    pub(crate) unit_id: u8,
+    /// The leading digits of its BACnet instance numbers.
+    pub(crate) bacnet_id: u16,
+}
+
+impl DeviceSpec {
+    /// With every default.
+    pub(crate) fn new(id: &str, bus: &str, address: Address, profile: Arc<Profile>) -> Self {
+        let (id, bus, unit_id) = (id.to_owned(), bus.to_owned(), address.get());
+        let (interval, control, allow, bacnet_id) = (secs(2), Level::Off, Vec::new(), unit_id.into());
+        Self {
+            label: id.clone(),
+            id,
+            bus,
+            address,
+            profile,
+            interval,
+            control,
+            allow,
+            max_idle: None,
+            unit_id,
+            bacnet_id,
+        }
+    }
+
+    /// Whether the write called `name` is permitted, and if not, what to change.
+    pub(crate) fn permits(&self, name: &str, access: Access) -> Result<(), String> {
+        let Self { id, control, .. } = self;
+        if *control < access.level {
+            return Err(format!(
+                "control is \"{control}\" for {id}; {name} needs control = \"{}\" under [devices.{id}]",
+                access.level
+            ));
+        }
+        if access.destructive && !self.allow.iter().any(|allowed| allowed == name) {
+            return Err(format!("{name} is destructive; it needs allow = [\"{name}\"] under [devices.{id}]"));
+        }
+        Ok(())
+    }
+
+    pub(crate) fn commands(&self) -> impl Iterator<Item = &Command> + Clone {
+        self.profile.commands.iter().filter(|command| self.permits(&command.id, command.access).is_ok())
+    }
+
+    pub(crate) fn may_set(&self, point: &Point) -> bool {
+        point.write.as_ref().is_some_and(|write| self.permits(&point.id, write.access).is_ok())
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+#[expect(dead_code, reason = "some keys are only typed here, and read from the document with their line")]
+struct Table {
+    bus: String,
+    profile: String,
+    address: String,
+    label: Option<String>,
+    interval: Option<String>,
+    #[serde(default)]
+    control: Level,
+    #[serde(default)]
+    allow: Vec<String>,
+    #[serde(default, deserialize_with = "crate::document::real::some")]
+    max_idle_days: Option<f64>,
+    unit_id: Option<u8>,
+    bacnet_id: Option<u16>,
+    coil_value: Option<u16>,
+    points: Option<IgnoredAny>,
+    alarms: Option<IgnoredAny>,
+    settings: Option<IgnoredAny>,
+    commands: Option<IgnoredAny>,
+}
+
+pub(super) fn read(root: &Node, sources: &Sources<'_>, problems: &mut Problems) -> Vec<Arc<DeviceSpec>> {
+    let tables = root.section("devices");
+    if !(1..=MAX_DEVICES).contains(&tables.len()) {
+        let why = format!(
+            "a config has 1 to {MAX_DEVICES} devices, each a table such as [devices.pump] with a `bus`, `profile` and `address`"
+        );
+        problems.add(root.problem("devices", why));
+        return Vec::new();
+    }
+    let (mut devices, mut shared): (Vec<Arc<DeviceSpec>>, _) = (Vec::new(), BTreeMap::new());
+    for (id, node) in tables {
+        if problems.is_full() {
+            break;
+        }
+        let Some(new) = problems.keep(device(root, id, node, sources, &mut shared)) else { continue };
+        if let Some(other) = devices.iter().find(|other| (&other.bus, other.address) == (&new.bus, new.address)) {
+            let why = format!(
+                "{} and {id} both have address {} on bus {}; give each its own",
+                other.id, new.address, new.bus
+            );
+            problems.add(node.problem("address", why));
+        }
+        if let Some(other) = devices.iter().find(|other| other.id.replace('-', "_") == id.replace('-', "_")) {
+            problems.add(
+                node.origin.problem(format!("{} and {id} would be one device in Home Assistant; rename one", other.id)),
+            );
+        }
+        devices.push(Arc::new(new));
+    }
+    devices
+}
+
+/// `shared` holds the profiles without overrides, so that a fleet of one model holds it once.
+fn device(
+    root: &Node,
+    id: &str,
+    node: &Node,
+    sources: &Sources<'_>,
+    shared: &mut BTreeMap<String, Arc<Profile>>,
+) -> Result<DeviceSpec, Problems> {
+    super::check_name("device", id, node)?;
+    let table: Table = node.extract(&format!("devices.{id}"))?;
+    let fail = |key: &str, why: String| node.problem(key, format!("devices.{id}: {why}"));
+    if id == "bridge" {
+        return Err(fail(
+            "",
+            "`bridge` names the gateway's own topics; choose another name, and put this one in `label`".into(),
+        ));
+    }
+    let (bus, buses) = (table.bus.to_lowercase(), root.section("buses").iter().map(|(name, _)| name.as_str()));
+    if !buses.clone().any(|name| name == bus) {
+        return Err(fail("bus", format!("there is no bus {}{}", quoted(&bus), nearest(&bus, buses))));
+    }
+    let address: Address = table.address.parse().map_err(|why| fail("address", why))?;
+    let load =
+        || profile::load(node.get("profile").unwrap_or(node), sources.folder, Some(node), sources.files).map(Arc::new);
+    let profile = match shared.get(&table.profile) {
+        _ if OVERRIDES.iter().any(|key| node.get(key).is_some()) => load()?,
+        Some(profile) => profile.clone(),
+        None => shared.entry(table.profile).or_insert(load()?).clone(),
+    };
+    if address.get() > profile.limits.max_address {
+        return Err(fail("address", format!("{} has addresses 1 to {}", profile.name, profile.limits.max_address)));
+    }
+
+    let mut spec = DeviceSpec::new(id, &bus, address, profile);
+    spec.label = table.label.filter(|label| !label.is_empty()).unwrap_or(spec.label);
+    if spec.label.chars().count() > 120 || spec.label.contains(char::is_control) {
+        return Err(fail("label", "`label` takes one line of at most 120 characters".into()));
+    }
+    spec.interval = super::duration(node, "interval", ms(500)..=secs(3600))?.unwrap_or(spec.interval);
+    spec.control = table.control;
+    spec.allow = table.allow.iter().map(|name| name.to_lowercase()).collect();
+    check_allow(&spec).map_err(|why| fail("allow", why))?;
+    spec.max_idle = match table.max_idle_days {
+        Some(_) if spec.profile.point("running").is_none() => {
+            return Err(fail("max_idle_days", "max_idle_days needs a profile with a `running` point".into()));
+        }
+        Some(days) if days > 0.0 && days <= 3650.0 => Some(Duration::from_secs_f64(days * 86_400.0)),
+        Some(_) => return Err(fail("max_idle_days", "max_idle_days is above 0 and at most 3650".into())),
+        None => None,
+    };
+    spec.unit_id = table.unit_id.unwrap_or(spec.unit_id);
+    if spec.unit_id == 0 {
+        return Err(fail("unit_id", "unit_id runs from 1 to 255".into()));
+    }
+    spec.bacnet_id = table.bacnet_id.unwrap_or(spec.unit_id.into());
+    if !(1..=profile::numbers::MAX_DEVICE).contains(&spec.bacnet_id) {
+        return Err(fail("bacnet_id", format!("bacnet_id runs from 1 to {}", profile::numbers::MAX_DEVICE)));
+    }
+    Ok(spec)
+}
+
+fn check_allow(spec: &DeviceSpec) -> Result<(), String> {
+    let commands = spec.profile.commands.iter().map(|command| (command.id.as_str(), command.access));
+    let settings = spec
+        .profile
+        .shown(Role::Setting)
+        .filter_map(|(_, point)| Some((point.id.as_str(), point.write.as_ref()?.access)));
+    let destructive: Vec<&str> =
+        commands.chain(settings).filter(|(_, access)| access.destructive).map(|(name, _)| name).collect();
+    match spec.allow.iter().find(|name| !destructive.contains(&name.as_str())) {
+        Some(name) if destructive.is_empty() => {
+            Err(format!("allow: {} has no destructive writes; remove {}", spec.profile.name, quoted(name)))
+        }
+        Some(name) => Err(format!("allow: {}", crate::words::not_one_of(name, &destructive))),
+        None => Ok(()),
+    }
+}

@@ -1,0 +1,76 @@
+//! From alarm bits to the list of what is active, and the edges between one list and the next.
+
+use std::cmp::Reverse;
+
+use super::{ActiveAlarm, Alarms, What};
+use crate::profile::{Alarm, Common, Profile, Severity, State};
+use crate::time::Stamp;
+use crate::words::Language;
+
+/// The gateway's own alarm, for an engine that has not run for too long.
+pub(crate) const OVERDUE: &str = "run_overdue_warning";
+
+pub(crate) fn overdue_label(language: Language) -> &'static str {
+    match language {
+        Language::English => "Engine has not run for too long",
+        Language::Chinese => "发动机长时间未运行",
+    }
+}
+
+/// Brings `active` up to date, and gives the edges: clears first. A bit that is not known keeps its state.
+pub(super) fn update(
+    active: &mut Vec<ActiveAlarm>,
+    profile: &Profile,
+    state: &State,
+    overdue: Option<bool>,
+    language: Language,
+    ts: Stamp,
+) -> Vec<What> {
+    let was = |id: &str| active.iter().any(|alarm| alarm.id == id);
+    let bits = profile.alarms.iter().zip(&state.alarms);
+    // Alarms that are turned off are in here too: they still explain a common bit.
+    let set: Vec<&Alarm> =
+        bits.filter(|(alarm, bit)| bit.unwrap_or_else(|| was(&alarm.id))).map(|(alarm, _)| alarm).collect();
+    let explained = |alarm: &Alarm| match alarm.common {
+        None => false,
+        Some(Common::Any) => set.iter().any(|other| other.common != Some(Common::Any)),
+        Some(_) => set.iter().any(|other| other.common.is_none() && other.severity == alarm.severity),
+    };
+    let listed = set.iter().filter(|alarm| alarm.enabled && !explained(alarm));
+    let own = overdue.unwrap_or_else(|| was(OVERDUE)).then_some((OVERDUE, overdue_label(language), Severity::Warning));
+    let mut now: Vec<ActiveAlarm> =
+        (listed.map(|alarm| (alarm.id.as_str(), alarm.label.get(language), alarm.severity)).chain(own))
+            .map(|(id, label, severity)| {
+                let since = active.iter().find(|old| old.id == id).map_or(ts, |old| old.since);
+                ActiveAlarm { id: id.to_owned(), label: label.to_owned(), severity, since }
+            })
+            .collect();
+    now.sort_by_key(|alarm| (Reverse(alarm.severity), alarm.since));
+
+    let only_in = |these: &[ActiveAlarm], others: &[ActiveAlarm]| -> Vec<ActiveAlarm> {
+        these.iter().filter(|alarm| !others.iter().any(|other| other.id == alarm.id)).cloned().collect()
+    };
+    let cleared = only_in(active, &now)
+        .into_iter()
+        .map(|ActiveAlarm { id, label, severity, since }| What::AlarmCleared { alarm: id, label, severity, since });
+    let raised = only_in(&now, active).into_iter().map(|ActiveAlarm { id, label, severity, .. }| What::AlarmRaised {
+        alarm: id,
+        label,
+        severity,
+    });
+    *active = now;
+    cleared.chain(raised).collect()
+}
+
+/// With no `state`, the alarms are only remembered.
+pub(super) fn summary(active: &[ActiveAlarm], profile: &Profile, state: Option<&State>, ts: Stamp) -> Alarms {
+    let bits = profile.alarms.iter().zip(state.map_or(&[][..], |state| &state.alarms));
+    let mut unknown = bits.filter(|(alarm, bit)| alarm.enabled && bit.is_none()).map(|(alarm, _)| alarm).peekable();
+    Alarms {
+        ts,
+        severity: active.first().map_or(Severity::None, |alarm| alarm.severity),
+        active: active.to_vec(),
+        complete: state.is_some() && unknown.peek().is_none(),
+        unknown: unknown.filter(|alarm| alarm.named).map(|alarm| alarm.id.clone()).collect(),
+    }
+}

@@ -1,0 +1,104 @@
+//! Things that happened, and what a device must remember across a restart to tell them rightly.
+
+use serde::{Deserialize, Serialize};
+
+use super::ActiveAlarm;
+use super::order::Status;
+use super::runs::{Outage, Run, RunRecord};
+use crate::profile::{Severity, Value};
+use crate::time::Stamp;
+
+/// The journal gives it its id.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) struct Event {
+    pub(crate) ts: Stamp,
+    pub(crate) device: String,
+    #[serde(flatten)]
+    pub(crate) what: What,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub(crate) enum What {
+    AlarmRaised {
+        alarm: String,
+        label: String,
+        severity: Severity,
+    },
+    AlarmCleared {
+        alarm: String,
+        label: String,
+        severity: Severity,
+        since: Stamp,
+    },
+    Online,
+    Offline {
+        reason: String,
+    },
+    Command {
+        command: String,
+        request_id: Option<serde_json::Value>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        value: Option<Value>,
+        status: Status,
+        reason: Option<String>,
+    },
+    /// Requests refused in a flood, with no event each.
+    CommandsRefused {
+        count: u64,
+        unanswered: u64,
+    },
+    RunStarted {
+        mode: Option<String>,
+        command: Option<String>,
+        request_id: Option<serde_json::Value>,
+        incomplete: bool,
+    },
+    RunEnded(Box<RunRecord>),
+    StartFailed(Box<RunRecord>),
+    MainsLost {
+        incomplete: bool,
+    },
+    MainsRestored {
+        lost: Stamp,
+        duration: f64,
+        transfer_time: Option<f64>,
+        incomplete: bool,
+    },
+    /// Events that were given up before the broker had them.
+    EventsDropped {
+        count: u64,
+        total: u64,
+    },
+}
+
+impl What {
+    /// Every `type` on a device's event topic.
+    pub(crate) const TYPES: [&str; 11] = [
+        "alarm_raised",
+        "alarm_cleared",
+        "online",
+        "offline",
+        "command",
+        "commands_refused",
+        "run_started",
+        "run_ended",
+        "start_failed",
+        "mains_lost",
+        "mains_restored",
+    ];
+}
+
+/// Stored with the events that change it, in one transaction. Fields may be added, never taken away.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Memory {
+    pub(super) alarms: Vec<ActiveAlarm>,
+    /// When the alarms last changed.
+    pub(super) alarms_ts: Stamp,
+    pub(super) run: Option<Run>,
+    pub(super) outage: Option<Outage>,
+    /// When the engine last ran or, failing that, was first seen.
+    pub(super) last_run: Option<Stamp>,
+    pub(super) run_hours: Option<f64>,
+}

@@ -1,0 +1,274 @@
+//! The life of a device's orders: waiting, written once, then watched for their effect.
+//!
+//! An order is moved, never copied, from one stage to the next, and a step is used up when it is handed to the line.
+//! That is why nothing can be sent twice, and why each order ends in exactly one verdict.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::order::{Deed, Order, SEND_WITHIN, Status, Verdict};
+use crate::modbus::{Fault, Reply, Request, Span};
+use crate::profile::{ClockStep, Effect, Image, Key, Profile, Ref};
+use crate::schedule::Rank;
+use crate::time::{Mono, Now, secs};
+
+const CONFIRM_WITHIN: Duration = secs(10);
+/// How long a write waits for the read-back of an earlier one whose effect it would undo.
+const LOOK_WITHIN: Duration = secs(2);
+
+#[derive(Debug)]
+enum Step {
+    Send(Request),
+    /// Made into a request only when its turn comes, so that it carries the time of that moment.
+    Clock(ClockStep),
+}
+
+#[derive(Debug)]
+struct Job {
+    order: Order,
+    /// `None` until the reads that it needs first are in.
+    steps: Option<VecDeque<Step>>,
+    /// What has been read since it began to wait for reads, before its write or after.
+    seen: Image,
+    /// When it last wrote.
+    wrote: Option<Mono>,
+    /// How many of its writes the controller has acknowledged.
+    acknowledged: usize,
+    reply_lost: bool,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Orders {
+    waiting: VecDeque<Job>,
+    in_flight: Option<Job>,
+    watching: Vec<Job>,
+    pub(super) verdicts: Vec<Verdict>,
+}
+
+impl Job {
+    /// What shows its effect; empty if nothing does.
+    fn witnesses(&self, profile: &Profile) -> Vec<Ref> {
+        match &self.order.action.what {
+            Deed::Press(at) => profile.commands[*at].confirm.iter().flat_map(|confirm| confirm.refs()).collect(),
+            Deed::SetClock(at, _) | Deed::Set(at, _) => {
+                profile.points[*at].span().map(|_| Ref::Point(*at)).into_iter().collect()
+            }
+        }
+    }
+
+    /// Whether the reads since its write show the effect; `None` while they cannot tell.
+    fn has_worked(&self, profile: &Profile, now: Now) -> Option<bool> {
+        match &self.order.action.what {
+            Deed::Press(at) => profile.commands[*at].confirm.as_ref()?.holds(&profile.evaluate(&self.seen)),
+            Deed::Set(at, value) => profile.points[*at].decode(&self.seen).ok().map(|read| read == *value),
+            Deed::SetClock(at, zone) => {
+                let calendar = profile.calendar(*at)?;
+                self.seen.words(calendar.span()).ok()?;
+                Some(calendar.agrees(&self.seen, zone.to_datetime(now.wall.timestamp())))
+            }
+        }
+    }
+
+    fn reads_before(&self, profile: &Profile) -> Vec<Span> {
+        match &self.order.action.what {
+            Deed::Press(_) => Vec::new(),
+            Deed::Set(at, _) => profile.reads_before(*at),
+            Deed::SetClock(at, _) => {
+                let calendar =
+                    profile.calendar(*at).filter(|calendar| !(profile.limits.write_multiple && calendar.is_solid()));
+                calendar.map(|calendar| calendar.span()).into_iter().collect()
+            }
+        }
+    }
+
+    /// Works out its steps, if what it needs has been read.
+    fn prepare(&mut self, profile: &Profile, now: Now) -> Result<(), String> {
+        let needed = self.reads_before(profile);
+        if self.steps.is_some() || needed.iter().any(|span| self.seen.words(*span).is_err()) {
+            return Ok(());
+        }
+        self.steps = Some(match &self.order.action.what {
+            Deed::Press(at) => match &profile.commands[*at].key {
+                Key::Press(request) => [Step::Send(request.clone())].into(),
+                Key::SetClock(_) => return Err("the command is not a key".into()),
+            },
+            Deed::Set(at, value) => profile.writes_for(*at, value, &self.seen)?.into_iter().map(Step::Send).collect(),
+            Deed::SetClock(..) if needed.is_empty() => [Step::Clock(ClockStep::All)].into(),
+            Deed::SetClock(at, zone) => {
+                let calendar = profile.calendar(*at).ok_or("the profile has no clock")?;
+                calendar
+                    .steps(&self.seen, zone.to_datetime(now.wall.timestamp()))
+                    .into_iter()
+                    .map(Step::Clock)
+                    .collect()
+            }
+        });
+        Ok(())
+    }
+
+    fn take_request(&mut self, profile: &Profile, now: Now) -> Option<Request> {
+        match (self.steps.as_mut()?.pop_front()?, &self.order.action.what) {
+            (Step::Send(request), _) => Some(request),
+            (Step::Clock(step), Deed::SetClock(at, zone)) => {
+                let span = profile.calendar(*at)?.apply(step, zone.to_datetime(now.wall.timestamp()), &mut self.seen);
+                profile.write_requests(span, &self.seen)?.pop()
+            }
+            (Step::Clock(_), _) => None,
+        }
+    }
+
+    /// Ends it early. Once anything has been sent, it can no longer be called rejected.
+    fn abandon(self, why: &str) -> Verdict {
+        match self.wrote {
+            None => self.order.ticket.ends(Status::Rejected, format!("{why}; nothing was sent")),
+            Some(_) if self.steps.is_some_and(|steps| !steps.is_empty()) => self.order.ticket.ends(
+                Status::Unconfirmed,
+                format!("{why} after only some of its writes; check the value, and send it again"),
+            ),
+            Some(_) => self
+                .order
+                .ticket
+                .ends(Status::Unconfirmed, format!("it was sent, but {why} before the effect was seen")),
+        }
+    }
+}
+
+impl Orders {
+    pub(super) fn admit(&mut self, order: Order) {
+        let stops = order.action.effect == Effect::Stops;
+        let job = Job { order, steps: None, seen: Image::default(), wrote: None, acknowledged: 0, reply_lost: false };
+        if stops {
+            self.drop_waiting("a stop cancelled it", |job| job.order.action.effect == Effect::Starts);
+            let behind_stops = self.waiting.iter().take_while(|job| job.order.action.effect == Effect::Stops).count();
+            self.waiting.insert(behind_stops, job);
+        } else {
+            self.waiting.push_back(job);
+        }
+    }
+
+    fn drop_waiting(&mut self, why: &str, which: impl Fn(&Job) -> bool) {
+        while let Some(job) = self.waiting.iter().position(&which).and_then(|at| self.waiting.remove(at)) {
+            self.verdicts.push(job.abandon(why));
+        }
+    }
+
+    pub(super) fn went_offline(&mut self) {
+        self.drop_waiting("the device went offline", |_| true);
+    }
+
+    pub(super) fn abandon_all(&mut self, why: &str) {
+        self.drop_waiting(why, |_| true);
+        self.verdicts
+            .extend(self.in_flight.take().into_iter().chain(self.watching.drain(..)).map(|job| job.abandon(why)));
+    }
+
+    pub(super) fn next_deadline(&self) -> Option<Mono> {
+        self.waiting.iter().chain(&self.watching).map(|job| job.order.deadline).min()
+    }
+
+    /// Ends what is overdue and readies what is next. Gives the rank of a write that can go now, and the reads wanted.
+    pub(super) fn advance(&mut self, profile: &Profile, now: Now) -> (Option<Rank>, Vec<Span>) {
+        self.drop_waiting("the line could not take it within 5 s", |job| job.order.deadline <= now.mono);
+        for job in self.watching.extract_if(.., |job| job.order.deadline <= now.mono) {
+            let why = match job.reply_lost {
+                true => "the reply was lost, and the effect was not seen within 10 s; it was not sent again",
+                false => {
+                    "the controller acknowledged it, but the effect was not seen within 10 s; check its mode and alarms"
+                }
+            };
+            self.verdicts.push(job.order.ticket.ends(Status::Unconfirmed, why));
+        }
+        while let Some(Err(why)) = self.waiting.front_mut().map(|head| head.prepare(profile, now)) {
+            self.verdicts.extend(self.waiting.pop_front().map(|job| job.order.ticket.ends(Status::Rejected, why)));
+        }
+
+        let unread = |job: &Job, spans: Vec<Span>| -> Vec<Span> {
+            let missing: Vec<Span> = spans.iter().copied().filter(|span| job.seen.words(*span).is_err()).collect();
+            if missing.is_empty() { spans } else { missing }
+        };
+        let read_backs = self.watching.iter().flat_map(|job| unread(job, profile.spans_behind(job.witnesses(profile))));
+        let Some(head) = self.waiting.front() else { return (None, read_backs.collect()) };
+        if head.steps.is_none() {
+            return (None, unread(head, head.reads_before(profile)));
+        }
+        if head.order.action.effect == Effect::Stops {
+            return (Some(Rank::Stop), Vec::new());
+        }
+        let own = head.witnesses(profile);
+        let would_hide = |job: &Job| {
+            job.wrote.is_some_and(|wrote| now.mono < wrote + LOOK_WITHIN)
+                && job.witnesses(profile).iter().any(|witness| own.contains(witness))
+                && job.has_worked(profile, now).is_none()
+        };
+        let rank = (!self.watching.iter().any(would_hide)).then_some(Rank::Other(head.order.deadline));
+        (rank, read_backs.collect())
+    }
+
+    /// Hands out the write that [`Self::advance`] has just ranked, with the order that it is for.
+    pub(super) fn take_write(&mut self, profile: &Profile, now: Now) -> Option<(Request, &Order)> {
+        let mut job = self.waiting.pop_front()?;
+        let Some(request) = job.take_request(profile, now) else {
+            self.verdicts.push(job.abandon("its write could not be made"));
+            return None;
+        };
+        // Whatever the others have read may be changed by this write.
+        for other in self.waiting.iter_mut().filter(|other| other.wrote.is_none()) {
+            (other.steps, other.seen) = (None, Image::default());
+        }
+        job.wrote = Some(now.mono);
+        Some((request, &self.in_flight.insert(job).order))
+    }
+
+    pub(super) fn written(&mut self, profile: &Profile, result: &Result<Reply, Fault>, now: Mono) {
+        let Some(mut job) = self.in_flight.take() else { return };
+        job.acknowledged += usize::from(result.is_ok());
+        match result {
+            Ok(_) if job.steps.as_ref().is_some_and(|steps| !steps.is_empty()) => {
+                job.order.deadline = now + SEND_WITHIN;
+                return self.waiting.push_front(job);
+            }
+            Ok(_) => {}
+            Err(fault) if fault.is_unsent() && job.acknowledged == 0 => {
+                job.wrote = None;
+                return self.verdicts.push(job.abandon(if *fault == Fault::Busy {
+                    "the line was never silent"
+                } else {
+                    "the port failed"
+                }));
+            }
+            // 05H means "working on it", and a gateway's 0BH that the reply was lost behind it.
+            Err(Fault::Exception(code)) if !matches!(code, 0x05 | 0x0B) => {
+                return self.verdicts.push(job.order.ticket.ends(Status::Failed, profile.explain(*code)));
+            }
+            Err(_) => job.reply_lost = true,
+        }
+        if job.witnesses(profile).is_empty() {
+            let ticket = job.order.ticket;
+            self.verdicts.push(match job.reply_lost {
+                false => Verdict { ticket, status: Status::Accepted, reason: None },
+                true => ticket.ends(
+                    Status::Unconfirmed,
+                    "the reply was lost, and the effect cannot be read; it was not sent again",
+                ),
+            });
+        } else {
+            (job.seen, job.order.deadline) = (Image::default(), now + CONFIRM_WITHIN);
+            self.watching.push(job);
+        }
+    }
+
+    pub(super) fn observe(&mut self, profile: &Profile, span: Span, words: &[u16], now: Now) {
+        if let Some(head) = self.waiting.front_mut().filter(|head| head.steps.is_none()) {
+            head.seen.store(span, words);
+        }
+        let confirmed = self.watching.extract_if(.., |job| {
+            job.seen.store(span, words);
+            job.has_worked(profile, now) == Some(true)
+        });
+        self.verdicts.extend(confirmed.map(|job| Verdict {
+            ticket: job.order.ticket,
+            status: Status::Confirmed,
+            reason: None,
+        }));
+    }
+}

@@ -1,0 +1,130 @@
+//! The latest that is known of a device, as every outlet sees it. Each part is replaced only when it is to be republished.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::ser::SerializeMap;
+use serde::{Deserialize, Serialize, Serializer};
+
+use crate::profile::{Image, Point, Profile, Reading, Role, Severity};
+use crate::time::{Now, Stamp};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) enum Link {
+    /// Not asked yet.
+    #[default]
+    Unknown,
+    Online,
+    Offline(Arc<str>),
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Snapshot {
+    pub(crate) link: Link,
+    pub(crate) telemetry: Option<Arc<Readings>>,
+    pub(crate) settings: Option<Arc<Readings>>,
+    pub(crate) alarms: Option<Arc<Alarms>>,
+    /// The telemetry was read since the device was last lost, and so is more than its last words.
+    pub(crate) telemetry_current: bool,
+    pub(crate) alarms_current: bool,
+    /// Versions and serial numbers.
+    pub(crate) facts: Arc<BTreeMap<String, String>>,
+    pub(crate) image: Arc<Image>,
+    /// The last good read.
+    pub(crate) heard: Option<Now>,
+}
+
+impl Snapshot {
+    pub(crate) fn is_online(&self) -> bool {
+        self.link == Link::Online
+    }
+
+    pub(crate) fn availability(&self) -> &'static str {
+        match self.link {
+            Link::Unknown => "unknown",
+            Link::Online => "online",
+            Link::Offline(_) => "offline",
+        }
+    }
+
+    pub(crate) fn reason(&self) -> Option<&str> {
+        if let Link::Offline(reason) = &self.link { Some(reason) } else { None }
+    }
+
+    /// Whether an alarm is active now; `None` if that is not known.
+    pub(crate) fn alarm_state(&self, id: &str) -> Option<bool> {
+        let alarms = self
+            .alarms
+            .as_ref()
+            .filter(|alarms| self.alarms_current && !alarms.unknown.iter().any(|each| each == id))?;
+        Some(alarms.active.iter().any(|alarm| alarm.id == id))
+    }
+
+    /// The worst that is active now; `None` if something worse could have been missed.
+    pub(crate) fn severity(&self) -> Option<Severity> {
+        let alarms = self.alarms.as_ref().filter(|_| self.alarms_current)?;
+        (alarms.complete || alarms.severity == Severity::Shutdown).then_some(alarms.severity)
+    }
+}
+
+/// The values of one topic.
+#[derive(Debug)]
+pub(crate) struct Readings {
+    pub(super) profile: Arc<Profile>,
+    pub(super) role: Role,
+    /// When the newest value was read, and when the oldest.
+    pub(crate) ts: Stamp,
+    pub(crate) oldest: Stamp,
+    /// In the order of [`Profile::shown`].
+    pub(super) values: Vec<Reading>,
+}
+
+impl Readings {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&Point, &Reading)> + Clone {
+        self.profile.shown(self.role).map(|(_, point)| point).zip(&self.values)
+    }
+}
+
+impl Serialize for Readings {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let mut map = serializer.serialize_map(Some(4))?;
+        map.serialize_entry("ts", &self.ts)?;
+        map.serialize_entry("oldest", &self.oldest)?;
+        map.serialize_entry("values", &Pairs(self.iter().map(|(point, value)| (&point.id, value.as_ref().ok()))))?;
+        map.serialize_entry(
+            "quality",
+            &Pairs(self.iter().filter_map(|(point, value)| Some((&point.id, value.as_ref().err()?)))),
+        )?;
+        map.end()
+    }
+}
+
+/// Pairs as a JSON object, in their own order and without being collected first.
+pub(crate) struct Pairs<I>(pub(crate) I);
+
+impl<K: Serialize, V: Serialize, I: Iterator<Item = (K, V)> + Clone> Serialize for Pairs<I> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.clone())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) struct Alarms {
+    pub(crate) ts: Stamp,
+    pub(crate) severity: Severity,
+    /// The worst first, then the oldest.
+    pub(crate) active: Vec<ActiveAlarm>,
+    /// Every alarm word could be read.
+    pub(crate) complete: bool,
+    /// The named alarms that could not. They keep the state that they last had.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub(crate) unknown: Vec<String>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct ActiveAlarm {
+    pub(crate) id: String,
+    pub(crate) label: String,
+    pub(crate) severity: Severity,
+    pub(crate) since: Stamp,
+}

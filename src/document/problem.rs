@@ -1,0 +1,61 @@
+//! What is wrong with a file, and where.
+
+use std::fmt;
+use std::sync::Arc;
+
+/// A file and a line in it. Line 0 stands for a source with no lines, such as an environment variable.
+#[derive(Clone, Debug)]
+pub(crate) struct Origin {
+    pub(crate) file: Arc<str>,
+    pub(crate) line: u32,
+}
+
+impl Origin {
+    pub(crate) fn whole(file: &str) -> Self {
+        Self { file: file.into(), line: 0 }
+    }
+
+    pub(crate) fn problem(&self, message: impl fmt::Display) -> Problems {
+        Problems(vec![format!("{self}: {message}")])
+    }
+}
+
+impl fmt::Display for Origin {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.line {
+            0 => f.write_str(&self.file),
+            line => write!(f, "{}:{line}", self.file),
+        }
+    }
+}
+
+/// Everything found wrong so far, one line each, so that a file can be mended in one go.
+#[derive(Debug, Default, thiserror::Error)]
+#[error("{}", .0.join("\n"))]
+pub(crate) struct Problems(Vec<String>);
+
+impl Problems {
+    const MOST_SHOWN: usize = 20;
+
+    pub(crate) fn add(&mut self, more: Self) {
+        for problem in more.0 {
+            if !self.is_full() && !self.0.contains(&problem) {
+                self.0.push(problem);
+            }
+        }
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.0.len() >= Self::MOST_SHOWN
+    }
+
+    /// The value, if there is one; otherwise its problems are kept for later.
+    pub(crate) fn keep<T>(&mut self, result: Result<T, Self>) -> Option<T> {
+        result.map_err(|more| self.add(more)).ok()
+    }
+
+    /// Fails with what has been found, if anything has.
+    pub(crate) fn stop(&mut self) -> Result<(), Self> {
+        if self.0.is_empty() { Ok(()) } else { Err(std::mem::take(self)) }
+    }
+}

@@ -1,0 +1,80 @@
+//! The daemon's life under a service manager: signals, readiness and the watchdog.
+
+use std::path::Path;
+
+use anyhow::bail;
+use sd_notify::NotifyState;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tracing::{error, info};
+
+use super::Gateway;
+use crate::config::{Config, Secrets};
+use crate::time::secs;
+
+/// SIGTERM and SIGINT, caught from the moment that this is made.
+pub(crate) struct Signals(Signal, Signal);
+
+impl Signals {
+    pub(crate) fn catch() -> std::io::Result<Self> {
+        Ok(Self(signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?))
+    }
+
+    pub(crate) async fn stop(&mut self) {
+        tokio::select! { _ = self.0.recv() => {}, _ = self.1.recv() => {} }
+    }
+}
+
+fn notify(states: &[NotifyState<'_>]) {
+    // With no service manager there is nobody to tell.
+    sd_notify::notify(states).ok();
+}
+
+/// Runs the gateway until it is told to stop.
+pub(crate) async fn serve(path: &Path) -> anyhow::Result<()> {
+    let (mut signals, mut hangups) = (Signals::catch()?, signal(SignalKind::hangup())?);
+    let config = Config::load(path, Secrets::Read)?;
+    info!("genset2mqtt {} is starting", env!("CARGO_PKG_VERSION"));
+    let mut gateway = Gateway::start(config).await?;
+    notify(&[NotifyState::Ready]);
+    let watchdog = sd_notify::watchdog_enabled();
+    let mut ticks = tokio::time::interval(watchdog.map_or(secs(5), |limit| (limit / 3).clamp(secs(1) / 10, secs(5))));
+    ticks.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            () = signals.stop() => break,
+            _ = hangups.recv() => tokio::select! {
+                () = signals.stop() => break,
+                config = load(path) => reload(&mut gateway, config).await,
+            },
+            _ = ticks.tick() => {
+                if gateway.has_died() {
+                    bail!("a task of the gateway has died; it must be restarted");
+                }
+                if watchdog.is_some() && gateway.hub().is_alive() {
+                    notify(&[NotifyState::Watchdog]);
+                }
+            }
+        }
+    }
+    info!("stopping");
+    notify(&[NotifyState::Stopping]);
+    gateway.stop().await;
+    Ok(())
+}
+
+/// Off the lines' thread, since the disk may be slow.
+async fn load(path: &Path) -> anyhow::Result<Config> {
+    notify(&[NotifyState::Reloading].into_iter().chain(NotifyState::monotonic_usec_now().ok()).collect::<Vec<_>>());
+    let path = path.to_owned();
+    Ok(tokio::task::spawn_blocking(move || Config::load(&path, Secrets::Read)).await??)
+}
+
+async fn reload(gateway: &mut Gateway, config: anyhow::Result<Config>) {
+    let refusal = async { gateway.reload(config?).await }.await.err().map(|error| format!("{error:#}"));
+    match &refusal {
+        None => info!("the config is reloaded"),
+        Some(why) => error!("the reload is refused, and the old config stays in force: {why}"),
+    }
+    gateway.hub().config_error.send_replace(refusal);
+    notify(&[NotifyState::Ready]);
+}

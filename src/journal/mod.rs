@@ -1,0 +1,214 @@
+//! Events on disk, from the moment that they happen until the broker has acknowledged them, and then as history.
+
+pub(crate) mod history;
+mod keeper;
+mod store;
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
+use std::sync::{Arc, mpsc as blocking};
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use tokio::sync::{mpsc, oneshot, watch};
+
+use self::keeper::Keeper;
+use crate::device::{Event, Memory};
+use crate::time::{Stamp, secs};
+use crate::words::words;
+
+/// The ids of this many admitted requests are remembered.
+pub(crate) const MAX_REQUEST_IDS: usize = 4096;
+/// Messages that may wait for a slow disk.
+const QUEUE: usize = 4096;
+const FEED: usize = 64;
+const RETRY_EVERY: Duration = secs(15);
+
+/// An event with its id, as it is published.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Stored {
+    pub(crate) id: i64,
+    ts: Stamp,
+    pub(crate) device: String,
+    pub(crate) json: String,
+}
+
+/// What an earlier run left.
+#[derive(Debug, Default)]
+pub(crate) struct Recalled {
+    pub(crate) memories: BTreeMap<String, Memory>,
+    pub(crate) requests: Vec<u64>,
+    /// The MQTT outlet's list of its retained topics.
+    pub(crate) retained: Option<String>,
+}
+
+#[derive(Debug, Default)]
+struct Batch {
+    events: VecDeque<Stored>,
+    memories: BTreeMap<String, String>,
+    requests: Vec<u64>,
+    notes: BTreeMap<&'static str, String>,
+}
+
+impl Batch {
+    fn is_empty(&self) -> bool {
+        self.events.is_empty() && self.memories.is_empty() && self.requests.is_empty() && self.notes.is_empty()
+    }
+}
+
+words! {
+    #[derive(Default)]
+    JournalState { #[default] Ok = "ok", MemoryOnly = "memory_only" }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub(crate) struct JournalHealth {
+    pub(crate) state: JournalState,
+    pub(crate) error: Option<String>,
+    /// Events that the broker has not acknowledged.
+    pub(crate) backlog: u64,
+    /// Events given up before it had.
+    pub(crate) dropped: u64,
+    /// Where a corrupt journal was moved to.
+    pub(crate) set_aside: Option<String>,
+}
+
+enum Message {
+    Events(Vec<Event>, Option<(String, Box<Memory>)>),
+    Request(u64),
+    Retained(String),
+    Limit(u64),
+    Wake,
+    Close(oneshot::Sender<()>),
+}
+
+#[derive(Default)]
+struct Shared {
+    delivered: AtomicI64,
+    overflowed: AtomicU64,
+}
+
+/// The way in. No call waits for the disk.
+#[derive(Clone)]
+pub(crate) struct Recorder {
+    messages: blocking::SyncSender<Box<Message>>,
+    shared: Arc<Shared>,
+}
+
+impl Recorder {
+    fn send(&self, message: Message) -> bool {
+        self.messages.try_send(Box::new(message)).is_ok()
+    }
+
+    /// Events, and the memory of the device that they leave behind, to be stored together.
+    pub(crate) fn record(&self, events: Vec<Event>, memory: Option<(String, Memory)>) {
+        let count = events.len() as u64;
+        if !self.send(Message::Events(events, memory.map(|(id, memory)| (id, Box::new(memory))))) {
+            self.shared.overflowed.fetch_add(count, Ordering::Relaxed);
+        }
+    }
+
+    pub(crate) fn remember_request(&self, key: u64) {
+        self.send(Message::Request(key));
+    }
+
+    pub(crate) fn remember_retained(&self, list: String) {
+        self.send(Message::Retained(list));
+    }
+
+    pub(crate) fn set_limit(&self, max_events: u32) {
+        self.send(Message::Limit(max_events.into()));
+    }
+
+    /// The broker has acknowledged this event, and so all before it.
+    pub(crate) fn delivered(&self, id: i64) {
+        self.shared.delivered.store(id, Ordering::Relaxed);
+        self.send(Message::Wake);
+    }
+
+    /// Returns when all that was recorded is stored.
+    pub(crate) async fn close(&self) {
+        let (done, closed) = oneshot::channel();
+        self.send(Message::Close(done));
+        closed.await.ok();
+    }
+}
+
+pub(crate) struct Journal {
+    pub(crate) recorder: Recorder,
+    /// The events to publish, in order. Each comes once; whoever takes it keeps it until it is acknowledged.
+    pub(crate) feed: mpsc::Receiver<Stored>,
+    pub(crate) health: watch::Receiver<JournalHealth>,
+    pub(crate) recalled: Recalled,
+}
+
+impl Journal {
+    /// Fails only if no thread can be had: a journal that cannot be opened says so in its health, and works from memory.
+    pub(crate) fn start(folder: PathBuf, max_events: u32) -> std::io::Result<Self> {
+        let (keeper, recalled) = Keeper::open(folder, max_events.into(), Stamp::now());
+        let (messages, inbox) = blocking::sync_channel(QUEUE);
+        let (feeder, feed) = mpsc::channel(FEED);
+        let (reporter, health) = watch::channel(keeper.health.clone());
+        let shared = Arc::<Shared>::default();
+        let recorder = Recorder { messages, shared: shared.clone() };
+        std::thread::Builder::new()
+            .name("journal".into())
+            .spawn(move || keep(keeper, &inbox, &shared, &feeder, &reporter))?;
+        Ok(Self { recorder, feed, health, recalled })
+    }
+}
+
+fn keep(
+    mut keeper: Keeper,
+    inbox: &blocking::Receiver<Box<Message>>,
+    shared: &Shared,
+    feeder: &mpsc::Sender<Stored>,
+    health: &watch::Sender<JournalHealth>,
+) {
+    let mut tried = Instant::now();
+    loop {
+        keeper.feed(feeder.capacity()).into_iter().for_each(|event| drop(feeder.try_send(event)));
+        health.send_if_modified(|old| {
+            *old != keeper.health && {
+                old.clone_from(&keeper.health);
+                true
+            }
+        });
+        let first = match inbox.recv_timeout(RETRY_EVERY) {
+            Err(blocking::RecvTimeoutError::Disconnected) => return,
+            first => first.ok(),
+        };
+        let mut closing = None;
+        for message in first.into_iter().chain(inbox.try_iter().take(256)) {
+            match *message {
+                Message::Events(events, memory) => {
+                    events.into_iter().for_each(|event| keeper.add(event));
+                    keeper
+                        .batch
+                        .memories
+                        .extend(memory.and_then(|(id, memory)| Some((id, serde_json::to_string(&memory).ok()?))));
+                }
+                Message::Request(key) => keeper.batch.requests.push(key),
+                Message::Retained(list) => drop(keeper.batch.notes.insert("retained", list)),
+                Message::Limit(most) => keeper.max_events = most,
+                Message::Wake => {}
+                Message::Close(done) => closing = Some(done),
+            }
+        }
+        keeper.acknowledge(shared.delivered.swap(0, Ordering::Relaxed));
+        keeper.report_lost(shared.overflowed.swap(0, Ordering::Relaxed));
+        let retry = keeper.health.state != JournalState::Ok && (closing.is_some() || tried.elapsed() >= RETRY_EVERY);
+        if retry {
+            tried = Instant::now();
+        }
+        keeper.commit(retry, Stamp::now());
+        if let Some(done) = closing {
+            drop(keeper);
+            done.send(()).ok();
+            return;
+        }
+    }
+}

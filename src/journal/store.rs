@@ -1,0 +1,201 @@
+//! The SQLite file.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::Read;
+use std::path::{Path, PathBuf};
+
+use rusqlite::{Connection, ErrorCode, OpenFlags, params};
+
+use super::{Batch, MAX_REQUEST_IDS, Recalled, Stored};
+use crate::time::{Stamp, secs};
+
+pub(super) const FILE: &str = "journal.db";
+const FORMAT: u32 = 1;
+
+const SCHEMA: &str = "
+    CREATE TABLE events (id INTEGER PRIMARY KEY, ts INTEGER NOT NULL, device TEXT NOT NULL, type TEXT NOT NULL, json TEXT NOT NULL);
+    CREATE INDEX events_by_device ON events (device);
+    CREATE TABLE devices (id TEXT PRIMARY KEY, memory TEXT NOT NULL);
+    CREATE TABLE requests (seq INTEGER PRIMARY KEY, key INTEGER NOT NULL);
+    CREATE TABLE notes (name TEXT PRIMARY KEY, value TEXT NOT NULL);
+";
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error(
+        "it has format {0}, from a newer release, and is left untouched; upgrade genset2mqtt, or choose another state_dir"
+    )]
+    Newer(u32),
+    #[error("another gateway is using it; give each its own state_dir")]
+    Taken,
+    #[error("it is corrupt ({0})")]
+    Corrupt(String),
+    #[error("{0}")]
+    Unusable(String),
+}
+
+impl From<rusqlite::Error> for StoreError {
+    fn from(error: rusqlite::Error) -> Self {
+        use rusqlite::Error::{FromSqlConversionFailure, InvalidColumnType, SqlInputError, Utf8Error};
+        match error.sqlite_error_code() {
+            // `Unknown` is SQLite's word for a missing table or column.
+            Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase | ErrorCode::Unknown) => {
+                Self::Corrupt(error.to_string())
+            }
+            _ if matches!(
+                error,
+                FromSqlConversionFailure(..) | InvalidColumnType(..) | SqlInputError { .. } | Utf8Error(..)
+            ) =>
+            {
+                Self::Corrupt(error.to_string())
+            }
+            _ => Self::Unusable(error.to_string()),
+        }
+    }
+}
+
+impl From<std::io::Error> for StoreError {
+    fn from(error: std::io::Error) -> Self {
+        Self::Unusable(error.to_string())
+    }
+}
+
+/// Where the log of events stands.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Marks {
+    pub(super) last: i64,
+    pub(super) delivered: i64,
+    pub(super) backlog: u64,
+    pub(super) dropped: u64,
+}
+
+pub(super) struct Store {
+    db: Connection,
+    rows: u64,
+    _lock: File,
+}
+
+/// Opens for reading, which changes nothing, and refuses a newer format.
+pub(super) fn open_to_read(path: &Path) -> Result<(Connection, u32), StoreError> {
+    // The header is looked at first, as even a reader would leave side files beside a newer journal.
+    let mut header = [0; 64];
+    if File::open(path)?.read_exact(&mut header).is_ok() && header.starts_with(b"SQLite format 3\0") {
+        let [.., a, b, c, d] = header;
+        check_format(u32::from_be_bytes([a, b, c, d]))?;
+    }
+    let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    db.busy_timeout(secs(2))?;
+    let format =
+        check_format(db.pragma_query_value(None, "user_version", |row| row.get::<_, i32>(0))?.cast_unsigned())?;
+    Ok((db, format))
+}
+
+fn check_format(format: u32) -> Result<u32, StoreError> {
+    if format > FORMAT { Err(StoreError::Newer(format)) } else { Ok(format) }
+}
+
+impl Store {
+    pub(super) fn open(folder: &Path) -> Result<(Self, Marks, Recalled), StoreError> {
+        fs::create_dir_all(folder)?;
+        let lock = File::open(folder)?;
+        if let Err(fs::TryLockError::WouldBlock) = lock.try_lock() {
+            return Err(StoreError::Taken);
+        }
+        let path = folder.join(FILE);
+        let format = if path.exists() { open_to_read(&path)?.1 } else { 0 };
+        let db = Connection::open(&path)?;
+        db.busy_timeout(secs(1))?;
+        db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -96; PRAGMA wal_autocheckpoint = 256;")?;
+        if format == 0 {
+            db.execute_batch(&format!("BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;"))?;
+        }
+
+        let pairs = |sql: &str| -> rusqlite::Result<BTreeMap<String, String>> {
+            db.prepare(sql)?.query_map([], |row| Ok((row.get(0)?, row.get(1)?)))?.collect()
+        };
+        let mut notes = pairs("SELECT name, value FROM notes")?;
+        let note = |name: &str| notes.get(name).and_then(|text| text.parse::<i64>().ok()).unwrap_or(0);
+        let number = |sql: &str, from: i64| db.query_row(sql, [from], |row| row.get::<_, i64>(0));
+        let delivered = note("delivered");
+        let marks = Marks {
+            last: number("SELECT max(coalesce(max(id), 0), ?1) FROM events", delivered)?,
+            delivered,
+            backlog: number("SELECT count(*) FROM events WHERE id > ?1", delivered)?.cast_unsigned(),
+            dropped: note("dropped").max(0).cast_unsigned(),
+        };
+        let rows = db.query_row("SELECT count(*) FROM events", [], |row| row.get::<_, i64>(0))?.cast_unsigned();
+        let memories = pairs("SELECT id, memory FROM devices")?.into_iter();
+        let recalled = Recalled {
+            memories: memories.filter_map(|(id, json)| Some((id, serde_json::from_str(&json).ok()?))).collect(),
+            requests: db
+                .prepare("SELECT key FROM requests ORDER BY seq")?
+                .query_map([], |row| row.get(0).map(i64::cast_unsigned))?
+                .collect::<Result<_, _>>()?,
+            retained: notes.remove("retained"),
+        };
+        Ok((Self { db, rows, _lock: lock }, marks, recalled))
+    }
+
+    /// All of it or none, and on disk when this returns.
+    pub(super) fn write(&mut self, batch: &Batch) -> Result<(), StoreError> {
+        let transaction = self.db.transaction()?;
+        for event in &batch.events {
+            let mut insert = transaction
+                .prepare_cached("INSERT OR IGNORE INTO events VALUES (?1, ?2, ?3, json_extract(?4, '$.type'), ?4)")?;
+            insert.execute(params![event.id, event.ts.0, event.device, event.json])?;
+        }
+        for (id, memory) in &batch.memories {
+            transaction.execute("INSERT OR REPLACE INTO devices VALUES (?1, ?2)", params![id, memory])?;
+        }
+        for key in &batch.requests {
+            transaction.execute("INSERT INTO requests (key) VALUES (?1)", [key.cast_signed()])?;
+            transaction
+                .execute("DELETE FROM requests WHERE seq <= last_insert_rowid() - ?1", [MAX_REQUEST_IDS as i64])?;
+        }
+        for (name, value) in &batch.notes {
+            transaction.execute("INSERT OR REPLACE INTO notes VALUES (?1, ?2)", params![name, value])?;
+        }
+        transaction.commit()?;
+        self.rows += batch.events.len() as u64;
+        Ok(())
+    }
+
+    pub(super) fn after(&self, id: i64, most: usize) -> Result<Vec<Stored>, StoreError> {
+        let mut select =
+            self.db.prepare_cached("SELECT id, ts, device, json FROM events WHERE id > ?1 ORDER BY id LIMIT ?2")?;
+        let rows = select.query_map([id, most as i64], |row| {
+            Ok(Stored { id: row.get(0)?, ts: Stamp(row.get(1)?), device: row.get(2)?, json: row.get(3)? })
+        })?;
+        Ok(rows.collect::<Result<_, _>>()?)
+    }
+
+    /// Keeps within `most` events by dropping the oldest tenth. Gives how many of those were after `fed`.
+    pub(super) fn prune(&mut self, most: u64, fed: i64) -> Result<u64, StoreError> {
+        if self.rows <= most {
+            return Ok(0);
+        }
+        let keep = (most - most / 10).cast_signed();
+        let last: i64 = self.db.query_row(
+            "SELECT coalesce((SELECT id FROM events ORDER BY id DESC LIMIT 1 OFFSET ?1), 0)",
+            [keep],
+            |row| row.get(0),
+        )?;
+        let lost: i64 =
+            self.db
+                .query_row("SELECT count(*) FROM events WHERE id > ?1 AND id <= ?2", [fed, last], |row| row.get(0))?;
+        self.db.execute("DELETE FROM events WHERE id <= ?1", [last])?;
+        self.rows = keep.cast_unsigned();
+        Ok(lost.cast_unsigned())
+    }
+}
+
+/// Renames a corrupt journal and its side files, and gives the new name.
+pub(super) fn set_aside(folder: &Path) -> std::io::Result<PathBuf> {
+    let name = format!("{FILE}.corrupt-{}-{:04x}", Stamp::now().0 / 1000, fastrand::u16(..));
+    fs::rename(folder.join(FILE), folder.join(&name))?;
+    for side in ["-wal", "-shm"] {
+        fs::rename(folder.join(format!("{FILE}{side}")), folder.join(format!("{name}{side}"))).ok();
+    }
+    Ok(folder.join(name))
+}

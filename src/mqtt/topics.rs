@@ -1,0 +1,66 @@
+//! The names of the topics under one base.
+
+use crate::config::Config;
+
+/// A device's retained topics.
+pub(super) const DEVICE_STATE: [&str; 5] = ["availability", "info", "telemetry", "alarms", "settings"];
+pub(super) const BRIDGE_STATE: [&str; 3] = ["status", "health", "instance"];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Verb {
+    Command,
+    Set,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Topics<'a>(pub(crate) &'a str);
+
+impl<'a> Topics<'a> {
+    pub(crate) fn of(config: &'a Config) -> Self {
+        Self(&config.mqtt.base_topic)
+    }
+
+    pub(crate) fn device(self, id: &str, leaf: &str) -> String {
+        format!("{}/{id}/{leaf}", self.0)
+    }
+
+    pub(crate) fn bridge(self, leaf: &str) -> String {
+        self.device("bridge", leaf)
+    }
+
+    pub(crate) fn request(self, id: &str, verb: Verb, name: &str) -> String {
+        format!("{}/{id}/{}/{name}", self.0, if verb == Verb::Command { "command" } else { "set" })
+    }
+
+    pub(super) fn request_filters(self) -> Vec<(String, bool)> {
+        [Verb::Command, Verb::Set].map(|verb| (self.request("+", verb, "+"), true)).into()
+    }
+
+    fn levels(self, topic: &str) -> Option<Vec<&str>> {
+        Some(topic.strip_prefix(self.0)?.strip_prefix('/')?.split('/').collect())
+    }
+
+    /// The device, verb and name in a request's topic.
+    pub(super) fn parse(self, topic: &str) -> Option<(&str, Verb, &str)> {
+        match *self.levels(topic)? {
+            [device, "command", name] => Some((device, Verb::Command, name)),
+            [device, "set", name] => Some((device, Verb::Set, name)),
+            _ => None,
+        }
+    }
+}
+
+/// Whether a result may be sent to a topic that a sender chose. It must be a valid one, and none that a gateway or
+/// Home Assistant acts on or takes as state: otherwise a sender could borrow the gateway's rights.
+pub(super) fn may_respond_to(config: &Config, topic: &str) -> bool {
+    let valid = topic.len() <= 256 && crate::config::is_topic(topic);
+    let is_request = matches!(topic.rsplit('/').nth(1), Some("command" | "set"));
+    let is_own = Topics::of(config).levels(topic).is_some_and(|levels| {
+        levels[0] == "bridge"
+            || levels
+                .get(1)
+                .is_some_and(|leaf| DEVICE_STATE.contains(leaf) || ["event", "result", "command", "set"].contains(leaf))
+    });
+    let prefix = config.home_assistant.as_ref().map_or("homeassistant", |each| &each.discovery_prefix);
+    valid && !is_request && !is_own && Topics(prefix).levels(topic).is_none()
+}

@@ -1,0 +1,85 @@
+//! The few calls that are Linux's own. Elsewhere each degrades to what can be known.
+
+#![allow(unsafe_code, reason = "no well-kept crate wraps these calls")]
+
+use std::io;
+use std::os::fd::RawFd;
+
+/// Has the driver raise RTS while it transmits, as HATs without automatic direction control need.
+#[cfg(target_os = "linux")]
+pub(crate) fn enable_rs485(port: RawFd) -> io::Result<()> {
+    const ENABLED: u32 = 1;
+    const RTS_ON_SEND: u32 = 1 << 1;
+    const RTS_AFTER_SEND: u32 = 1 << 2;
+    // `struct serial_rs485`: the flags, two delays, and padding.
+    let mut settings = [0_u32; 8];
+    // SAFETY: the kernel writes one `struct serial_rs485`, which is the 32 bytes of `settings`.
+    nix::errno::Errno::result(unsafe { libc::ioctl(port, libc::TIOCGRS485, settings.as_mut_ptr()) })?;
+    // The device tree's polarity and delays stay.
+    settings[0] |= ENABLED | if settings[0] & RTS_AFTER_SEND == 0 { RTS_ON_SEND } else { 0 };
+    // SAFETY: the kernel reads and writes back the same 32 bytes.
+    nix::errno::Errno::result(unsafe { libc::ioctl(port, libc::TIOCSRS485, settings.as_mut_ptr()) })?;
+    Ok(())
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn enable_rs485(_port: RawFd) -> io::Result<()> {
+    Err(io::ErrorKind::Unsupported.into())
+}
+
+/// Whether a time service has set the clock, by the same test as `timedatectl`.
+#[cfg(target_os = "linux")]
+pub(crate) fn clock_is_synchronised() -> bool {
+    // SAFETY: `timex` is plain integers, and with `modes` at 0 the call only fills it in.
+    let mut state: libc::timex = unsafe { std::mem::zeroed() };
+    // SAFETY: the pointer is to a whole `timex`.
+    unsafe { libc::adjtimex(&raw mut state) >= 0 && state.maxerror < 16_000_000 }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn clock_is_synchronised() -> bool {
+    false
+}
+
+/// A name that one process on this machine holds until it lets go or dies.
+pub(crate) type Claim = std::os::unix::net::UnixDatagram;
+
+/// Fails only if another process has the name.
+#[cfg(target_os = "linux")]
+pub(crate) fn claim(name: &str) -> io::Result<Option<Claim>> {
+    use std::os::linux::net::SocketAddrExt;
+    let address = std::os::unix::net::SocketAddr::from_abstract_name(format!("genset2mqtt/{name}"));
+    match address.and_then(|address| Claim::bind_addr(&address)) {
+        Err(error) if error.kind() == io::ErrorKind::AddrInUse => Err(error),
+        other => Ok(other.ok()),
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn claim(_name: &str) -> io::Result<Option<Claim>> {
+    Ok(None)
+}
+
+/// A new path for a local socket. On Linux it is in no file system, so a full or read-only disk does not matter.
+pub(crate) fn private_socket_path() -> String {
+    let name = format!("genset2mqtt-{:016x}", fastrand::u64(..));
+    if cfg!(target_os = "linux") { format!("\0{name}") } else { std::env::temp_dir().join(name).display().to_string() }
+}
+
+/// The baud rate that a pseudo-terminal's user has set. It also lifts the exclusive flag, which a killed user would
+/// leave behind for good; the lock that keeps two masters apart is another, and dies with its holder.
+#[cfg(target_os = "linux")]
+pub(crate) fn tend_terminal(terminal: RawFd) -> Option<u32> {
+    // SAFETY: `termios2` is plain integers.
+    let mut settings: libc::termios2 = unsafe { std::mem::zeroed() };
+    // SAFETY: the first call takes no argument, and the second writes one `termios2`.
+    let done = unsafe {
+        libc::ioctl(terminal, libc::TIOCNXCL) == 0 && libc::ioctl(terminal, libc::TCGETS2, &raw mut settings) == 0
+    };
+    done.then_some(settings.c_ospeed)
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn tend_terminal(_terminal: RawFd) -> Option<u32> {
+    None
+}

@@ -1,0 +1,170 @@
+//! Builds the named alarms, and one more for each bit of an alarm word that has no name.
+
+use std::collections::BTreeSet;
+
+use super::{Line, Names, Origins, unplaced};
+use crate::document::{Node, Problems};
+use crate::modbus::{Span, Table};
+use crate::profile::entry::{Flaw, flaw};
+use crate::profile::{Alarm, Common, Point, Severity, Show};
+use crate::words::Label;
+
+const ALARM_KEYS: &str = "bit severity common when number";
+const WORD_KEYS: &str = "to severity when";
+const MAX_ALARMS: usize = 4096;
+
+/// Whether `id` has the form that unnamed bits get.
+pub(in crate::profile) fn is_unnamed_id(id: &str) -> bool {
+    let numbered =
+        |prefix| id.strip_prefix(prefix).is_some_and(|rest: &str| rest.starts_with(|c: char| c.is_ascii_digit()));
+    ["register_", "input_register_", "coil_", "discrete_"].into_iter().any(numbered) && severity_in(id).is_some()
+}
+
+fn severity_in(id: &str) -> Option<Severity> {
+    id.rsplit('_').next()?.parse().ok().filter(|severity| *severity != Severity::None)
+}
+
+pub(super) fn all(root: &Node, points: &[Point], origins: &mut Origins) -> Result<Vec<Alarm>, Problems> {
+    let names = Names { points, alarms: &[] };
+    let (mut problems, mut alarms, mut overrides) = (Problems::default(), Vec::new(), Vec::new());
+    for (id, node) in root.section("alarms") {
+        if problems.is_full() {
+            break;
+        }
+        let Some(line) = problems.keep(Line::read(root, "alarms", id, node, &[ALARM_KEYS])) else { continue };
+        let alarm = match line.entry.place() {
+            Ok(None) if is_unnamed_id(id) => {
+                overrides.push(line);
+                continue;
+            }
+            place => place.and_then(|place| named(&line, place.ok_or_else(|| unplaced(root, id))?, &names)),
+        };
+        alarms.extend(problems.keep(line.blame(alarm)));
+        origins.alarms.push(line.node.origin);
+    }
+    problems.stop()?;
+
+    let mut taken: BTreeSet<(Span, u8)> = alarms.iter().map(|alarm| (alarm.at, alarm.bit)).collect();
+    for stored in points.iter().filter_map(Point::stored) {
+        let bits = (0..16).filter(|bit| stored.field.mask() >> bit & 1 == 1);
+        taken.extend(
+            bits.flat_map(|bit| stored.field.at.addresses().map(move |at| (Span::one(stored.field.at.table, at), bit))),
+        );
+    }
+    for (id, node) in root.section("alarm_words") {
+        let line = Line::read(root, "alarm_words", id, node, &[WORD_KEYS])?;
+        line.blame(unnamed(&line, &names, &mut taken, &mut alarms))?;
+        origins.alarms.resize(alarms.len(), line.node.origin);
+    }
+    for line in overrides {
+        let alarm = alarms
+            .iter_mut()
+            .find(|alarm| alarm.id == line.id)
+            .ok_or(("", "no alarm word has this unnamed bit".into()));
+        line.blame(alarm.and_then(|alarm| amend(alarm, &line, &names)))?;
+    }
+    alarms.shrink_to_fit();
+    Ok(alarms)
+}
+
+fn named(line: &Line<'_>, at: Span, names: &Names<'_>) -> Result<Alarm, Flaw> {
+    let entry = &line.entry;
+    entry.field(at)?;
+    if entry.bit.is_none() && !at.table.holds_bits() {
+        return flaw(at.table.word(), "an alarm in a register needs its `bit`");
+    }
+    let by_common =
+        entry.common.map(|common| if common == Common::Shutdown { Severity::Shutdown } else { Severity::Warning });
+    let Some(severity) = entry.severity.or(severity_in(line.id)).or(by_common) else {
+        return flaw("", "end the id in _warning or _shutdown, or give a `severity`");
+    };
+    let mut alarm = blank(line.id.to_owned(), entry.label(line.id)?, severity, at, entry.bit.unwrap_or(0));
+    alarm.named = true;
+    amend(&mut alarm, line, names)?;
+    Ok(alarm)
+}
+
+fn blank(id: String, label: Label, severity: Severity, at: Span, bit: u8) -> Alarm {
+    let show = Show::Detail;
+    Alarm {
+        id,
+        label,
+        severity,
+        at,
+        bit,
+        common: None,
+        when: None,
+        show,
+        unverified: None,
+        enabled: true,
+        named: false,
+        number: None,
+    }
+}
+
+/// Takes over what a line says apart from the address.
+fn amend(alarm: &mut Alarm, line: &Line<'_>, names: &Names<'_>) -> Result<(), Flaw> {
+    let entry = &line.entry;
+    if entry.severity == Some(Severity::None) {
+        return flaw("severity", "an alarm is a `warning` or a `shutdown`; `enabled = false` turns it off");
+    }
+    if entry.label.is_some() && line.section == "alarms" {
+        (alarm.label, alarm.named) = (entry.label(line.id)?, true);
+    }
+    alarm.severity = entry.severity.unwrap_or(alarm.severity);
+    alarm.when = names.condition("when", entry.when.as_deref())?.or(alarm.when.take());
+    alarm.show = entry.show.unwrap_or(alarm.show);
+    alarm.unverified = entry.unverified().or(alarm.unverified.take());
+    alarm.enabled = entry.enabled.unwrap_or(alarm.enabled);
+    (alarm.common, alarm.number) = (entry.common, entry.number);
+    Ok(())
+}
+
+fn unnamed(
+    line: &Line<'_>,
+    names: &Names<'_>,
+    taken: &mut BTreeSet<(Span, u8)>,
+    alarms: &mut Vec<Alarm>,
+) -> Result<(), Flaw> {
+    let (Some(first), Some(severity)) = (line.entry.place()?, line.entry.severity) else {
+        return flaw("", "alarm words need a first address and a `severity`");
+    };
+    let last = line.entry.to.unwrap_or(first.first);
+    if last < first.first {
+        return flaw("to", "bad range: `to` is before the first address");
+    }
+    let mut model = blank(String::new(), Label::default(), severity, first, 0);
+    amend(&mut model, line, names)?;
+    let (prefix, en, zh) = match first.table {
+        Table::Coil => ("coil", "coil", "线圈"),
+        Table::Discrete => ("discrete", "input", "输入点"),
+        Table::Holding => ("register", "register", "寄存器"),
+        Table::Input => ("input_register", "input register", "输入寄存器"),
+    };
+    let severity_zh = if severity == Severity::Shutdown { "停机" } else { "警告" };
+    let width: u8 = if first.table.holds_bits() { 1 } else { 16 };
+    if alarms.len() + (usize::from(last - first.first) + 1) * usize::from(width) > MAX_ALARMS {
+        return flaw("to", format!("a profile may have at most {MAX_ALARMS} alarm bits"));
+    }
+    for (address, bit) in (first.first..=last).flat_map(|address| (0..width).map(move |bit| (address, bit))) {
+        let at = Span::one(first.table, address);
+        if taken.insert((at, bit)) {
+            let [id, en_bit, zh_bit] = match width {
+                1 => Default::default(),
+                _ => [format!("_bit_{bit}"), format!(" bit {bit}"), format!(" 位 {bit}")],
+            };
+            let label = Label {
+                en: format!("Unnamed {severity} ({en} {address}{en_bit})"),
+                zh: format!("未命名{severity_zh}（{zh} {address}{zh_bit}）"),
+            };
+            let alarm = blank(format!("{prefix}_{address}{id}_{severity}"), label, severity, at, bit);
+            alarms.push(Alarm {
+                when: model.when.clone(),
+                unverified: model.unverified.clone(),
+                enabled: model.enabled,
+                ..alarm
+            });
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,226 @@
+//! Builds a [`Profile`] from merged layers, naming the line of whatever is wrong.
+
+mod alarms;
+mod commands;
+mod points;
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+pub(super) use self::alarms::is_unnamed_id;
+use super::condition::Meaning;
+use super::entry::{Entry, Flaw, is_id, parse_code};
+use super::{Alarm, Condition, Limits, Point, Profile, Ref, Rule, Shape, checks};
+use crate::document::{Node, Origin, Problems};
+use crate::modbus::{Parity, Table, Wire};
+use crate::words::{nearest, quoted};
+
+const MAX_ENTRIES: usize = 2048;
+const MAX_TEMPLATE_DEPTH: usize = 4;
+/// Keys that every kind of entry takes.
+const SHARED_KEYS: &str = "coil discrete holding input label label_zh show unverified enabled";
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct LineSection {
+    baud: Option<u32>,
+    parity: Option<Parity>,
+    stop_bits: Option<u8>,
+    max_address: Option<u8>,
+    max_registers: Option<u8>,
+    max_gap: Option<u8>,
+    last: BTreeMap<Table, u16>,
+    writable: Vec<[u16; 2]>,
+    write_multiple: Option<bool>,
+    coil_value: Option<u16>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct RuleEntry {
+    never: String,
+    reason: String,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ScanSection {
+    signature: Option<String>,
+}
+
+/// One entry, with its templates filled in.
+struct Line<'a> {
+    section: &'static str,
+    id: &'a str,
+    node: Node,
+    entry: Entry,
+}
+
+impl<'a> Line<'a> {
+    fn read(root: &Node, section: &'static str, id: &'a str, node: &Node, keys: &[&str]) -> Result<Self, Problems> {
+        let name = format!("{section}.{id}");
+        if !is_id(id) {
+            let why = format!("the id {} must be 1 to 64 of a-z, 0-9 and _; put other text in `label`", quoted(id));
+            return Err(node.origin.problem(why));
+        }
+        let mut node = node.clone();
+        for _ in 0..MAX_TEMPLATE_DEPTH {
+            let Some(like) = node.remove("like") else { break };
+            let (wanted, templates) = (like.text().unwrap_or_default().to_lowercase(), root.section("templates"));
+            let Some((_, template)) = templates.iter().find(|(name, _)| *name == wanted) else {
+                let hint = nearest(&wanted, templates.iter().map(|(name, _)| name.as_str()));
+                return Err(like.origin.problem(format!("{name}: no template is called {}{hint}", quoted(&wanted))));
+            };
+            for (key, value) in template.entries() {
+                if node.get(key).is_none() {
+                    node.set(key, value.clone());
+                }
+            }
+        }
+        if node.get("like").is_some() {
+            return Err(
+                node.problem("like", format!("{name}: templates may nest {MAX_TEMPLATE_DEPTH} deep; look for a cycle"))
+            );
+        }
+        let known = keys.iter().chain([&SHARED_KEYS, &"like"]).flat_map(|keys| keys.split(' '));
+        node.only(&known.collect::<Vec<_>>())?;
+        Ok(Self { section, id, entry: node.extract(&name)?, node })
+    }
+
+    fn blame<T>(&self, result: Result<T, Flaw>) -> Result<T, Problems> {
+        result.map_err(|(key, why)| self.node.problem(key, format!("{}.{}: {why}", self.section, self.id)))
+    }
+}
+
+/// What an entry with no address most likely is: a misspelt override.
+fn unplaced(root: &Node, id: &str) -> Flaw {
+    let ids = ["points", "alarms", "settings", "commands"].into_iter().flat_map(|section| root.section(section));
+    let hint = nearest(id, ids.map(|(other, _)| other.as_str()).filter(|other| *other != id));
+    ("", format!("the profile has no such id{hint}. A new entry needs an address, such as `holding = 12`"))
+}
+
+/// The ids that conditions may use.
+struct Names<'a> {
+    points: &'a [Point],
+    alarms: &'a [Alarm],
+}
+
+impl<'a> Names<'a> {
+    fn meaning(&self, name: &str) -> Result<Meaning<'a>, String> {
+        let flag = |target| Meaning { target, shape: Shape::Boolean, choices: &[] };
+        if let Some((at, point)) = self.points.iter().enumerate().find(|(_, point)| point.id == name) {
+            return Ok(Meaning { target: Ref::Point(at), shape: point.shape(), choices: &point.choices });
+        }
+        match self.alarms.iter().position(|alarm| alarm.id == name) {
+            Some(at) => Ok(flag(Ref::Alarm(at))),
+            None if name == "any_shutdown" => Ok(flag(Ref::AnyShutdown)),
+            None => {
+                let ids =
+                    self.points.iter().map(|point| point.id.as_str()).chain(self.alarms.iter().map(|a| a.id.as_str()));
+                Err(format!(
+                    "{} is not a stored point, an alarm or an earlier derived point{}",
+                    quoted(name),
+                    nearest(name, ids)
+                ))
+            }
+        }
+    }
+
+    /// An empty text is no condition, so that an override can take one away.
+    fn condition(&self, key: &'static str, text: Option<&str>) -> Result<Option<Condition>, Flaw> {
+        text.filter(|text| !text.is_empty()).map(|text| self.required(key, text)).transpose()
+    }
+
+    fn required(&self, key: &'static str, text: &str) -> Result<Condition, Flaw> {
+        Condition::parse(text, &|name| self.meaning(name)).map_err(|why| (key, why))
+    }
+
+    fn point(&self, key: &'static str, name: &str) -> Result<usize, Flaw> {
+        match self.meaning(&name.to_lowercase()).map_err(|why| (key, why))?.target {
+            Ref::Point(at) => Ok(at),
+            _ => Err((key, format!("{} is not a point", quoted(name)))),
+        }
+    }
+}
+
+/// Where each point and alarm was written, in their order, for the checks that compare entries.
+#[derive(Default)]
+pub(super) struct Origins {
+    pub(super) points: Vec<Origin>,
+    pub(super) alarms: Vec<Origin>,
+}
+
+pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
+    let count: usize =
+        ["points", "settings", "alarms", "commands", "rules"].map(|key| root.section(key).len()).iter().sum();
+    if count > MAX_ENTRIES {
+        return Err(root.origin.problem(format!("a profile may have at most {MAX_ENTRIES} entries")));
+    }
+    let (wire, limits) = line(&root)?;
+    let (mut problems, mut origins) = (Problems::default(), Origins::default());
+    let choices = points::choice_tables(&root)?;
+    let (mut points, later) = points::stored(&root, &choices, &mut origins, &mut problems);
+    problems.stop()?;
+    let alarms = alarms::all(&root, &points, &mut origins)?;
+    points::finish(later, &mut points, &alarms, &choices, &mut origins)?;
+    let names = Names { points: &points, alarms: &alarms };
+    let commands = commands::all(&root, &names, &limits, &mut problems);
+    let rules = root.section("rules").iter().filter_map(|(id, node)| problems.keep(rule(id, node, &names))).collect();
+    let exception = |(key, node): &(String, Node)| {
+        let code = parse_code(key).and_then(|code| u8::try_from(code).ok());
+        let code = code.ok_or_else(|| node.origin.problem("an exception is named by its code, such as 0x51"))?;
+        Ok((code, node.extract(&format!("exceptions.{key}"))?))
+    };
+    let exceptions = root.section("exceptions").iter().filter_map(|each| problems.keep(exception(each))).collect();
+    let signature = names.condition("signature", root.extract_section::<ScanSection>("scan")?.signature.as_deref());
+    let signature = signature.map_err(|(_, why)| root.problem("scan", why))?;
+    let identity = root.get("identity").map(|node| node.extract("identity")).transpose()?;
+    let mut model: super::Model = root.extract_section("model")?;
+    if model.name.is_empty() {
+        model.name.clone_from(&name);
+    }
+    let profile =
+        Profile { name, model, wire, limits, points, alarms, commands, rules, exceptions, identity, signature };
+    checks::compare(&profile, &origins, &mut problems);
+    problems.stop()?;
+    if profile.plan().iter().all(|block| block.gate.is_some()) {
+        return Err(root.origin.problem("the profile reads nothing; give it a point or an alarm with an address"));
+    }
+    Ok(profile)
+}
+
+fn rule(id: &str, node: &Node, names: &Names<'_>) -> Result<Rule, Problems> {
+    let RuleEntry { never, reason } = node.extract(&format!("rules.{id}"))?;
+    Ok(Rule {
+        never: names.required("never", &never).map_err(|(key, why)| node.problem(key, format!("rules.{id}: {why}")))?,
+        reason,
+    })
+}
+
+fn line(root: &Node) -> Result<(Wire, Limits), Problems> {
+    let raw: LineSection = root.extract_section("line")?;
+    let fail = |key: &str, why: &str| root.get("line").unwrap_or(root).problem(key, why);
+    let usual = Wire::default();
+    let wire =
+        Wire::new(raw.baud.unwrap_or(usual.baud()), raw.parity.unwrap_or(usual.parity()), raw.stop_bits.unwrap_or(1));
+    let limits = Limits {
+        max_address: raw.max_address.unwrap_or(247),
+        max_registers: raw.max_registers.unwrap_or(125).into(),
+        max_gap: raw.max_gap.unwrap_or(20).into(),
+        last: raw.last,
+        writable: raw.writable,
+        write_multiple: raw.write_multiple.unwrap_or(true),
+        coil_value: raw.coil_value.unwrap_or(0xFF00),
+    };
+    if !(1..=125).contains(&limits.max_registers) {
+        return Err(fail("max_registers", "`max_registers` runs from 1 to 125"));
+    }
+    if limits.coil_value == 0 {
+        return Err(fail("coil_value", "`coil_value` switches a coil on, so it cannot be 0"));
+    }
+    if limits.writable.iter().any(|[first, last]| first > last) {
+        return Err(fail("writable", "each range in `writable` is [first, last]"));
+    }
+    Ok((wire.map_err(|(key, why)| fail(key, &why))?, limits))
+}

@@ -1,0 +1,249 @@
+//! Builds readings and settings. Stored ones come first, so that conditions and derived points can name any of them.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use super::{Line, Names, Origins, unplaced};
+use crate::document::{Node, Problems};
+use crate::modbus::Table;
+use crate::profile::entry::{Entry, Flaw, flaw, is_id, parse_code, plain_text};
+use crate::profile::{Alarm, Choice, Effect, Group, Level, Point, Ref, Role, Shape, Show, Source, Value, Writable};
+use crate::words::{Label, nearest, quoted};
+
+const VALUE_KEYS: &str = "bit bits type word_order first_word_max scale offset lookup no_data from_unit unit decimals \
+                          choices when group class number default";
+const READING_KEYS: &str = "add date test cases otherwise sum topic slow counter";
+const SETTING_KEYS: &str = "min max off values read_only write_only twin twin_when level destructive effect";
+
+type Choices = BTreeMap<String, Arc<[Choice]>>;
+
+pub(super) fn choice_tables(root: &Node) -> Result<Choices, Problems> {
+    let choice = |(key, node): &(String, Node)| {
+        let texts: Option<Vec<&str>> = node.items().iter().map(Node::text).collect();
+        let texts = texts.filter(|texts| (1..=3).contains(&texts.len())).unwrap_or_default();
+        let id = texts.first().map(|id| id.to_lowercase()).filter(|id| is_id(id));
+        let text = |at: usize| plain_text("label", texts.get(at).copied().unwrap_or_default()).ok();
+        match (parse_code(key), id, text(texts.len().min(2).saturating_sub(1)), text(2)) {
+            (Some(code), Some(id), Some(en), Some(zh)) => Ok(Choice { code, id: id.into(), label: Label { en, zh } }),
+            _ => Err(node
+                .origin
+                .problem("a choice is CODE = [\"id\", \"Label\", \"中文\"], with an id of a-z, 0-9 and _")),
+        }
+    };
+    let table = |(name, node): &(String, Node)| {
+        let choices: Arc<[Choice]> = node.entries().iter().map(choice).collect::<Result<_, _>>()?;
+        let repeated = |(at, choice): (usize, &Choice)| {
+            choices[..at].iter().any(|other| other.id == choice.id || other.code == choice.code)
+        };
+        if choices.is_empty() || choices.len() > 256 || choices.iter().enumerate().any(repeated) {
+            return Err(node
+                .origin
+                .problem(format!("choices.{name} needs 1 to 256 choices, each with its own code and id")));
+        }
+        Ok((name.clone(), choices))
+    };
+    root.section("choices").iter().map(table).collect()
+}
+
+/// The stored points, and the lines that must wait for them: with a point's index, or with none if derived.
+pub(super) fn stored<'a>(
+    root: &'a Node,
+    choices: &Choices,
+    origins: &mut Origins,
+    problems: &mut Problems,
+) -> (Vec<Point>, Vec<(Option<usize>, Line<'a>)>) {
+    let mut points = Vec::with_capacity(root.section("points").len() + root.section("settings").len());
+    let mut later = Vec::new();
+    for (section, keys) in [("points", READING_KEYS), ("settings", SETTING_KEYS)] {
+        for (id, node) in root.section(section) {
+            if problems.is_full() {
+                break;
+            }
+            let Some(line) = problems.keep(Line::read(root, section, id, node, &[VALUE_KEYS, keys])) else { continue };
+            let entry = &line.entry;
+            if entry.test.is_some() || !entry.cases.is_empty() || !entry.sum.is_empty() {
+                later.push((None, line));
+                continue;
+            }
+            let source = entry.place().and_then(|place| match (place, &entry.date) {
+                (None, _) => Err(unplaced(root, id)),
+                (Some(place), Some(parts)) => Ok(Source::Date(Box::new(Entry::calendar(place, parts)?))),
+                (Some(place), None) => Ok(Source::Stored(entry.stored(place)?)),
+            });
+            let Some(point) = problems.keep(line.blame(source.and_then(|source| point(&line, source, choices)))) else {
+                continue;
+            };
+            origins.points.push(line.node.origin.clone());
+            points.push(point);
+            if entry.when.is_some() || entry.twin.is_some() {
+                later.push((Some(points.len() - 1), line));
+            }
+        }
+    }
+    (points, later)
+}
+
+/// Adds the conditions of stored points, then the derived points.
+pub(super) fn finish(
+    mut later: Vec<(Option<usize>, Line<'_>)>,
+    points: &mut Vec<Point>,
+    alarms: &[Alarm],
+    choices: &Choices,
+    origins: &mut Origins,
+) -> Result<(), Problems> {
+    later.sort_by_key(|(at, _)| at.is_none());
+    for (at, line) in later {
+        let names = Names { points, alarms };
+        let when = line.blame(names.condition("when", line.entry.when.as_deref()))?;
+        let Some(at) = at else {
+            let point = line.blame(derived(&line, &names, choices))?;
+            origins.points.push(line.node.origin.clone());
+            points.push(Point { when, ..point });
+            continue;
+        };
+        if when.iter().flat_map(|when| when.refs()).any(|target| !matches!(target, Ref::Point(_))) {
+            return line.blame(flaw("when", "the `when` of a stored point can name only stored points"));
+        }
+        let twin = line.blame(twin(&line.entry, &names, at))?;
+        points[at].when = when;
+        if let Some(write) = &mut points[at].write {
+            write.twin = twin;
+        }
+    }
+    Ok(())
+}
+
+fn twin(
+    entry: &Entry,
+    names: &Names<'_>,
+    own: usize,
+) -> Result<Option<(usize, Option<crate::profile::Condition>)>, Flaw> {
+    let Some(name) = entry.twin.as_deref() else { return Ok(None) };
+    let at = names.point("twin", name)?;
+    let (this, other) = (&names.points[own], &names.points[at]);
+    let access = |point: &Point| point.write.as_ref().map(|write| write.access);
+    let neighbours = this.span().zip(other.span()).is_some_and(|(a, b)| {
+        a.table == Table::Holding && b.table == a.table && !a.overlaps(b) && a.join(b).count() == a.count() + b.count()
+    });
+    if !neighbours || access(this) != access(other) || this.shape() != other.shape() {
+        return flaw("twin", "a twin is a setting of the same kind and level in the next or previous holding register");
+    }
+    Ok(Some((at, names.condition("twin_when", entry.twin_when.as_deref())?)))
+}
+
+fn derived(line: &Line<'_>, names: &Names<'_>, choices: &Choices) -> Result<Point, Flaw> {
+    let entry = &line.entry;
+    let ways = [entry.place()?.is_some(), entry.test.is_some(), !entry.cases.is_empty(), !entry.sum.is_empty()];
+    if ways.iter().filter(|way| **way).count() > 1 {
+        return flaw("", "give only one of an address, `test`, `cases` and `sum`");
+    }
+    let source = if let Some(test) = &entry.test {
+        Source::Test(names.required("test", test)?)
+    } else if !entry.sum.is_empty() {
+        let term = |name: &String| match names.point("sum", name)? {
+            at if names.points[at].shape() == Shape::Number => Ok(at),
+            _ => flaw("sum", format!("{} is not a number", quoted(name))),
+        };
+        Source::Sum(entry.sum.iter().map(term).collect::<Result<_, _>>()?)
+    } else {
+        let table = choices_of(entry, choices)?;
+        let word = |id: &String| match table.iter().find(|choice| choice.id.eq_ignore_ascii_case(id)) {
+            Some(choice) => Ok(choice.id.clone()),
+            None => flaw("cases", format!("{} is not in the table that `choices` names", quoted(id))),
+        };
+        let cases = entry.cases.iter().map(|[id, condition]| Ok((word(id)?, names.required("cases", condition)?)));
+        Source::Cases(cases.collect::<Result<_, Flaw>>()?, entry.otherwise.as_ref().map(word).transpose()?)
+    };
+    point(line, source, choices)
+}
+
+fn choices_of(entry: &Entry, tables: &Choices) -> Result<Arc<[Choice]>, Flaw> {
+    let Some(name) = entry.choices.as_ref().filter(|name| !name.is_empty()) else { return Ok(Arc::default()) };
+    let unknown = || {
+        (
+            "choices",
+            format!(
+                "no table of choices is called {}{}",
+                quoted(name),
+                nearest(name, tables.keys().map(String::as_str))
+            ),
+        )
+    };
+    tables.get(&name.to_lowercase()).cloned().ok_or_else(unknown)
+}
+
+fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Flaw> {
+    let entry = &line.entry;
+    let role = if line.section == "settings" { Role::Setting } else { entry.topic.unwrap_or(Role::Reading) };
+    let text = |key, text: &Option<String>| {
+        text.as_deref().filter(|text| !text.is_empty()).map(|text| plain_text(key, text)).transpose()
+    };
+    let mut point = Point {
+        id: line.id.to_owned(),
+        label: entry.label(line.id)?,
+        role,
+        source,
+        unit: text("unit", &entry.unit)?,
+        decimals: entry.decimals()?,
+        choices: choices_of(entry, choices)?,
+        when: None,
+        write: None,
+        default: None,
+        slow: entry.slow,
+        counter: entry.counter,
+        group: entry.group.unwrap_or(Group::Other),
+        show: entry.show.unwrap_or(Show::Detail),
+        class: text("class", &entry.class)?,
+        unverified: entry.unverified(),
+        enabled: entry.enabled.unwrap_or(true),
+        number: entry.number,
+    };
+    if !point.choices.is_empty() && !matches!(point.source, Source::Stored(_) | Source::Cases(..)) {
+        return flaw("choices", "`choices` goes with an address or with `cases`");
+    }
+    if point.counter && point.shape() != Shape::Number {
+        return flaw("counter", "only a number can be a counter");
+    }
+    // Limits and defaults are written in the controller's unit, as its manual prints them.
+    let factor = point.stored().map_or(1.0, |stored| stored.factor);
+    let decimals = point.decimals;
+    let converted =
+        |number: f64| Value::rounded(number * factor, decimals).ok().and_then(|value| value.number()).unwrap_or(number);
+    point.default =
+        match entry.default.as_deref().map(|text| point.parse(text)).transpose().map_err(|why| ("default", why))? {
+            Some(Value::Number(number)) => Some(Value::Number(converted(number))),
+            other => other,
+        };
+    if line.section == "settings" && !entry.read_only {
+        point.write = Some(Box::new(writable(entry, &point, converted)?));
+    }
+    Ok(point)
+}
+
+fn writable(entry: &Entry, point: &Point, converted: impl Fn(f64) -> f64) -> Result<Writable, Flaw> {
+    let Some(stored) = point.stored().filter(|stored| matches!(stored.field.at.table, Table::Coil | Table::Holding))
+    else {
+        return flaw("", "only a coil or a holding register can be written; add `read_only = true`");
+    };
+    if stored.write_only && stored.field.bits.is_some() {
+        return flaw("write_only", "part of a register cannot be written without reading the rest");
+    }
+    let values: Vec<f64> = if entry.values.is_empty() {
+        entry.lookup.clone()
+    } else {
+        entry.values.iter().map(|n| converted(*n)).collect()
+    };
+    let range = match (entry.min, entry.max) {
+        (Some(min), Some(max)) if min <= max => Some([converted(min), converted(max)]),
+        (Some(_), Some(_)) => return flaw("min", "`min` is above `max`"),
+        (None, None) if point.shape() != Shape::Number || !values.is_empty() => None,
+        _ => return flaw("", "a number that can be written needs `min` and `max`, or `values`"),
+    };
+    let numbers = range.iter().flatten().chain(&values).copied().chain(entry.off.map(&converted)).map(Value::Number);
+    let mut ends = numbers.chain(point.choices.iter().map(|choice| Value::Word(choice.id.clone())));
+    if let Some(end) = ends.find(|end| point.encode(&mut Default::default(), end).is_none()) {
+        return flaw("max", format!("bad range: {end} does not fit the register"));
+    }
+    let access = entry.access(Level::Configure, Effect::None)?;
+    Ok(Writable { access, range, off: entry.off.map(converted), values, twin: None })
+}

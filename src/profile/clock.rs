@@ -1,0 +1,127 @@
+//! A date and time spread over several registers, and how to set it without passing through a date that is not one.
+
+use jiff::civil::{Date, DateTime, Time};
+
+use super::{Field, Image, Quality, Reading, Value};
+use crate::modbus::Span;
+use crate::words::words;
+
+words! {
+    Part {
+        Year = "year", Month = "month", Day = "day", Weekday = "weekday",
+        Hour = "hour", Minute = "minute", Second = "second",
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Calendar {
+    /// Always has the year, month and day.
+    pub(super) fields: Vec<(Part, Field)>,
+    pub(super) span: Span,
+    /// Added to the stored year.
+    pub(super) century: u16,
+    /// The code for Sunday, 0 or 7. Monday is 1 either way.
+    pub(super) sunday: u8,
+}
+
+/// One write on the way to the right time.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum ClockStep {
+    All,
+    Set(Part),
+    /// A day that every month has.
+    SafeDay,
+}
+
+impl Calendar {
+    pub(crate) fn span(&self) -> Span {
+        self.span
+    }
+
+    fn field(&self, part: Part) -> Option<&Field> {
+        self.fields.iter().find(|(each, _)| *each == part).map(|(_, field)| field)
+    }
+
+    pub(crate) fn read(&self, image: &Image) -> Result<DateTime, Quality> {
+        let code = |part| self.field(part).map_or(Ok(0), |field| field.code(image));
+        let small = |part| i8::try_from(code(part)?).map_err(|_| Quality::Invalid);
+        let year = i16::try_from(code(Part::Year)? + u32::from(self.century)).map_err(|_| Quality::Invalid)?;
+        let date = Date::new(year, small(Part::Month)?, small(Part::Day)?);
+        let time = Time::new(small(Part::Hour)?, small(Part::Minute)?, small(Part::Second)?, 0);
+        date.and_then(|date| Ok(date.to_datetime(time?))).map_err(|_| Quality::Invalid)
+    }
+
+    pub(super) fn decode(&self, image: &Image) -> Reading {
+        let time = self.read(image)?;
+        Ok(Value::Word(
+            if self.field(Part::Hour).is_some() { time.to_string() } else { time.date().to_string() }.into(),
+        ))
+    }
+
+    /// Whether the clock in `image` agrees with `time`, as nearly as it can be set and read.
+    pub(crate) fn agrees(&self, image: &Image, time: DateTime) -> bool {
+        let slack = if self.field(Part::Second).is_some() { 5 } else { 125 };
+        self.read(image).is_ok_and(|shown| shown.duration_until(time).as_secs().abs() <= slack)
+    }
+
+    fn code(&self, part: Part, time: DateTime) -> u32 {
+        let number = match part {
+            Part::Year => i32::from(time.year()) - i32::from(self.century),
+            Part::Month => time.month().into(),
+            Part::Day => time.day().into(),
+            Part::Weekday => match time.weekday().to_sunday_zero_offset() {
+                0 => self.sunday.into(),
+                day => day.into(),
+            },
+            Part::Hour => time.hour().into(),
+            Part::Minute => time.minute().into(),
+            Part::Second => time.second().into(),
+        };
+        number.max(0).cast_unsigned()
+    }
+
+    /// The writes for a controller that takes one register at a time, given a fresh reading.
+    ///
+    /// The clock ticks meanwhile, so the fastest field goes first: once it is right, it carries when the real one does.
+    pub(crate) fn steps(&self, image: &Image, time: DateTime) -> Vec<ClockStep> {
+        let shown = self.read(image).ok();
+        // Near either midnight a date that is right now may not be by the time the hour is set.
+        let near_midnight = |time: DateTime| time.hour() == 23;
+        let unsure = near_midnight(time) || shown.is_none_or(near_midnight);
+        let wrong =
+            |part: &Part| unsure || self.field(*part).is_some_and(|f| f.code(image) != Ok(self.code(*part, time)));
+        let date: Vec<Part> = [Part::Year, Part::Month, Part::Day, Part::Weekday].into_iter().filter(wrong).collect();
+        let other_month = shown.is_none_or(|shown| (shown.year(), shown.month()) != (time.year(), time.month()));
+        let detour = other_month && shown.is_none_or(|shown| shown.day() > 28 - i8::from(unsure));
+        let mut steps: Vec<ClockStep> = [Part::Second, Part::Minute, Part::Hour].map(ClockStep::Set).into();
+        steps.extend(detour.then_some(ClockStep::SafeDay));
+        for part in [Part::Year, Part::Month, Part::Day, Part::Weekday] {
+            steps.extend((date.contains(&part) || (detour && part == Part::Day)).then_some(ClockStep::Set(part)));
+        }
+        steps.retain(|step| !matches!(step, ClockStep::Set(part) if self.field(*part).is_none()));
+        steps
+    }
+
+    /// Makes one step in `image`, and says which registers to send.
+    pub(crate) fn apply(&self, step: ClockStep, time: DateTime, image: &mut Image) -> Span {
+        let mut touched: Option<Span> = None;
+        for (part, field) in &self.fields {
+            match step {
+                ClockStep::SafeDay if *part == Part::Day => field.put(image, 28),
+                ClockStep::Set(only) if only == *part => field.put(image, self.code(*part, time)),
+                ClockStep::All => field.put(image, self.code(*part, time)),
+                _ => continue,
+            }
+            touched = Some(touched.map_or(field.at, |span| span.join(field.at)));
+        }
+        touched.unwrap_or(self.span)
+    }
+
+    /// Whether the fields fill their span, so that one write can set them all without touching anything else.
+    pub(crate) fn is_solid(&self) -> bool {
+        self.span.addresses().all(|address| {
+            let here = self.fields.iter().filter(|(_, field)| field.at.first == address);
+            here.fold(0, |mask, (_, field)| mask | field.mask()) == u16::MAX
+        })
+    }
+}

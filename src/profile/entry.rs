@@ -1,0 +1,298 @@
+//! One line of a profile as written, and the checks that need nothing but that line.
+
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
+
+use serde::Deserialize;
+
+use super::clock::Part;
+use super::field::Encoding;
+use super::point::Stored;
+use super::{Access, Calendar, Common, Effect, Field, Group, Level, Quality, Role, Severity, Show, WordOrder};
+use crate::document::real;
+use crate::modbus::{Span, Table};
+use crate::words::{Label, quoted};
+
+/// The key at fault, and why.
+pub(super) type Flaw = (&'static str, String);
+
+pub(super) fn flaw<T>(key: &'static str, why: impl Into<String>) -> Result<T, Flaw> {
+    Err((key, why.into()))
+}
+
+const MAX_LABEL_CHARS: usize = 120;
+
+/// From a controller's unit to the vocabulary's: the factor, and the decimals that keep the controller's resolution.
+const CONVERSIONS: [(&str, &str, f64, u8); 10] = [
+    ("psi", "kPa", 6.894_757_293_168, 1),
+    ("bar", "kPa", 100.0, 1),
+    ("MPa", "kPa", 1000.0, 0),
+    ("W", "kW", 0.001, 3),
+    ("var", "kvar", 0.001, 3),
+    ("VA", "kVA", 0.001, 3),
+    ("Wh", "kWh", 0.001, 3),
+    ("min", "h", 1.0 / 60.0, 2),
+    ("s", "h", 1.0 / 3600.0, 2),
+    ("min", "s", 60.0, 0),
+];
+
+/// Every key of a point, setting, alarm or command. The builder refuses those that its section has no use for.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Entry {
+    coil: Option<u16>,
+    discrete: Option<u16>,
+    holding: Option<u16>,
+    input: Option<u16>,
+    pub(super) bit: Option<u8>,
+    bits: Option<[u8; 2]>,
+    r#type: Option<Encoding>,
+    word_order: WordOrder,
+    first_word_max: Option<u16>,
+    #[serde(deserialize_with = "real::some")]
+    scale: Option<f64>,
+    #[serde(deserialize_with = "real::one")]
+    offset: f64,
+    add: Vec<Addend>,
+    #[serde(deserialize_with = "real::list")]
+    pub(super) lookup: Vec<f64>,
+    no_data: BTreeMap<String, Quality>,
+    from_unit: Option<String>,
+    pub(super) unit: Option<String>,
+    decimals: Option<u8>,
+    pub(super) choices: Option<String>,
+    pub(super) date: Option<BTreeMap<Part, DatePart>>,
+    pub(super) test: Option<String>,
+    pub(super) cases: Vec<[String; 2]>,
+    pub(super) otherwise: Option<String>,
+    pub(super) sum: Vec<String>,
+    pub(super) when: Option<String>,
+    pub(super) label: Option<String>,
+    label_zh: Option<String>,
+    pub(super) topic: Option<Role>,
+    pub(super) slow: bool,
+    pub(super) counter: bool,
+    pub(super) group: Option<Group>,
+    pub(super) show: Option<Show>,
+    pub(super) class: Option<String>,
+    unverified: Option<String>,
+    pub(super) enabled: Option<bool>,
+    pub(super) number: Option<u16>,
+    #[serde(deserialize_with = "real::some")]
+    pub(super) min: Option<f64>,
+    #[serde(deserialize_with = "real::some")]
+    pub(super) max: Option<f64>,
+    #[serde(deserialize_with = "real::some")]
+    pub(super) off: Option<f64>,
+    #[serde(deserialize_with = "real::list")]
+    pub(super) values: Vec<f64>,
+    pub(super) default: Option<String>,
+    pub(super) read_only: bool,
+    write_only: bool,
+    pub(super) twin: Option<String>,
+    pub(super) twin_when: Option<String>,
+    level: Option<Level>,
+    destructive: bool,
+    effect: Option<Effect>,
+    pub(super) severity: Option<Severity>,
+    pub(super) common: Option<Common>,
+    pub(super) value: Option<u16>,
+    pub(super) words: Vec<u16>,
+    pub(super) clock: Option<String>,
+    pub(super) confirm: Option<String>,
+    pub(super) to: Option<u16>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Addend {
+    at: u16,
+    #[serde(deserialize_with = "real::one")]
+    per: f64,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct DatePart {
+    at: u16,
+    bits: Option<[u8; 2]>,
+    offset: Option<u16>,
+    sunday: Option<u8>,
+}
+
+/// A whole number in decimal or, after `0x`, in hexadecimal, as the keys of code tables are written.
+pub(super) fn parse_code(text: &str) -> Option<u32> {
+    let text = text.trim();
+    text.strip_prefix("0x").map_or_else(|| text.parse().ok(), |hex| u32::from_str_radix(hex, 16).ok())
+}
+
+/// An id is safe in a topic, a template, an entity id and a metric's label.
+pub(super) fn is_id(text: &str) -> bool {
+    (1..=64).contains(&text.len()) && text.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
+}
+
+/// Text that is shown to people: short, and on one line.
+pub(super) fn plain_text(key: &'static str, text: &str) -> Result<String, Flaw> {
+    if text.chars().count() > MAX_LABEL_CHARS || text.contains(char::is_control) {
+        return flaw(key, format!("`{key}` takes one line of at most {MAX_LABEL_CHARS} characters"));
+    }
+    Ok(text.to_owned())
+}
+
+fn checked_bits(key: &'static str, bits: Option<[u8; 2]>) -> Result<Option<[u8; 2]>, Flaw> {
+    match bits {
+        Some([low, high]) if low > high || high > 15 => flaw(key, "bits run from 0 to 15, the lowest first"),
+        bits => Ok(bits),
+    }
+}
+
+/// The decimals that show every multiple of `number` exactly, up to six.
+fn decimals_of(number: f64) -> u8 {
+    let exact = |decimals: &u8| {
+        let shifted = number * 10_f64.powi((*decimals).into());
+        (shifted - shifted.round()).abs() < 1e-9
+    };
+    (0..6).find(exact).unwrap_or(6)
+}
+
+impl Entry {
+    /// With no label, the id stands in.
+    pub(super) fn label(&self, id: &str) -> Result<Label, Flaw> {
+        let en = self.label.clone().filter(|label| !label.is_empty()).unwrap_or_else(|| {
+            let (first, rest) = id.split_at_checked(1).unwrap_or_default();
+            first.to_uppercase() + &rest.replace('_', " ")
+        });
+        Ok(Label {
+            en: plain_text("label", &en)?,
+            zh: plain_text("label_zh", self.label_zh.as_deref().unwrap_or_default())?,
+        })
+    }
+
+    /// An empty reason takes the mark away.
+    pub(super) fn unverified(&self) -> Option<String> {
+        self.unverified.clone().filter(|why| !why.is_empty())
+    }
+
+    pub(super) fn access(&self, level: Level, effect: Effect) -> Result<Access, Flaw> {
+        if self.level == Some(Level::Off) {
+            return flaw("level", "a write needs the level `operate` or `configure`; `enabled = false` takes it away");
+        }
+        Ok(Access {
+            level: self.level.unwrap_or(level),
+            destructive: self.destructive,
+            effect: self.effect.unwrap_or(effect),
+        })
+    }
+
+    pub(super) fn place(&self) -> Result<Option<Span>, Flaw> {
+        let given = Table::ALL.iter().zip([self.coil, self.discrete, self.holding, self.input]);
+        let mut places = given.filter_map(|(table, address)| Some(Span::one(*table, address?)));
+        match (places.next(), places.next()) {
+            (Some(_), Some(second)) => {
+                flaw(second.table.word(), "give only one of `coil`, `discrete`, `holding` and `input`")
+            }
+            (place, _) => Ok(place),
+        }
+    }
+
+    pub(super) fn field(&self, place: Span) -> Result<Field, Flaw> {
+        let bits = match (self.bit, self.bits) {
+            (Some(_), Some(_)) => return flaw("bits", "give `bit` or `bits`, not both"),
+            (Some(bit), None) => checked_bits("bit", Some([bit, bit]))?,
+            (None, bits) => checked_bits("bits", bits)?,
+        };
+        let is_flag = place.table.holds_bits() || self.bit.is_some();
+        let encoding = self.r#type.unwrap_or(if is_flag { Encoding::Bool } else { Encoding::U16 });
+        if place.table.holds_bits() && (bits.is_some() || encoding != Encoding::Bool) {
+            return flaw("type", format!("a {} is one bit, so it takes no `type`, `bit` or `bits`", place.table));
+        }
+        if bits.is_some() && encoding > Encoding::U16 {
+            return flaw("type", "part of a register is `bool` or `u16`");
+        }
+        if self.word_order >= WordOrder::Decimal && encoding != Encoding::U32 {
+            return flaw("word_order", format!("`{}` is for the type `u32`", self.word_order));
+        }
+        let Some(at) = Span::counted(place.table, place.first, encoding.registers()) else {
+            return flaw(place.table.word(), "the value runs past address 65535");
+        };
+        Ok(Field { at, encoding, bits, order: self.word_order, first_word_max: self.first_word_max.unwrap_or(9999) })
+    }
+
+    fn conversion(&self) -> Result<Option<(f64, u8)>, Flaw> {
+        let Some(from) = self.from_unit.as_deref().filter(|from| !from.is_empty()) else { return Ok(None) };
+        let to = self.unit.as_deref().unwrap_or_default();
+        match CONVERSIONS.iter().find(|each| each.0.eq_ignore_ascii_case(from) && each.1 == to) {
+            Some((_, _, factor, decimals)) => Ok(Some((*factor, *decimals))),
+            None => {
+                let known = CONVERSIONS.map(|(from, to, ..)| format!("{from} to {to}")).join(", ");
+                flaw("from_unit", format!("no conversion from {} to {}; there are: {known}", quoted(from), quoted(to)))
+            }
+        }
+    }
+
+    pub(super) fn decimals(&self) -> Result<u8, Flaw> {
+        let own = decimals_of(self.scale.unwrap_or(1.0)).max(decimals_of(self.offset));
+        Ok(match (self.decimals, self.conversion()?) {
+            (Some(10..), _) => return flaw("decimals", "`decimals` runs from 0 to 9"),
+            (Some(decimals), _) => decimals,
+            _ if self.r#type == Some(Encoding::F32) || !self.sum.is_empty() => 6,
+            (None, Some((factor, decimals))) if factor < 1.0 => decimals + own,
+            (None, Some((_, decimals))) => decimals,
+            (None, None) if !self.add.is_empty() => own.max(2),
+            (None, None) => own,
+        })
+    }
+
+    pub(super) fn stored(&self, place: Span) -> Result<Stored, Flaw> {
+        let scale = self.scale.unwrap_or(1.0);
+        if !scale.is_normal() || !self.offset.is_finite() {
+            return flaw("scale", "`scale` must be a number other than 0");
+        }
+        if self.add.iter().any(|addend| !addend.per.is_normal()) || (!self.add.is_empty() && place.table.holds_bits()) {
+            return flaw("add", "`add` takes registers, each with a `per` other than 0");
+        }
+        let codes = |(key, why): (&String, &Quality)| -> Result<(RangeInclusive<u32>, Quality), Flaw> {
+            let (low, high) = key.split_once('-').unwrap_or((key, key));
+            match (parse_code(low), parse_code(high)) {
+                (Some(low), Some(high)) if low <= high && !why.is_unheard() => Ok((low..=high, *why)),
+                _ => flaw(
+                    "no_data",
+                    "`no_data` maps codes such as 32766, 0xFFFF or 251-254 to reasons such as \"no_sensor\"",
+                ),
+            }
+        };
+        Ok(Stored {
+            field: self.field(place)?,
+            scale,
+            offset: self.offset,
+            factor: self.conversion()?.map_or(1.0, |(factor, _)| factor),
+            parts: self.add.iter().map(|addend| (Span::one(place.table, addend.at), addend.per)).collect(),
+            lookup: self.lookup.clone(),
+            no_data: self.no_data.iter().map(codes).collect::<Result<_, _>>()?,
+            write_only: self.write_only,
+        })
+    }
+
+    pub(super) fn calendar(place: Span, parts: &BTreeMap<Part, DatePart>) -> Result<Calendar, Flaw> {
+        if place.table.holds_bits() || ![Part::Year, Part::Month, Part::Day].iter().all(|part| parts.contains_key(part))
+        {
+            return flaw("date", "a date is in registers, and has a `year`, a `month` and a `day`");
+        }
+        let mut calendar = Calendar { fields: Vec::new(), span: place, century: 0, sunday: 0 };
+        for (part, raw) in parts {
+            let (at, bits) = (Span::one(place.table, raw.at), checked_bits("date", raw.bits)?);
+            match (part, raw.offset, raw.sunday) {
+                (_, None, None) => {}
+                (Part::Year, Some(offset), None) => calendar.century = offset,
+                (Part::Weekday, None, Some(sunday @ (0 | 7))) => calendar.sunday = sunday,
+                _ => return flaw("date", "only `year` takes an `offset`, and only `weekday` takes `sunday` (0 or 7)"),
+            }
+            calendar.span = calendar.span.join(at);
+            calendar.fields.push((
+                *part,
+                Field { at, encoding: Encoding::U16, bits, order: WordOrder::HighFirst, first_word_max: 0 },
+            ));
+        }
+        Ok(calendar)
+    }
+}

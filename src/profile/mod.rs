@@ -1,0 +1,231 @@
+//! What is known about a model, as data: the profile format, and how to decode, encode and plan reads by it.
+//!
+//! Nothing here does I/O. Files reach the loader through a function that its caller supplies.
+
+mod build;
+mod checks;
+mod clock;
+mod condition;
+mod entry;
+mod evaluate;
+mod field;
+mod identity;
+mod image;
+mod layers;
+pub(crate) mod numbers;
+mod plan;
+mod point;
+pub(crate) mod reference;
+mod setting;
+#[cfg(test)]
+pub(crate) mod tests;
+mod value;
+
+use std::collections::BTreeMap;
+
+use serde::Deserialize;
+
+pub(crate) use self::clock::{Calendar, ClockStep};
+pub(crate) use self::condition::{Condition, Ref};
+pub(crate) use self::evaluate::State;
+pub(crate) use self::field::{Field, WordOrder};
+pub(crate) use self::identity::Identity;
+pub(crate) use self::image::Image;
+pub(crate) use self::layers::{Files, built_in_names, load};
+pub(crate) use self::plan::{Block, Class};
+pub(crate) use self::point::{Choice, Group, Point, Role, Shape, Show, Source};
+pub(crate) use self::setting::Writable;
+pub(crate) use self::value::{Quality, Reading, Value};
+use crate::modbus::{Request, Span, Table, Wire, exception_text};
+use crate::words::{Label, words};
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Profile {
+    /// The built-in's name, or the path as the user gave it.
+    pub(crate) name: String,
+    pub(crate) model: Model,
+    pub(crate) wire: Wire,
+    pub(crate) limits: Limits,
+    /// Readings, settings and facts for `info`. Disabled ones stay, since others may depend on them.
+    pub(crate) points: Vec<Point>,
+    pub(crate) alarms: Vec<Alarm>,
+    pub(crate) commands: Vec<Command>,
+    pub(crate) rules: Vec<Rule>,
+    pub(crate) exceptions: BTreeMap<u8, Exception>,
+    pub(crate) identity: Option<Identity>,
+    /// What the settings of this model always show, to tell it from models with the same identity.
+    pub(crate) signature: Option<Condition>,
+}
+
+words! {
+    #[derive(Default)]
+    Kind {
+        Genset = "genset", Pump = "pump", FirePump = "fire_pump", MarineEngine = "marine_engine",
+        TransferSwitch = "transfer_switch", #[default] Other = "other",
+    }
+}
+
+#[derive(Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Model {
+    pub(crate) maker: String,
+    pub(crate) name: String,
+    pub(crate) kind: Kind,
+    /// For the reference page.
+    pub(crate) notes: Vec<String>,
+}
+
+/// What a model accepts on the line.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Limits {
+    pub(crate) max_address: u8,
+    pub(crate) max_registers: usize,
+    /// The longest run of unused registers that a read may bridge.
+    pub(crate) max_gap: usize,
+    /// The last address of each table that the model has; empty if not stated.
+    pub(crate) last: BTreeMap<Table, u16>,
+    /// The holding registers that take writes; empty if not stated.
+    pub(crate) writable: Vec<[u16; 2]>,
+    pub(crate) write_multiple: bool,
+    pub(crate) coil_value: u16,
+}
+
+words! {
+    Severity { None = "none", Warning = "warning", Shutdown = "shutdown" }
+}
+
+words! {
+    /// Which alarms a summary bit stands for.
+    Common { Any = "any", Warning = "warning", Shutdown = "shutdown" }
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Alarm {
+    pub(crate) id: String,
+    pub(crate) label: Label,
+    pub(crate) severity: Severity,
+    pub(crate) at: Span,
+    pub(crate) bit: u8,
+    pub(crate) common: Option<Common>,
+    pub(crate) when: Option<Condition>,
+    pub(crate) show: Show,
+    pub(crate) unverified: Option<String>,
+    pub(crate) enabled: bool,
+    /// False for a bit of an alarm word that nobody has labelled.
+    pub(crate) named: bool,
+    pub(crate) number: Option<u16>,
+}
+
+words! {
+    /// How much a device's `control` lets through, and how much a write needs.
+    #[derive(Default)]
+    Level { #[default] Off = "off", Operate = "operate", Configure = "configure" }
+}
+
+words! {
+    /// What a write may do to an engine. A stop jumps the queue and cancels waiting starts.
+    #[derive(Default)]
+    Effect { #[default] None = "none", Starts = "starts", Stops = "stops" }
+}
+
+/// What a write needs, and what it may do.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Access {
+    pub(crate) level: Level,
+    /// Needs its name in the device's `allow`.
+    pub(crate) destructive: bool,
+    pub(crate) effect: Effect,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Command {
+    pub(crate) id: String,
+    pub(crate) label: Label,
+    pub(crate) key: Key,
+    pub(crate) access: Access,
+    /// What a later read shows once it has worked.
+    pub(crate) confirm: Option<Condition>,
+    pub(crate) show: Show,
+    pub(crate) unverified: Option<String>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Key {
+    Press(Request),
+    /// Sets the date point with this index to local time.
+    SetClock(usize),
+}
+
+/// A combination of settings that the model forbids.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Rule {
+    pub(crate) never: Condition,
+    pub(crate) reason: String,
+}
+
+#[derive(Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Exception {
+    pub(crate) reason: String,
+    /// The module answers, but the controller behind it does not.
+    #[serde(default)]
+    pub(crate) offline: bool,
+}
+
+impl Profile {
+    pub(crate) fn point(&self, id: &str) -> Option<usize> {
+        self.points.iter().position(|point| point.id == id)
+    }
+
+    pub(crate) fn alarm(&self, id: &str) -> Option<usize> {
+        self.alarms.iter().position(|alarm| alarm.id == id)
+    }
+
+    /// The points of one role that are turned on, with their indexes.
+    pub(crate) fn shown(&self, role: Role) -> impl Iterator<Item = (usize, &Point)> + Clone {
+        self.points.iter().enumerate().filter(move |(_, point)| point.role == role && point.enabled)
+    }
+
+    /// The alarms that have a label and are turned on.
+    pub(crate) fn named_alarms(&self) -> impl Iterator<Item = &Alarm> + Clone {
+        self.alarms.iter().filter(|alarm| alarm.named && alarm.enabled)
+    }
+
+    /// An exception code in words, with the code.
+    pub(crate) fn explain(&self, code: u8) -> String {
+        let text = self.exceptions.get(&code).map_or(exception_text(code), |exception| &exception.reason);
+        format!("{text} (exception {code:02X}H)")
+    }
+
+    /// The calendar of a date point.
+    pub(crate) fn calendar(&self, point: usize) -> Option<&Calendar> {
+        match &self.points.get(point)?.source {
+            Source::Date(calendar) => Some(calendar),
+            _ => None,
+        }
+    }
+}
+
+/// Loads arbitrary bytes as a profile and, if they are one, uses it in every way that the gateway would.
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) fn fuzz(data: &[u8]) {
+    let Ok(profile) = Profile::named("fuzz.toml", &|_| Ok(data.to_vec())) else { return };
+    let (mut image, mut random) = (Image::default(), fastrand::Rng::with_seed(crate::words::stable_hash(data)));
+    for Block { span, .. } in profile.plan() {
+        assert!(span.bytes() <= 250);
+        image.store(span, &span.addresses().map(|_| random.u16(..) >> random.u8(..16)).collect::<Vec<_>>());
+    }
+    let state = profile.evaluate(&image);
+    for (at, point) in profile.points.iter().enumerate() {
+        if let Ok(value) = state.values[at].clone().map_err(|_| String::new()).and_then(|value| point.check(&value)) {
+            profile.reads_before(at);
+            profile.writes_for(at, &value, &image).ok();
+        }
+        let time = jiff::civil::datetime(2028, 2, 29, 23, 59, 59, 0);
+        for calendar in profile.calendar(at).into_iter() {
+            calendar.steps(&image, time).into_iter().for_each(|step| _ = calendar.apply(step, time, &mut image));
+        }
+    }
+    profile.check_numbers().ok();
+    reference::page(&profile);
+}

@@ -1,0 +1,53 @@
+//! A lasting number for each id, for outlets whose users bind to numbers.
+//!
+//! The ids of the built-in profiles are numbered in a list that only grows. Any other id is numbered by its hash.
+
+use std::collections::BTreeMap;
+use std::sync::LazyLock;
+
+use super::{Profile, Role};
+use crate::words::stable_hash;
+
+const LIST: &str = include_str!("../../config/point-numbers.txt");
+const PER_DEVICE: u32 = 10_000;
+const FIRST_OWN: u16 = 5000;
+/// The most that keeps every instance within BACnet's 22 bits.
+pub(crate) const MAX_DEVICE: u16 = 418;
+
+static LISTED: LazyLock<BTreeMap<&str, u16>> = LazyLock::new(|| {
+    LIST.lines().filter_map(|line| line.split_once(' ')).filter_map(|(n, id)| Some((id, n.parse().ok()?))).collect()
+});
+
+pub(crate) fn listed(id: &str) -> Option<u16> {
+    LISTED.get(id).copied()
+}
+
+fn number(id: &str, pinned: Option<u16>) -> u16 {
+    pinned.or_else(|| listed(id)).unwrap_or_else(|| FIRST_OWN + (stable_hash(id) % u64::from(FIRST_OWN)) as u16)
+}
+
+/// A point's number within the whole gateway.
+pub(crate) fn instance(device: u16, id: &str, pinned: Option<u16>) -> u32 {
+    u32::from(device) * PER_DEVICE + u32::from(number(id, pinned))
+}
+
+impl Profile {
+    pub(crate) fn check_numbers(&self) -> Result<(), String> {
+        let points = self.shown(Role::Reading).map(|(_, point)| (point.id.as_str(), point.number));
+        let mut taken = BTreeMap::new();
+        for (id, pinned) in points.chain(self.named_alarms().map(|alarm| (alarm.id.as_str(), alarm.number))) {
+            if pinned.is_some_and(|number| !(FIRST_OWN..2 * FIRST_OWN).contains(&number)) {
+                return Err(format!("the `number` of {id} must be from 5000 to 9999"));
+            }
+            if ["online", "severity", "run_overdue_warning"].contains(&id) {
+                return Err(format!("the id {id} is the gateway's own on BACnet; choose another"));
+            }
+            if let Some(other) = taken.insert(number(id, pinned), id) {
+                return Err(format!(
+                    "{other} and {id} would share a BACnet instance; give the newer one a `number` from 5000 to 9999"
+                ));
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,119 @@
+//! Merges the registers that a model needs into as few reads as its limits allow.
+
+use super::{Condition, Profile, Ref, Role};
+use crate::modbus::{Span, Table};
+use crate::words::words;
+
+const MAX_BITS: usize = 2000;
+
+words! {
+    /// How urgently a block is read.
+    Class { Alarm = "alarms", Telemetry = "telemetry", Slow = "slow" }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Block {
+    pub(crate) class: Class,
+    /// The runs that must each come from one reply, in order. Never empty.
+    pub(crate) items: Vec<Span>,
+    /// From the first item to the last.
+    pub(crate) own: Span,
+    /// What is asked for: `own`, widened over a more urgent neighbour so that one request serves both.
+    pub(crate) span: Span,
+    /// The block is left out while this does not hold.
+    pub(crate) gate: Option<Condition>,
+}
+
+impl Block {
+    pub(crate) fn new(class: Class, items: &[Span], gate: Option<Condition>) -> Option<Self> {
+        let own = items.iter().copied().reduce(Span::join)?;
+        Some(Self { class, items: items.to_vec(), own, span: own, gate })
+    }
+}
+
+struct Need<'a> {
+    span: Span,
+    class: Class,
+    when: Option<&'a Condition>,
+}
+
+impl Profile {
+    /// Alarm blocks first, then telemetry, then slow data.
+    pub(crate) fn plan(&self) -> Vec<Block> {
+        let mut needs = self.needs();
+        let mut blocks: Vec<Block> = Vec::new();
+        for class in Class::ALL.iter().copied() {
+            while let Some(mut own) = needs.iter().find(|need| need.class == class).map(|need| need.span) {
+                // Bits cost an eighth of a byte, so the less urgent ones come along with the first that are read.
+                for need in needs.iter().filter(|need| need.class == class || need.span.table.holds_bits()) {
+                    let joined = own.join(need.span);
+                    if self.bridges(own, need.span) && !blocks.iter().any(|block| block.own.overlaps(joined)) {
+                        own = joined;
+                    }
+                }
+                let (inside, rest): (Vec<Need<'_>>, _) = needs.into_iter().partition(|need| own.contains(need.span));
+                needs = rest;
+                let gate = inside.first().and_then(|need| need.when).filter(|when| {
+                    inside.iter().all(|need| need.when == Some(when))
+                        && !self.spans_behind(when.refs()).iter().any(|span| span.overlaps(own))
+                });
+                let items: Vec<Span> = inside.iter().map(|need| need.span).collect();
+                let Some(mut block) = Block::new(class, &items, gate.cloned()) else { break };
+                let rides =
+                    |other: &&Block| other.class < class && other.gate == block.gate && self.bridges(own, other.own);
+                block.span = blocks.iter().find(rides).map_or(own, |other| own.join(other.own));
+                blocks.push(block);
+            }
+        }
+        blocks
+    }
+
+    /// Whether one request may cover both.
+    fn bridges(&self, a: Span, b: Span) -> bool {
+        let (most, widest_gap) = match a.table {
+            Table::Coil | Table::Discrete => (MAX_BITS, self.limits.max_gap * 16),
+            Table::Holding | Table::Input => (self.limits.max_registers, self.limits.max_gap),
+        };
+        let count = a.join(b).count();
+        a.table == b.table && count <= most && count.saturating_sub(a.count() + b.count()) <= widest_gap
+    }
+
+    /// In address order, with overlapping ones made one.
+    fn needs(&self) -> Vec<Need<'_>> {
+        let points = self.points.iter().enumerate().filter(|(_, point)| point.enabled).map(|(at, _)| Ref::Point(at));
+        let alarms = self.alarms.iter().enumerate().filter(|(_, alarm)| alarm.enabled).map(|(at, _)| Ref::Alarm(at));
+        let conditions =
+            self.commands.iter().flat_map(|command| &command.confirm).chain(self.rules.iter().map(|rule| &rule.never));
+        let writes = self.points.iter().filter_map(|point| point.write.as_ref()).flat_map(|write| write.refs());
+        let clocks = self.commands.iter().filter_map(|command| match command.key {
+            super::Key::SetClock(at) => Some(Ref::Point(at)),
+            super::Key::Press(_) => None,
+        });
+        let roots = points.chain(alarms).chain(conditions.flat_map(Condition::refs)).chain(writes).chain(clocks);
+        let mut all: Vec<Need<'_>> = (self.closure(roots).into_iter())
+            .filter_map(|target| {
+                let class = match target {
+                    Ref::Point(at) if self.points[at].slow => Class::Slow,
+                    Ref::Point(at)
+                        if self.points[at].role != Role::Reading && self.points[at].span()?.table != Table::Coil =>
+                    {
+                        Class::Slow
+                    }
+                    Ref::Point(_) => Class::Telemetry,
+                    Ref::Alarm(_) | Ref::AnyShutdown => Class::Alarm,
+                };
+                Some(Need { span: self.span_of(target)?, class, when: self.when_of(target) })
+            })
+            .collect();
+        all.sort_by_key(|need| need.span);
+        all.dedup_by(|next, kept| {
+            let joins = kept.span.overlaps(next.span) && kept.span.join(next.span).count() <= self.limits.max_registers;
+            if joins {
+                let when = kept.when.filter(|_| kept.when == next.when);
+                *kept = Need { span: kept.span.join(next.span), class: kept.class.min(next.class), when };
+            }
+            joins
+        });
+        all
+    }
+}

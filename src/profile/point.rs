@@ -1,0 +1,211 @@
+//! One named value of a model: where it comes from, and how its code becomes engineering units and back.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+
+use super::field::Encoding;
+use super::{Calendar, Condition, Field, Image, Quality, Reading, Value, Writable};
+use crate::modbus::Span;
+use crate::words::{Label, Language, words};
+
+words! {
+    /// The topic that a point appears on.
+    Role { Reading = "reading", Setting = "setting", Info = "info" }
+}
+
+words! {
+    /// How prominent a point is in Home Assistant and on the web page.
+    Show { Primary = "primary", Detail = "detail", Hidden = "hidden" }
+}
+
+words! {
+    Group {
+        Status = "status", Engine = "engine", Generator = "generator", Mains = "mains", Load = "load", Pump = "pump",
+        Battery = "battery", Counters = "counters", Sensors = "sensors", Ecu = "ecu", Inputs = "inputs",
+        Outputs = "outputs", Controller = "controller", Other = "other",
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Point {
+    pub(crate) id: String,
+    pub(crate) label: Label,
+    pub(crate) role: Role,
+    pub(crate) source: Source,
+    pub(crate) unit: Option<String>,
+    pub(crate) decimals: u8,
+    pub(crate) choices: Arc<[Choice]>,
+    pub(crate) when: Option<Condition>,
+    pub(crate) write: Option<Box<Writable>>,
+    /// The value it leaves the factory with.
+    pub(crate) default: Option<Value>,
+    pub(crate) slow: bool,
+    /// Only grows, so a drop is held back until it lasts.
+    pub(crate) counter: bool,
+    pub(crate) group: Group,
+    pub(crate) show: Show,
+    /// Home Assistant's device class, where the unit does not settle it.
+    pub(crate) class: Option<String>,
+    pub(crate) unverified: Option<String>,
+    pub(crate) enabled: bool,
+    pub(crate) number: Option<u16>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Choice {
+    pub(crate) code: u32,
+    pub(crate) id: Arc<str>,
+    pub(crate) label: Label,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Source {
+    Stored(Stored),
+    Date(Box<Calendar>),
+    /// True while a condition holds.
+    Test(Condition),
+    /// The first choice whose condition holds.
+    Cases(Vec<(Arc<str>, Condition)>, Option<Arc<str>>),
+    Sum(Vec<usize>),
+}
+
+/// A value held in registers: (count × scale + offset + parts) × factor.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Stored {
+    pub(crate) field: Field,
+    pub(crate) scale: f64,
+    pub(crate) offset: f64,
+    /// From the controller's unit to the vocabulary's.
+    pub(crate) factor: f64,
+    /// Further registers, each with the number of its counts that make one unit: minutes and seconds after hours.
+    pub(crate) parts: Vec<(Span, f64)>,
+    /// The number that each code from 0 stands for.
+    pub(crate) lookup: Vec<f64>,
+    pub(crate) no_data: Vec<(RangeInclusive<u32>, Quality)>,
+    pub(crate) write_only: bool,
+}
+
+words! {
+    /// The kind of JSON value that a point has.
+    Shape { Boolean = "boolean", Number = "number", Choice = "choice", Text = "text" }
+}
+
+impl Stored {
+    /// Everything that must come from one reply.
+    pub(crate) fn span(&self) -> Span {
+        self.parts.iter().fold(self.field.at, |span, (part, _)| span.join(*part))
+    }
+
+    pub(crate) fn is_float(&self) -> bool {
+        self.field.encoding == Encoding::F32
+    }
+
+    /// The size of one count, in engineering units.
+    pub(crate) fn step(&self) -> f64 {
+        (self.scale * self.factor).abs()
+    }
+
+    pub(super) fn count_for(&self, number: f64) -> f64 {
+        (number / self.factor - self.offset) / self.scale
+    }
+
+    pub(super) fn number_for(&self, count: f64) -> f64 {
+        (count * self.scale + self.offset) * self.factor
+    }
+}
+
+impl Point {
+    pub(crate) fn stored(&self) -> Option<&Stored> {
+        match &self.source {
+            Source::Stored(stored) => Some(stored),
+            _ => None,
+        }
+    }
+
+    /// The registers to read for it; none for a derived or write-only point.
+    pub(crate) fn span(&self) -> Option<Span> {
+        match &self.source {
+            Source::Stored(stored) if !stored.write_only => Some(stored.span()),
+            Source::Date(calendar) => Some(calendar.span()),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn shape(&self) -> Shape {
+        match &self.source {
+            _ if !self.choices.is_empty() => Shape::Choice,
+            Source::Stored(stored) if stored.field.encoding == Encoding::Bool => Shape::Boolean,
+            Source::Test(_) => Shape::Boolean,
+            Source::Date(_) | Source::Cases(..) => Shape::Text,
+            Source::Stored(_) | Source::Sum(_) => Shape::Number,
+        }
+    }
+
+    pub(crate) fn choice(&self, id: &str) -> Option<&Choice> {
+        self.choices.iter().find(|choice| &*choice.id == id)
+    }
+
+    /// A value as a person reads it, with its unit.
+    pub(crate) fn describe(&self, value: &Value, language: Language) -> String {
+        match (value.word().and_then(|word| self.choice(word)), &self.unit) {
+            (Some(choice), _) => choice.label.get(language).to_owned(),
+            (None, Some(unit)) if value.number().is_some() => format!("{value} {unit}"),
+            (None, _) => value.to_string(),
+        }
+    }
+
+    /// The value in the registers, with no regard to `when`. Derived points need the whole profile.
+    pub(crate) fn decode(&self, image: &Image) -> Reading {
+        let stored = match &self.source {
+            Source::Stored(stored) if stored.write_only => return Err(Quality::WriteOnly),
+            Source::Stored(stored) => stored,
+            Source::Date(calendar) => return calendar.decode(image),
+            _ => return Err(Quality::NotRead),
+        };
+        let code = stored.field.code(image)?;
+        if let Some((_, why)) = stored.no_data.iter().find(|(codes, _)| codes.contains(&code)) {
+            return Err(*why);
+        }
+        if !self.choices.is_empty() {
+            let choice = self.choices.iter().find(|choice| choice.code == code);
+            return Ok(choice.map_or_else(|| Value::unlisted(code), |choice| Value::Word(choice.id.clone())));
+        }
+        if stored.field.encoding == Encoding::Bool {
+            return Ok(Value::Bool(code != 0));
+        }
+        if !stored.lookup.is_empty() {
+            return Ok(stored.lookup.get(code as usize).map_or_else(|| Value::unlisted(code), |n| Value::Number(*n)));
+        }
+        let mut number = stored.number_for(stored.field.count_of(code));
+        for (at, per) in &stored.parts {
+            number += f64::from(image.word(at.table, at.first)?) / per * stored.factor;
+        }
+        Value::rounded(number, self.decimals)
+    }
+
+    /// Puts the nearest that the registers can hold to `value` into an image; `None` if it does not fit.
+    pub(crate) fn encode(&self, image: &mut Image, value: &Value) -> Option<()> {
+        let stored = self.stored()?;
+        let code = match (value, self.shape()) {
+            (Value::Bool(flag), Shape::Boolean) => u32::from(*flag),
+            (Value::Word(word), Shape::Choice) => stored.field.code_of(self.choice(word)?.code.into())?,
+            (Value::Number(number), Shape::Number) if !stored.lookup.is_empty() => {
+                stored.field.code_of(stored.lookup.iter().position(|each| each == number)? as f64)?
+            }
+            (Value::Number(number), Shape::Number) if !stored.parts.is_empty() => {
+                let whole = stored.count_for(*number).floor();
+                let mut rest = (number - stored.number_for(whole)) / stored.factor;
+                for (at, per) in &stored.parts {
+                    let count = (rest * per + 1e-6).floor();
+                    image.store(*at, &[count as u16]);
+                    rest -= count / per;
+                }
+                stored.field.code_of(whole)?
+            }
+            (Value::Number(number), Shape::Number) => stored.field.code_of(stored.count_for(*number))?,
+            _ => return None,
+        };
+        stored.field.put(image, code);
+        Some(())
+    }
+}

@@ -1,0 +1,156 @@
+//! A model's reference: its tables, for a page of the docs or for a terminal.
+
+use super::{Effect, Key, Point, Profile, Role, Source};
+use crate::modbus::{Request, Span};
+use crate::words::Language;
+
+pub(crate) struct Section {
+    pub(crate) title: &'static str,
+    pub(crate) columns: &'static [&'static str],
+    pub(crate) rows: Vec<Vec<String>>,
+}
+
+/// The reasons for which something is unverified, each once.
+#[derive(Default)]
+struct Doubts<'a>(Vec<&'a str>);
+
+impl<'a> Doubts<'a> {
+    /// An id with its mark, if it has one.
+    fn mark(&mut self, id: &str, why: Option<&'a String>) -> String {
+        let Some(why) = why else { return id.to_owned() };
+        let at = self.0.iter().position(|known| known == why).unwrap_or_else(|| {
+            self.0.push(why);
+            self.0.len() - 1
+        });
+        format!("{id} (unverified {})", at + 1)
+    }
+}
+
+fn place(span: Span, bits: Option<[u8; 2]>) -> String {
+    match bits.filter(|_| !span.table.holds_bits()) {
+        Some([low, high]) if low == high => format!("{span} bit {low}"),
+        Some([low, high]) => format!("{span} bits {low}-{high}"),
+        None => span.to_string(),
+    }
+}
+
+/// Where a point's value comes from, with the size of a count.
+pub(crate) fn source(point: &Point) -> String {
+    let origin = match &point.source {
+        Source::Stored(stored) if stored.step() == 1.0 => place(stored.span(), stored.field.bits),
+        Source::Stored(stored) => {
+            format!("{} × {}", place(stored.span(), stored.field.bits), (stored.step() * 1e6).round() / 1e6)
+        }
+        Source::Date(calendar) => calendar.span().to_string(),
+        _ => "derived".into(),
+    };
+    point.when.as_ref().map_or_else(|| origin.clone(), |when| format!("{origin}, when {}", when.text()))
+}
+
+fn values(point: &Point) -> String {
+    match point.choices.is_empty() {
+        true => point.unit.clone().unwrap_or_else(|| point.shape().to_string()),
+        false => point.choices.iter().map(|choice| &*choice.id).collect::<Vec<_>>().join(", "),
+    }
+}
+
+fn needs(access: super::Access) -> String {
+    format!("{}{}", access.level, if access.destructive { " + allow" } else { "" })
+}
+
+pub(crate) fn sections(profile: &Profile) -> Vec<Section> {
+    let mut doubts = Doubts::default();
+    let mut named = |id: &str, label: &crate::words::Label, why| {
+        vec![doubts.mark(id, why), label.en.clone(), label.get(Language::Chinese).to_owned()]
+    };
+    let mut points = |role| -> Vec<Vec<String>> {
+        let rest = |point: &Point| match (&point.write, role) {
+            (Some(write), _) => vec![point.accepts(), needs(write.access), source(point)],
+            (None, Role::Setting) => vec![values(point), "read-only".into(), source(point)],
+            (None, _) => vec![values(point), source(point)],
+        };
+        profile
+            .shown(role)
+            .map(|(_, point)| [named(&point.id, &point.label, point.unverified.as_ref()), rest(point)].concat())
+            .collect()
+    };
+    let (readings, settings, facts) = (points(Role::Reading), points(Role::Setting), points(Role::Info));
+    let mut alarms: Vec<_> = profile.named_alarms().collect();
+    alarms.sort_by_key(|alarm| (alarm.at, alarm.bit));
+    let alarms = alarms.into_iter().map(|alarm| {
+        [
+            named(&alarm.id, &alarm.label, alarm.unverified.as_ref()),
+            vec![alarm.severity.to_string(), place(alarm.at, Some([alarm.bit; 2]))],
+        ]
+        .concat()
+    });
+    let alarms = alarms.collect();
+    let commands = profile.commands.iter().map(|command| {
+        let write = match &command.key {
+            Key::Press(Request::WriteCoil { address, value }) => format!("coil {address} = {value:04X}"),
+            Key::Press(Request::WriteRegister { address, value }) => format!("holding {address} = {value}"),
+            Key::Press(Request::WriteRegisters { first, values }) => format!("holding {first} = {values:?}"),
+            _ => "the clock's registers".into(),
+        };
+        let confirmed =
+            if command.confirm.is_some() || matches!(command.key, Key::SetClock(_)) { "confirmed" } else { "accepted" };
+        let effect = if command.access.effect == Effect::Starts { ", may start the engine" } else { "" };
+        [
+            named(&command.id, &command.label, command.unverified.as_ref()),
+            vec![needs(command.access), write + effect, confirmed.into()],
+        ]
+        .concat()
+    });
+    let commands = commands.collect();
+    let doubts = doubts.0.iter().enumerate().map(|(at, why)| vec![(at + 1).to_string(), (*why).to_owned()]).collect();
+    let all = [
+        Section {
+            title: "Commands",
+            columns: &["Id", "Label", "中文", "Needs", "Writes", "Best result"],
+            rows: commands,
+        },
+        Section { title: "Readings", columns: &["Id", "Label", "中文", "Unit or values", "From"], rows: readings },
+        Section { title: "Alarms", columns: &["Id", "Label", "中文", "Severity", "From"], rows: alarms },
+        Section { title: "Settings", columns: &["Id", "Label", "中文", "Takes", "Needs", "At"], rows: settings },
+        Section { title: "Identity, in info", columns: &["Id", "Label", "中文", "Kind", "From"], rows: facts },
+        Section {
+            title: "Rules between settings",
+            columns: &["Rule"],
+            rows: profile.rules.iter().map(|rule| vec![rule.reason.clone()]).collect(),
+        },
+        Section {
+            title: "Exceptions",
+            columns: &["Meaning"],
+            rows: profile.exceptions.keys().map(|code| vec![profile.explain(*code)]).collect(),
+        },
+        Section { title: "Unverified", columns: &["Mark", "Why"], rows: doubts },
+    ];
+    all.into_iter().filter(|section| !section.rows.is_empty()).collect()
+}
+
+/// The page under `docs/models`.
+pub(crate) fn page(profile: &Profile) -> String {
+    let Profile { name, model, wire, .. } = profile;
+    let mut page = format!(
+        "# {} {}\n\nProfile `{name}`, a {} controller. It leaves the factory at {wire}. Nothing here has been tried on real hardware; \
+         what the manual leaves in doubt is marked unverified.\n\nThis page is the output of `genset2mqtt profiles {name} --markdown`.\n",
+        model.maker,
+        model.name,
+        model.kind.word().replace('_', " "),
+    );
+    if !model.notes.is_empty() {
+        page += &format!("\n- {}\n", model.notes.join("\n- "));
+    }
+    for Section { title, columns, rows } in sections(profile) {
+        page += &format!("\n## {title}\n\n| {} |\n|{}\n", columns.join(" | "), "---|".repeat(columns.len()));
+        for mut row in rows {
+            if columns[0] == "Id" {
+                let (id, mark) = row[0].split_at(row[0].find(' ').unwrap_or(row[0].len()));
+                row[0] = format!("`{id}`{mark}");
+            }
+            page +=
+                &format!("| {} |\n", row.iter().map(|cell| cell.replace('|', "\\|")).collect::<Vec<_>>().join(" | "));
+        }
+    }
+    page
+}

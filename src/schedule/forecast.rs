@@ -1,0 +1,87 @@
+//! Predicts a line's load and latency by running the real schedule against ideal slaves on a made-up clock.
+
+use std::time::Duration;
+
+use super::{Job, Next, Schedule};
+use crate::config::BusSpec;
+use crate::modbus::{Exchange, Reply, Request};
+use crate::profile::Class;
+use crate::time::{Mono, Now, Stamp, ms, secs};
+
+const SETTLE: Duration = secs(120);
+const OBSERVE: Duration = secs(600);
+
+#[derive(Debug)]
+pub(crate) struct Forecast {
+    /// The share of the time that the line is in use.
+    pub(crate) load: f64,
+    /// Seconds from an alarm bit's change to the end of the reply that shows it; `None` with no alarms to read.
+    pub(crate) alarm_mean: Option<f64>,
+    pub(crate) alarm_p95: Option<f64>,
+    /// Seconds between readings of each device's telemetry.
+    pub(crate) telemetry: Vec<Option<f64>>,
+}
+
+/// Blocks behind a condition are taken as not read.
+pub(crate) fn forecast(bus: &BusSpec) -> Forecast {
+    let wire = bus.line.wire;
+    let mut schedule = Schedule::new(bus, Mono::ZERO);
+    let planned = |(at, device): (usize, &std::sync::Arc<crate::config::DeviceSpec>)| {
+        device
+            .profile
+            .plan()
+            .into_iter()
+            .filter(|block| block.gate.is_none())
+            .map(move |block| (at, block, Mono::ZERO, 0_u32))
+    };
+    let mut blocks: Vec<_> = bus.devices.iter().enumerate().flat_map(planned).collect();
+    // Each gap between two samples of an alarm block, with the time that the second reply then takes.
+    let (mut now, mut busy, mut gaps) = (Mono::ZERO, Duration::ZERO, Vec::new());
+    while now < SETTLE + OBSERVE {
+        let (at, job) = match schedule.next(now, |_| None) {
+            Next::Ask(at, job) => (at, job),
+            Next::Wait(until) => {
+                now = until;
+                continue;
+            }
+        };
+        let (request, reply) = match job {
+            Job::Read(_, span) | Job::Probe(span) => (Request::Read(span), Reply::Words(vec![0; span.count()])),
+            Job::Identify | Job::Write => (Request::Identify, Reply::Identity(Vec::new())),
+        };
+        let sent = now + wire.silence();
+        let sampled = sent + wire.time(request.frame_lengths().0) + ms(20);
+        now += wire.cost(&request);
+        busy += if sent > SETTLE { wire.cost(&request) } else { Duration::ZERO };
+        for (_, block, last, count) in blocks.iter_mut().filter(|(slave, block, ..)| {
+            *slave == at && matches!(request, Request::Read(span) if span.contains(block.own))
+        }) {
+            *count += u32::from(sent > SETTLE);
+            if sent > SETTLE && block.class == Class::Alarm {
+                gaps.push(((sampled - *last).as_secs_f64(), (now - sampled).as_secs_f64()));
+            }
+            *last = sampled;
+        }
+        let exchange = Exchange { sent, answered: Some(sampled), result: Ok(reply) };
+        schedule.complete(at, job, &exchange, Now { mono: now, wall: Stamp(0) });
+    }
+
+    let total: f64 = gaps.iter().map(|(gap, _)| gap).sum();
+    let slower_than =
+        |limit: f64| gaps.iter().map(|(gap, reply)| (gap + reply - limit).clamp(0.0, *gap)).sum::<f64>() / total;
+    let p95 = (0..24).fold([0.0, 600.0], |[low, high]: [f64; 2], _| match low.midpoint(high) {
+        middle if slower_than(middle) > 0.05 => [middle, high],
+        middle => [low, middle],
+    });
+    let period = |at: usize| {
+        let own = blocks.iter().filter(|(slave, block, ..)| *slave == at && block.class == Class::Telemetry);
+        own.map(|(.., count)| *count).min().map(|count| OBSERVE.as_secs_f64() / f64::from(count.max(1)))
+    };
+    Forecast {
+        load: (busy.as_secs_f64() / OBSERVE.as_secs_f64()).min(1.0),
+        alarm_mean: (total > 0.0)
+            .then(|| gaps.iter().map(|(gap, reply)| gap * (gap / 2.0 + reply)).sum::<f64>() / total),
+        alarm_p95: (total > 0.0).then_some(p95[1]),
+        telemetry: (0..bus.devices.len()).map(period).collect(),
+    }
+}

@@ -1,0 +1,315 @@
+//! Given the time, which request is next on a line. Pure: time is an argument.
+//!
+//! A slave that is resting is never asked. Among the others, a stop goes first, then other writes, then the reads
+//! that a command waits for. What is left of the line sweeps the alarms, with telemetry and slow data spread thinly
+//! between, and a tenth at most spent on the dead.
+
+mod forecast;
+mod reads;
+mod slave;
+#[cfg(test)]
+mod tests;
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+pub(crate) use self::forecast::forecast;
+use self::reads::Entry;
+use self::slave::Slave;
+pub(crate) use self::slave::{PACE, rest_after};
+use crate::config::BusSpec;
+use crate::modbus::{Exchange, Fault, Span, Wire};
+use crate::profile::{Class, Condition, Quality};
+use crate::time::{Mono, Now, Stamp, ms, secs};
+
+/// Misses in a row that make a slave offline, or one block's values stale.
+const MISSES: u8 = 3;
+/// The most of a line that telemetry and slow data may take from the alarms.
+const BACKGROUND_SHARE: f64 = 0.5;
+/// Requests to one slave after which its alarms are read, however many commands wait.
+const MAX_STREAK: u8 = 4;
+/// Exchanges for commands after which the line serves one poll.
+const MAX_RUSH: u8 = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Job {
+    /// The slave's next write.
+    Write,
+    Read(usize, Span),
+    /// A read whose answer shows only that the slave is there.
+    Probe(Span),
+    Identify,
+}
+
+/// A write that is ready to go; the smaller goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Rank {
+    Stop,
+    /// With its deadline.
+    Other(Mono),
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Next {
+    Ask(usize, Job),
+    Wait(Mono),
+}
+
+/// What an exchange means for the device.
+#[derive(Debug, PartialEq)]
+pub(crate) enum News {
+    Read(Span, Vec<u16>),
+    Identity(Vec<u8>),
+    Unknown(Span, Quality),
+    Lost(Fault),
+}
+
+/// How far the reading of a slave has got since it was last lost.
+#[derive(Debug, Default)]
+pub(crate) struct Progress {
+    pub(crate) alarms_read: bool,
+    pub(crate) telemetry_read: bool,
+    pub(crate) all_read: bool,
+    pub(crate) identified: bool,
+    /// When each block was last read.
+    pub(crate) times: Vec<(Span, Stamp)>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Schedule {
+    slaves: Vec<Slave>,
+    wire: Wire,
+    /// Before these times there is no background read, no probe of a dead slave, and no retry of a doubtful one.
+    background_at: Mono,
+    probe_at: Mono,
+    retry_at: Mono,
+    rush: u8,
+    /// The slaves whose last request was a stop.
+    stopped: Vec<bool>,
+    /// Seconds for one read of every live slave's alarms, and the share of the line that the rest asks for.
+    sweep: f64,
+    demand: f64,
+}
+
+impl Schedule {
+    /// Every slave starts by resting, since whoever had the line before may just have asked it.
+    pub(crate) fn new(bus: &BusSpec, now: Mono) -> Self {
+        let slaves = bus.devices.iter().map(|device| Slave::new(&device.profile, device.interval)).collect();
+        let (wire, stopped) = (bus.line.wire, vec![false; bus.devices.len()]);
+        let mut schedule = Self {
+            slaves,
+            wire,
+            background_at: now,
+            probe_at: now,
+            retry_at: now,
+            rush: 0,
+            stopped,
+            sweep: 0.0,
+            demand: 0.0,
+        };
+        schedule.rest_all(now);
+        schedule.reckon();
+        schedule
+    }
+
+    /// `write` says which slaves have a write ready. The answer must be acted on and reported to [`Self::complete`].
+    pub(crate) fn next(&mut self, now: Mono, write: impl Fn(usize) -> Option<Rank>) -> Next {
+        let rested = self.slaves.iter().enumerate().filter(|(_, slave)| slave.rest_until <= now);
+        let starving = |slave: &Slave| slave.streak >= MAX_STREAK && slave.alarms().next().is_some();
+        let writes = rested.clone().filter_map(|(at, slave)| {
+            let rank = write(at)?;
+            let first_stop = rank == Rank::Stop && !self.stopped[at];
+            (first_stop || (!starving(slave) && self.rush < MAX_RUSH)).then_some((rank, at))
+        });
+        let rank = writes.min();
+        let live = rested.filter(|(_, slave)| !slave.is_dead());
+        let urgent = || {
+            let free = live.clone().filter(|(_, slave)| !starving(slave) && self.rush < MAX_RUSH);
+            let entries = free.flat_map(|(at, slave)| {
+                slave.open().filter(|(_, entry)| entry.urgent).map(move |(index, entry)| (entry.tried, at, index))
+            });
+            entries.min().map(|(_, at, index)| (at, self.slaves[at].job(index)))
+        };
+        let rushed = rank.map(|(_, at)| (at, Job::Write)).or_else(urgent);
+        let polled = || self.poll(now, live.clone());
+        let Some((at, job)) = rushed.or_else(polled) else {
+            return if std::mem::take(&mut self.rush) >= MAX_RUSH {
+                self.next(now, write)
+            } else {
+                Next::Wait(self.wake(now))
+            };
+        };
+        self.rush = if rushed.is_some() { self.rush.saturating_add(1) } else { 0 };
+        self.stopped[at] = rank == Some((Rank::Stop, at));
+        Next::Ask(at, job)
+    }
+
+    fn poll<'a>(&self, now: Mono, live: impl Iterator<Item = (usize, &'a Slave)> + Clone) -> Option<(usize, Job)> {
+        let live = live.filter(|(_, slave)| slave.is_sound() || self.retry_at <= now);
+        let sweep = live
+            .clone()
+            .flat_map(|(at, slave)| slave.alarms().map(move |(index, entry)| (entry.tried, at, index)))
+            .min();
+        // A probe holds the line for a whole time-out, so it waits a little for a moment when the line is idle.
+        if self.probe_at + if sweep.is_some() { ms(500) } else { ms(0) } <= now {
+            let dead = self.slaves.iter().enumerate().filter(|(_, slave)| slave.is_dead() && slave.rest_until <= now);
+            if let Some((at, slave)) = dead.min_by_key(|(_, slave)| slave.rest_until) {
+                return Some((at, slave.probe()?));
+            }
+        }
+        let turn = sweep.map(|(_, at, index)| (at, index));
+        let background = live.filter(|_| self.background_at <= now).flat_map(|(at, slave)| {
+            let fit = slave.open().filter(move |(_, entry)| {
+                self.fits(now, slave, entry, turn.filter(|turn| turn.0 == at).map(|turn| turn.1))
+            });
+            let reads = fit.map(move |(index, entry)| (entry.due, Reverse(entry.span().count()), at, Some(index)));
+            let identify = slave.identity_due.filter(|due| *due <= now && slave.streak == 0 && slave.is_sound());
+            let identify = identify.or(slave
+                .identity_due
+                .filter(|due| *due <= now && slave.alarms().next().is_none() && slave.is_sound()));
+            reads.chain(identify.map(|due| (due + ms(2), Reverse(0), at, None)))
+        });
+        match background.min() {
+            Some((.., at, Some(index))) => Some((at, self.slaves[at].job(index))),
+            Some((.., at, None)) => Some((at, Job::Identify)),
+            None => turn.map(|(at, index)| (at, self.slaves[at].job(index))),
+        }
+    }
+
+    /// Whether a background block is due, and now is a moment at which it delays its slave's alarms least.
+    fn fits(&self, now: Mono, slave: &Slave, entry: &Entry, turn: Option<usize>) -> bool {
+        if entry.class() == Class::Alarm || entry.due > now {
+            return false;
+        }
+        let Some(alarms_read) = slave.alarms().map(|(_, alarm)| alarm.tried).min() else { return true };
+        if !slave.heard || slave.alarms().any(|(_, alarm)| alarm.tried.is_zero()) {
+            return false;
+        }
+        if slave.alarms().any(|(_, alarm)| entry.span().contains(alarm.block.own)) {
+            return turn.is_some_and(|turn| entry.span().contains(slave.reads.entries[turn].block.own));
+        }
+        // The first readings may follow each other, so that a device appears quickly.
+        if slave.streak >= if entry.is_awaited() && entry.failures == 0 { MAX_STREAK - 1 } else { 1 } {
+            return false;
+        }
+        // The slave must rest after this read, which should be over before its alarms come round again.
+        let round = Duration::from_secs_f64(self.sweep / (1.0 - self.demand.min(BACKGROUND_SHARE)));
+        round < 2 * PACE || now + PACE + ms(100) <= alarms_read + round || entry.due + round <= now
+    }
+
+    /// The next time at which the answer may differ.
+    fn wake(&self, now: Mono) -> Mono {
+        let rests = self.slaves.iter().map(|slave| slave.rest_until);
+        let idle = self.slaves.iter().filter(|slave| slave.alarms().next().is_none());
+        let dues = idle.flat_map(|slave| slave.open().map(|(_, entry)| entry.due).chain([self.background_at]));
+        rests.chain(dues).chain([self.probe_at, self.retry_at]).filter(|at| *at > now).fold(now + secs(1), Mono::min)
+    }
+
+    pub(crate) fn complete(&mut self, at: usize, job: Job, exchange: &Exchange, now: Now) -> Option<News> {
+        let took = now.mono.saturating_sub(exchange.sent);
+        let slave = &self.slaves[at];
+        if let Job::Read(index, span) = job
+            && let entry = &slave.reads.entries[index]
+            && entry.class() != Class::Alarm
+            && !entry.urgent
+        {
+            let share =
+                if entry.is_awaited() { BACKGROUND_SHARE } else { (self.demand * 1.25).clamp(0.25, BACKGROUND_SHARE) };
+            // A little credit may be saved up, as a read often has to wait for its moment.
+            let from = self.background_at.max(exchange.sent.saturating_sub(ms(300)));
+            self.background_at = from + Duration::from_secs_f64(slave.extra_cost(self.wire, span) / share);
+        }
+
+        let was_dead = slave.is_dead();
+        let stretch = (self.demand / BACKGROUND_SHARE).max(1.0);
+        let phase = (at + 1) as f64 / self.slaves.len() as f64;
+        let next_due = |slave: &Slave, entry: &Entry| {
+            let period = slave.period(entry.class()).mul_f64(stretch);
+            match entry.read_at {
+                // Slaves that appear together would otherwise all want their slow data together, for ever.
+                None if entry.class() == Class::Slow => now.mono + period.mul_f64(0.1 + 0.9 * phase),
+                None => exchange.sent + period,
+                Some(_) if entry.due > now.mono => entry.due.max(exchange.sent + period / 2),
+                Some(_) => (entry.due + period).max(exchange.sent + period / 2),
+            }
+        };
+        let news = self.slaves[at].complete(job, exchange, self.wire, now, next_due);
+
+        let anyone_waits = self.slaves.iter().any(Slave::is_sound);
+        match (was_dead, self.slaves[at].is_dead()) {
+            // One that returns may well have company, as when a panel's power comes back.
+            (true, false) => self.probe_at = now.mono,
+            (_, true) if anyone_waits => self.probe_at = now.mono + (took * 10).max(secs(1)),
+            (_, true) => self.probe_at = now.mono + secs(1) / self.slaves.len() as u32,
+            _ => {}
+        }
+        if !was_dead && self.slaves[at].misses > 0 && anyone_waits {
+            self.retry_at = now.mono + took;
+        }
+        self.reckon();
+        news
+    }
+
+    fn reckon(&mut self) {
+        (self.sweep, self.demand) = (0.0, 0.0);
+        for slave in self.slaves.iter().filter(|slave| !slave.is_dead()) {
+            for (_, entry) in slave.open() {
+                match entry.class() {
+                    Class::Alarm => self.sweep += slave.cost(self.wire, entry.span()),
+                    class => {
+                        self.demand += slave.extra_cost(self.wire, entry.span()) / slave.period(class).as_secs_f64()
+                    }
+                }
+            }
+        }
+    }
+
+    /// Has the blocks that hold `spans` read ahead of all polls.
+    pub(crate) fn hurry(&mut self, at: usize, spans: &[Span]) {
+        for entry in self.slaves[at].reads.entries.iter_mut().filter(|entry| entry.open && !entry.retrial) {
+            entry.urgent |= spans.iter().any(|span| span.overlaps(entry.block.own));
+        }
+    }
+
+    /// Makes the blocks that hold `spans` due now, to be read in their ordinary turn.
+    pub(crate) fn refresh(&mut self, at: usize, spans: &[Span], now: Mono) {
+        for entry in &mut self.slaves[at].reads.entries {
+            if !entry.retrial && spans.iter().any(|span| span.overlaps(entry.block.own)) {
+                entry.due = entry.due.min(now);
+            }
+        }
+    }
+
+    /// Gives the blocks that are no longer read, whose words would otherwise grow old unnoticed.
+    pub(crate) fn set_gates(&mut self, at: usize, holds: impl Fn(&Condition) -> bool) -> Vec<Span> {
+        let mut closed = Vec::new();
+        for entry in &mut self.slaves[at].reads.entries {
+            entry.open = entry.block.gate.as_ref().is_none_or(&holds);
+            if !entry.open && entry.read_at.take().is_some() {
+                closed.push(entry.block.own);
+            }
+        }
+        closed
+    }
+
+    pub(crate) fn is_alarm_read(&self, at: usize, job: Job) -> bool {
+        matches!(job, Job::Read(index, _) if self.slaves[at].reads.entries[index].class() == Class::Alarm)
+    }
+
+    /// Someone else may have had the line until now.
+    pub(crate) fn rest_all(&mut self, now: Mono) {
+        self.slaves.iter_mut().for_each(|slave| slave.rest_until = slave.rest_until.max(now + PACE + ms(25)));
+    }
+
+    pub(crate) fn progress(&self, at: usize) -> Progress {
+        self.slaves[at].progress()
+    }
+
+    /// The port is gone, and every slave with it. When it is back they are all looked for at once.
+    pub(crate) fn lose_all(&mut self, now: Mono) {
+        for slave in &mut self.slaves {
+            slave.lose(now);
+            slave.misses = 0;
+        }
+    }
+}

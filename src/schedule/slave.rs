@@ -1,0 +1,250 @@
+//! One slave: its pace, whether it is alive, and what each exchange says about it.
+
+use std::time::Duration;
+
+use super::reads::{Entry, Reads};
+use super::{Job, MISSES, News, Progress};
+use crate::modbus::{Exchange, Fault, Reply, Request, Span, Table, Wire};
+use crate::profile::{Class, Profile, Quality};
+use crate::time::{Mono, Now, ms, secs};
+
+/// The least time between the starts of two requests to one slave. Nothing configures it.
+pub(crate) const PACE: Duration = ms(500);
+pub(super) const SLOW_INTERVAL: Duration = secs(60);
+/// Silences on one block, from a slave that answers others, that count as a refusal.
+const SILENT_REFUSAL: u8 = 5;
+
+/// When a slave may next be asked.
+///
+/// Adapters and converters delay a request by a varying time, so the rest is counted from the reply's first byte,
+/// by when the slave has certainly seen it. With no reply, or a slow one, a margin stands in.
+pub(crate) fn rest_after(exchange: &Exchange) -> Mono {
+    exchange.answered.unwrap_or(exchange.sent + ms(25)).clamp(exchange.sent, exchange.sent + ms(150)) + PACE
+}
+
+#[derive(Debug)]
+pub(super) struct Slave {
+    pub(super) reads: Reads,
+    pub(super) interval: Duration,
+    pub(super) rest_until: Mono,
+    pub(super) misses: u8,
+    pub(super) heard: bool,
+    /// Requests since the last read of its alarms.
+    pub(super) streak: u8,
+    pub(super) identity_due: Option<Mono>,
+    identifies: bool,
+    /// The exceptions that mean there is no controller behind the answer.
+    offline_codes: Vec<u8>,
+    /// Reads that went unanswered. A late reply to one would pass for any read of the same table and length, so
+    /// none such is trusted until the slave has answered something else.
+    doubt: Vec<(Table, usize)>,
+    /// Seconds by which its exchanges take longer than reckoned.
+    lag: f64,
+}
+
+impl Slave {
+    pub(super) fn new(profile: &Profile, interval: Duration) -> Self {
+        let identifies = profile.identity.is_some();
+        Self {
+            reads: Reads::new(profile.plan()),
+            interval,
+            rest_until: Mono::ZERO,
+            misses: 0,
+            heard: false,
+            streak: u8::MAX,
+            identity_due: identifies.then_some(Mono::ZERO),
+            identifies,
+            offline_codes: profile.exceptions.iter().filter(|(_, each)| each.offline).map(|(code, _)| *code).collect(),
+            doubt: Vec::new(),
+            lag: 0.0,
+        }
+    }
+
+    pub(super) fn is_dead(&self) -> bool {
+        self.misses >= MISSES
+    }
+
+    pub(super) fn is_sound(&self) -> bool {
+        self.heard && self.misses == 0
+    }
+
+    pub(super) fn open(&self) -> impl Iterator<Item = (usize, &Entry)> + Clone {
+        self.reads.entries.iter().enumerate().filter(|(_, entry)| entry.open)
+    }
+
+    pub(super) fn alarms(&self) -> impl Iterator<Item = (usize, &Entry)> + Clone {
+        self.open().filter(|(_, entry)| entry.class() == Class::Alarm)
+    }
+
+    pub(super) fn period(&self, class: Class) -> Duration {
+        if class == Class::Slow { SLOW_INTERVAL.max(self.interval) } else { self.interval }
+    }
+
+    /// Seconds of line time.
+    pub(super) fn cost(&self, wire: Wire, span: Span) -> f64 {
+        (wire.cost(&Request::Read(span)).as_secs_f64() + self.lag).max(0.001)
+    }
+
+    /// What a read costs beyond the read of alarms that it stands in for, if it does.
+    pub(super) fn extra_cost(&self, wire: Wire, span: Span) -> f64 {
+        let saved = self
+            .alarms()
+            .filter(|(_, entry)| span.contains(entry.block.own))
+            .map(|(_, entry)| self.cost(wire, entry.block.own));
+        (self.cost(wire, span) - saved.sum::<f64>()).max(0.0)
+    }
+
+    fn doubts(&self, span: Span) -> bool {
+        self.doubt.contains(&(span.table, span.bytes()))
+    }
+
+    pub(super) fn probe(&self) -> Option<Job> {
+        self.reads.probe(|span| self.doubts(span)).map(Job::Probe)
+    }
+
+    /// The read of entry `at`; or, while a late reply could pass for it, a wider read or a probe.
+    pub(super) fn job(&self, at: usize) -> Job {
+        let span = self.reads.entries[at].span();
+        if !self.doubts(span) {
+            return Job::Read(at, span);
+        }
+        let sound = |entry: &Entry| !entry.retrial && entry.failures == 0 && !self.doubts(entry.span());
+        let wider = self
+            .open()
+            .find(|(_, entry)| entry.span().contains(span) && sound(entry) && self.reads.entries[at].failures < 2);
+        match (wider, self.probe()) {
+            (Some((other, entry)), _) => Job::Read(other, entry.span()),
+            (None, Some(Job::Probe(probe)))
+                if !self.doubts(probe) || (probe.table, probe.bytes()) != (span.table, span.bytes()) =>
+            {
+                Job::Probe(probe)
+            }
+            _ => Job::Read(at, span),
+        }
+    }
+
+    pub(super) fn progress(&self) -> Progress {
+        let awaited = |class| self.open().any(|(_, entry)| entry.class() <= class && entry.is_awaited());
+        let kept = self.open().filter(|(_, entry)| !entry.retrial);
+        Progress {
+            alarms_read: !awaited(Class::Alarm),
+            telemetry_read: !awaited(Class::Telemetry),
+            all_read: !awaited(Class::Slow),
+            identified: self.identity_due.is_none_or(|due| due > self.rest_until),
+            times: kept.filter_map(|(_, entry)| Some((entry.block.own, entry.read_at?))).collect(),
+        }
+    }
+
+    /// Forgets all that was read: when the slave is back, nothing old may pass for new.
+    pub(super) fn lose(&mut self, now: Mono) {
+        (self.misses, self.heard, self.streak) = (MISSES, false, u8::MAX);
+        self.reads.reset(now);
+        self.identity_due = self.identifies.then_some(now);
+    }
+
+    /// `next_due` gives a block's next turn from its class and its last.
+    pub(super) fn complete(
+        &mut self,
+        job: Job,
+        exchange: &Exchange,
+        wire: Wire,
+        now: Now,
+        next_due: impl Fn(&Self, &Entry) -> Mono,
+    ) -> Option<News> {
+        self.rest_until = rest_after(exchange);
+        self.streak = self.streak.saturating_add(1);
+        if let Job::Read(at, span) = job {
+            for (index, entry) in self.reads.entries.iter_mut().enumerate() {
+                if index == at || (span.contains(entry.block.own) && !entry.retrial) {
+                    entry.tried = exchange.sent;
+                    self.streak = if entry.class() == Class::Alarm { 0 } else { self.streak };
+                }
+            }
+        }
+        if job == Job::Identify {
+            let settled = matches!(exchange.result, Ok(_) | Err(Fault::Exception(_)));
+            self.identity_due = Some(now.mono + if settled { secs(86_400) } else { SLOW_INTERVAL });
+        }
+        match (&exchange.result, job) {
+            (Ok(Reply::Words(words)), Job::Read(at, span)) => {
+                self.answered();
+                let took = now.mono.saturating_sub(exchange.sent) + wire.silence();
+                self.lag += (took.as_secs_f64().min(2.0) - self.cost(wire, span)) / 8.0;
+                self.reads.answered(at, span);
+                for at in 0..self.reads.entries.len() {
+                    let entry = &self.reads.entries[at];
+                    if span.contains(entry.block.own) && !entry.retrial {
+                        let due = next_due(self, entry);
+                        let entry = &mut self.reads.entries[at];
+                        (entry.due, entry.read_at, entry.urgent, entry.failures, entry.silences) =
+                            (due, Some(now.wall), false, 0, 0);
+                    }
+                }
+                Some(News::Read(span, words.clone()))
+            }
+            (Ok(reply), _) => {
+                self.answered();
+                if let Reply::Identity(payload) = reply { Some(News::Identity(payload.clone())) } else { None }
+            }
+            (Err(fault @ Fault::Exception(code)), _) if self.offline_codes.contains(code) => {
+                self.lose(now.mono);
+                Some(News::Lost(fault.clone()))
+            }
+            (Err(Fault::Exception(code @ (0x01..=0x03 | 0x0C..))), Job::Read(at, _)) => {
+                self.answered();
+                self.refuse(at, *code, now.mono)
+            }
+            (Err(Fault::Exception(0x01..=0x03 | 0x0C..)), _) => {
+                self.answered();
+                None
+            }
+            (Err(fault), _) => self.miss(job, fault, now.mono),
+        }
+    }
+
+    fn answered(&mut self) {
+        (self.misses, self.heard) = (0, true);
+        self.doubt.clear();
+    }
+
+    fn refuse(&mut self, at: usize, code: u8, now: Mono) -> Option<News> {
+        let unsupported = self.reads.refused(at, code == 0x01, now + SLOW_INTERVAL);
+        if self.open().all(|(_, entry)| entry.retrial) {
+            return Some(News::Lost(Fault::Exception(code)));
+        }
+        unsupported.map(|span| News::Unknown(span, Quality::Unsupported))
+    }
+
+    fn miss(&mut self, job: Job, fault: &Fault, now: Mono) -> Option<News> {
+        if let Job::Read(_, span) | Job::Probe(span) = job
+            && !fault.is_unsent()
+            && !matches!(fault, Fault::Exception(_))
+            && !self.doubts(span)
+        {
+            self.doubt.push((span.table, span.bytes()));
+        }
+        self.misses = self.misses.saturating_add(1).min(MISSES);
+        if self.is_dead() {
+            self.lose(now);
+            return Some(News::Lost(fault.clone()));
+        }
+        let Job::Read(at, _) = job else { return None };
+        let period = self.period(self.reads.entries[at].class());
+        let entry = &mut self.reads.entries[at];
+        entry.failures = entry.failures.saturating_add(1);
+        entry.silences = if *fault == Fault::Timeout { entry.silences + 1 } else { 0 };
+        // Some firmware answers an unknown address with silence.
+        if entry.retrial || entry.silences >= if entry.is_searching() { MISSES } else { SILENT_REFUSAL } {
+            entry.silences = 0;
+            return self.refuse(at, 0x02, now);
+        }
+        if entry.failures < MISSES {
+            return None;
+        }
+        entry.read_at = None;
+        if entry.silences == 0 {
+            (entry.due, entry.urgent) = (now + period, false);
+        }
+        Some(News::Unknown(entry.block.own, Quality::Stale))
+    }
+}

@@ -1,0 +1,100 @@
+//! The simulator's console: one line for each thing that a person could do at a panel, or that could go wrong.
+
+use super::{Controller, Faults, Plant};
+use crate::modbus::Span;
+use crate::words::{nearest, quoted};
+
+pub(crate) const HELP: &str = "\
+press ADDRESS KEY                 press a key at the panel: start, stop, auto, reset, ...
+alarm ADDRESS ID on|off           raise or clear an alarm; a shutdown trips the engine
+set ADDRESS ID VALUE|off          hold a reading or setting at a value
+poke ADDRESS TABLE NUMBER WORD    hold a register or bit at a raw value
+mains ADDRESS on|off              the mains at a transfer switch
+nostart ADDRESS on|off            make starts fail
+silence ADDRESS on|off            make a slave dead
+exception ADDRESS CODE|off        answer everything with an exception, in hexadecimal
+lock ADDRESS CODE|off             answer writes with an exception, in hexadecimal
+refuse ADDRESS TABLE NUMBER       lack an address, as older firmware may
+ignore ADDRESS TABLE NUMBER       the same, answered with silence
+fault KIND=SHARE                  lost, late, crc, short, foreign, stray or pieces, for a share of replies
+echo on|off                       an adapter that hears itself
+unplug, plug                      take the adapter or converter away, and bring it back
+reboot                            leave the converter's sockets open and silent";
+
+fn switch(word: &str) -> Result<bool, String> {
+    match word {
+        "on" | "off" => Ok(word == "on"),
+        _ => Err(format!("{} is neither on nor off", quoted(word))),
+    }
+}
+
+fn number(word: &str) -> Result<u16, String> {
+    let parsed = word.strip_prefix("0x").map_or_else(|| word.parse(), |hex| u16::from_str_radix(hex, 16));
+    parsed.map_err(|_| format!("{} is not a number from 0 to 65535", quoted(word)))
+}
+
+fn code(word: &str) -> Result<Option<u8>, String> {
+    let parse = || {
+        u8::from_str_radix(word.trim_start_matches("0x"), 16)
+            .map_err(|_| format!("{} is not a code such as 55", quoted(word)))
+    };
+    (word != "off").then(parse).transpose()
+}
+
+pub(super) fn run(plant: &mut Plant, line: &str) -> Result<(), String> {
+    let line = line.to_lowercase();
+    match *line.split_whitespace().collect::<Vec<_>>() {
+        ["fault", fault] => plant.faults.rates.extend([Faults::parse(fault)?]),
+        ["echo", state] => plant.echo = switch(state)?,
+        [verb @ ("unplug" | "plug")] => plant.unplugged = verb == "unplug",
+        ["reboot"] => plant.reboots += 1,
+        [verb, address, ref rest @ ..] if !rest.is_empty() => {
+            let at = plant.controllers.iter().position(|(own, _)| Ok(u16::from(*own)) == number(address));
+            at_panel(
+                plant.current(at.ok_or_else(|| format!("no controller has the address {}", quoted(address)))?),
+                verb,
+                rest,
+            )?;
+        }
+        _ => return Err(UNKNOWN.into()),
+    }
+    Ok(())
+}
+
+const UNKNOWN: &str = "that is not a command; type help";
+
+fn at_panel(controller: &mut Controller, verb: &str, rest: &[&str]) -> Result<(), String> {
+    let place = |table: &str, address| Ok::<_, String>(Span::one(table.parse()?, number(address)?));
+    let (no_engine, profile) = ("a replayed controller has no engine", controller.profile.clone());
+    match (verb, rest) {
+        ("press" | "alarm", _) if controller.engine.is_none() => return Err(no_engine.into()),
+        ("press", [key])
+            if ["start", "stop", "auto", "manual", "reset"].contains(key)
+                || profile.commands.iter().any(|command| command.id == *key) =>
+        {
+            controller.press(key);
+        }
+        ("alarm", [id, state]) => controller.alarm(id, switch(state)?)?,
+        ("set", [id, "off"]) if controller.pinned.remove(*id).is_some() => {}
+        ("set", [id, text]) => {
+            let ids = profile.points.iter().map(|point| point.id.as_str());
+            let point = &profile.points
+                [profile.point(id).ok_or_else(|| format!("there is no point {}{}", quoted(id), nearest(id, ids)))?];
+            let value = point.parse(text)?;
+            controller.show(id, &value).ok_or_else(|| format!("{id} is derived, or cannot hold {value}"))?;
+            // A setting stays by itself, and may still be written over the line.
+            controller.pinned.extend(point.write.is_none().then(|| ((*id).to_owned(), value)));
+        }
+        ("poke", [table, address, word]) => _ = controller.poked.insert(place(table, address)?, number(word)?),
+        ("mains", [state]) => controller.switch.as_mut().ok_or("that is not a transfer switch")?.mains = switch(state)?,
+        ("nostart", [state]) => controller.engine.as_mut().ok_or(no_engine)?.will_not_start = switch(state)?,
+        ("silence", [state]) => controller.quirks.silent = switch(state)?,
+        ("exception", [word]) => controller.quirks.exception = code(word)?,
+        ("lock", [word]) => controller.quirks.write_exception = code(word)?,
+        ("refuse" | "ignore", [table, address]) => {
+            _ = controller.quirks.missing.insert(place(table, address)?, verb == "ignore")
+        }
+        _ => return Err(UNKNOWN.into()),
+    }
+    Ok(())
+}

@@ -1,0 +1,216 @@
+//! An engine and what it drives, in the vocabulary's terms. It cranks, warms, runs, cools and trips.
+
+use crate::profile::Value;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum Phase {
+    #[default]
+    Standby,
+    Preheat,
+    Cranking,
+    SafetyDelay,
+    WarmingUp,
+    Running,
+    Cooling,
+    Stopping,
+}
+
+#[derive(Debug)]
+pub(super) struct Engine {
+    phase: Phase,
+    /// Seconds in this phase, and since the simulation began.
+    elapsed: f64,
+    age: f64,
+    pub(super) mode: &'static str,
+    /// The next start fails.
+    pub(super) will_not_start: bool,
+    pub(super) breaker_closed: bool,
+    speed: f64,
+    temperature: f64,
+    fuel: f64,
+    pub(super) hours: f64,
+    pub(super) starts: f64,
+    pub(super) energy: f64,
+    pub(super) total_flow: f64,
+}
+
+impl Engine {
+    pub(super) fn new(mode: &'static str) -> Self {
+        Self {
+            phase: Phase::Standby,
+            elapsed: 0.0,
+            age: 0.0,
+            mode,
+            will_not_start: false,
+            breaker_closed: true,
+            speed: 0.0,
+            temperature: 38.0,
+            fuel: 86.0,
+            hours: 412.5,
+            starts: 187.0,
+            energy: 15_230.0,
+            total_flow: 9_120.0,
+        }
+    }
+
+    fn enter(&mut self, phase: Phase) {
+        (self.phase, self.elapsed) = (phase, 0.0);
+    }
+
+    pub(super) fn start(&mut self) {
+        match self.phase {
+            Phase::Standby | Phase::Stopping => self.enter(Phase::Preheat),
+            Phase::Cooling => self.enter(Phase::Running),
+            _ => {}
+        }
+    }
+
+    pub(super) fn stop(&mut self) {
+        match self.phase {
+            Phase::Running => self.enter(Phase::Cooling),
+            Phase::Standby | Phase::Stopping => {}
+            _ => self.enter(Phase::Stopping),
+        }
+    }
+
+    pub(super) fn is_standing(&self) -> bool {
+        self.phase == Phase::Standby
+    }
+
+    pub(super) fn is_ready(&self) -> bool {
+        self.phase == Phase::Running
+    }
+
+    /// Lets `seconds` pass. Gives whether a start has just failed.
+    pub(super) fn advance(&mut self, seconds: f64, tripped: bool) -> bool {
+        (self.elapsed, self.age) = (self.elapsed + seconds, self.age + seconds);
+        let failed = self.phase == Phase::Cranking && self.will_not_start && self.elapsed >= 4.0;
+        match (self.phase, self.elapsed) {
+            (Phase::Standby, _) => {}
+            (Phase::Stopping, 2.0..) => self.enter(Phase::Standby),
+            (Phase::Stopping, _) => {}
+            _ if failed || (tripped && self.speed == 0.0) => self.enter(Phase::Standby),
+            _ if tripped => self.enter(Phase::Stopping),
+            (Phase::Preheat, 1.0..) => self.enter(Phase::Cranking),
+            (Phase::Cranking, 2.5..) if !self.will_not_start => {
+                self.starts += 1.0;
+                self.enter(Phase::SafetyDelay);
+            }
+            (Phase::SafetyDelay, 1.5..) => self.enter(Phase::WarmingUp),
+            (Phase::WarmingUp, 2.0..) => self.enter(Phase::Running),
+            (Phase::Cooling, 3.0..) => self.enter(Phase::Stopping),
+            _ => {}
+        }
+        self.speed = match self.phase {
+            Phase::Standby | Phase::Preheat => 0.0,
+            Phase::Cranking => 220.0,
+            Phase::Stopping => (self.speed - 900.0 * seconds).max(0.0),
+            _ => 1500.0 + 4.0 * (self.age * 0.9).sin() + 2.0 * (self.age * 2.3).sin(),
+        };
+        let (target, slowness) = if self.is_turning() { (84.0, 25.0) } else { (38.0, 120.0) };
+        self.temperature += (target - self.temperature) * seconds / slowness;
+        if self.is_turning() {
+            self.hours += seconds / 3600.0;
+            self.energy += self.power() * seconds / 3600.0;
+            self.total_flow += self.flow() * seconds / 3600.0;
+            self.fuel = if self.fuel < 20.0 { 95.0 } else { self.fuel - seconds / 200.0 };
+        }
+        failed
+    }
+
+    fn is_turning(&self) -> bool {
+        self.speed > 400.0
+    }
+
+    fn power(&self) -> f64 {
+        if self.is_ready() && self.breaker_closed { 96.0 + 9.0 * (self.age / 7.0).sin() } else { 0.0 }
+    }
+
+    fn flow(&self) -> f64 {
+        if self.is_turning() { self.speed / 1500.0 * 180.0 } else { 0.0 }
+    }
+
+    /// The state's id, then the one to show on a model that lacks it.
+    pub(super) fn state(&self) -> [&'static str; 2] {
+        match self.phase {
+            Phase::Standby => ["standby"; 2],
+            Phase::Preheat => ["preheat", "standby"],
+            Phase::Cranking => ["cranking"; 2],
+            Phase::SafetyDelay => ["safety_delay", "running"],
+            Phase::WarmingUp => ["warming_up", "running"],
+            Phase::Running => ["running"; 2],
+            Phase::Cooling => ["cooling"; 2],
+            Phase::Stopping => ["stopping"; 2],
+        }
+    }
+
+    pub(super) fn readings(&self) -> Vec<(String, Value)> {
+        let pace = if self.is_turning() { self.speed / 1500.0 } else { 0.0 };
+        let (power, volts, cranking) = (self.power(), 400.0 * pace, self.phase == Phase::Cranking);
+        let battery = if cranking {
+            19.8
+        } else if self.is_turning() {
+            27.6
+        } else {
+            25.4
+        };
+        let engine = [
+            ("engine_speed", self.speed),
+            ("battery_voltage", battery),
+            ("charger_voltage", 27.9 * pace.min(1.0)),
+            ("coolant_temperature", self.temperature),
+            ("oil_temperature", self.temperature + 6.0 * pace),
+            ("oil_pressure", (520.0 - self.temperature) * pace),
+            ("fuel_level", self.fuel),
+            ("run_hours", self.hours),
+            ("coolant_level", 92.0),
+            ("intake_temperature", 29.0),
+            ("exhaust_temperature", 30.0 + 380.0 * pace),
+            ("fuel_rate", 4.0 * pace + power / 4.0),
+            ("load", power / 1.6),
+        ];
+        let other = [
+            ("battery_2_voltage", 25.6),
+            ("raw_water_temperature", 18.0 + 6.0 * pace),
+            ("start_count", self.starts),
+            ("energy", self.energy),
+            ("generator_frequency", 50.0 * pace),
+            ("load_percent", power / 1.6),
+            ("flow_rate", self.flow()),
+            ("total_flow", self.total_flow),
+            ("pump_head", 82.0 * pace),
+            ("outlet_pressure", 810.0 * pace),
+            ("network_pressure", 640.0 + 150.0 * pace),
+            ("safety_engine_speed", self.speed),
+        ];
+        let mut numbers: Vec<(String, f64)> =
+            engine.iter().chain(&other).map(|(id, number)| ((*id).to_owned(), *number)).collect();
+        numbers.extend(engine.map(|(id, number)| (format!("ecu_{id}"), number)));
+        let factor = if power > 0.0 { 0.9 } else { 0.0 };
+        for (id, total) in [("active_power", power), ("reactive_power", power * 0.48), ("apparent_power", power / 0.9)]
+        {
+            numbers.extend(
+                [1, 2, 3]
+                    .map(|line| (format!("{id}_l{line}"), total / 3.0))
+                    .into_iter()
+                    .chain([(id.to_owned(), total)]),
+            );
+        }
+        for (line, next) in [(1, 2), (2, 3), (3, 1)] {
+            numbers.push((format!("generator_voltage_l{line}_l{next}"), volts));
+            numbers.push((format!("generator_voltage_l{line}_n"), volts / 3_f64.sqrt()));
+            numbers.push((format!("current_l{line}"), power * 1.6));
+            numbers.push((format!("power_factor_l{line}"), factor));
+        }
+        numbers.push(("power_factor".into(), factor));
+        let flags = [
+            ("crank_1_output", cranking),
+            ("fuel_output", self.speed > 0.0),
+            ("running_output", self.is_turning()),
+            ("running_normally", self.is_ready()),
+            ("generator_on_load", power > 0.0),
+        ];
+        let flags = flags.map(|(id, flag)| (id.to_owned(), Value::Bool(flag)));
+        numbers.into_iter().map(|(id, number)| (id, Value::Number(number))).chain(flags).collect()
+    }
+}

@@ -1,0 +1,30 @@
+//! The site that the demo shows, and the story that plays on it.
+
+/// Bus, device, label, profile and address.
+pub(crate) const SITE: [(&str, &str, &str, &str, u8); 6] = [
+    ("plant", "generator", "Generator", "smartgen-hsc941", 1),
+    ("plant", "marine_engine", "Marine engine", "smartgen-hmc4300", 2),
+    ("plant", "pump", "Booster pump", "smartgen-fpc915", 3),
+    ("plant", "fire_pump", "Fire pump", "smartgen-fpc615", 4),
+    ("switchroom", "standby_generator", "Standby generator", "kutai-gcu-5k", 1),
+    ("switchroom", "transfer_switch", "Transfer switch", "kutai-btb-ats-standard", 2),
+];
+
+/// The story leaves this one for the user to start.
+pub(crate) const FOR_THE_USER: &str = "generator";
+
+/// Seconds into each round, the bus, and what is done at its console.
+pub(crate) const STORY: [(u64, &str, &str); 11] = [
+    (3, "plant", "press 3 start"),
+    (5, "plant", "alarm 4 low_battery_voltage_warning on"),
+    (10, "plant", "alarm 4 low_battery_voltage_warning off"),
+    (15, "switchroom", "mains 2 off"),
+    (16, "switchroom", "press 1 start"),
+    (25, "plant", "press 2 start"),
+    (45, "plant", "alarm 2 ecu_high_coolant_temperature_shutdown on"),
+    (55, "switchroom", "mains 2 on"),
+    (60, "switchroom", "press 1 auto"),
+    (65, "plant", "press 2 reset"),
+    (75, "plant", "press 3 auto"),
+];
+pub(crate) const ROUND: u64 = 90;

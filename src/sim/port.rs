@@ -1,0 +1,206 @@
+//! Serves a plant on a pseudo-terminal or a TCP port, taking the time that the wire would.
+//!
+//! It uses threads and their sleeps, which are finer than the runtime's timers.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::net::{SocketAddr, TcpListener};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd};
+use std::path::{Path, PathBuf};
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant, SystemTime};
+
+use nix::poll::{PollFd, PollFlags, poll};
+use nix::sys::termios;
+
+use super::{LineFault, Simulator};
+use crate::modbus::{Parity, Wire, rtu_pdu, tcp_frame};
+use crate::time::ms;
+
+/// Bytes are handed over as a UART's buffer would hand them.
+const CHUNK: usize = 8;
+const LATE_BY: Duration = ms(700);
+const MAX_CONNECTIONS: usize = 16;
+
+pub(crate) enum Place {
+    /// With a link to it, which stays valid when it is unplugged and plugged in again.
+    Terminal(Option<PathBuf>),
+    RtuOverTcp(SocketAddr),
+    ModbusTcp(SocketAddr),
+}
+
+pub(super) fn serve(simulator: Simulator, place: Place) -> io::Result<String> {
+    let (address, scheme) = match place {
+        Place::RtuOverTcp(address) => (address, "rtu+tcp"),
+        Place::ModbusTcp(address) => (address, "tcp"),
+        Place::Terminal(link) => {
+            let (terminal, name) = Terminal::open(link.as_deref())?;
+            thread::spawn(move || serve_terminal(&simulator, terminal, link.as_deref()));
+            return Ok(name);
+        }
+    };
+    let listener = TcpListener::bind(address)?;
+    let name = format!("{scheme}://{}", listener.local_addr()?);
+    thread::spawn(move || {
+        let mut connections: Vec<thread::JoinHandle<_>> = Vec::new();
+        for stream in listener.incoming().filter_map(|stream| stream.inspect_err(|_| sleep(ms(100))).ok()) {
+            connections.retain(|connection| !connection.is_finished());
+            let simulator = simulator.clone();
+            if connections.len() < MAX_CONNECTIONS && stream.set_nodelay(true).is_ok() {
+                connections.push(thread::spawn(move || Line::new(&simulator, stream, scheme == "tcp").serve(|| None)));
+            }
+        }
+    });
+    Ok(name)
+}
+
+struct Terminal {
+    master: File,
+    /// Held open, so that the master's side outlives each user.
+    slave: OwnedFd,
+}
+
+impl Terminal {
+    fn open(link: Option<&Path>) -> io::Result<(Self, String)> {
+        let pair = nix::pty::openpty(None, None)?;
+        let mut settings = termios::tcgetattr(&pair.slave)?;
+        termios::cfmakeraw(&mut settings);
+        termios::tcsetattr(&pair.slave, termios::SetArg::TCSANOW, &settings)?;
+        let path = nix::unistd::ttyname(&pair.slave)?;
+        if let Some(link) = link {
+            // Only a link to a terminal is replaced, never anything else.
+            if fs::read_link(link).is_ok_and(|old| old.parent() == path.parent()) {
+                fs::remove_file(link)?;
+            }
+            std::os::unix::fs::symlink(&path, link)?;
+        }
+        let name = link.map_or(Ok(path), std::path::absolute)?.display().to_string();
+        Ok((Self { master: pair.master.into(), slave: pair.slave }, name))
+    }
+}
+
+fn serve_terminal(simulator: &Simulator, mut terminal: Terminal, link: Option<&Path>) -> io::Result<()> {
+    loop {
+        let Terminal { master, slave } = terminal;
+        Line::new(simulator, master, false).serve(|| crate::os::tend_terminal(slave.as_raw_fd())).ok();
+        link.into_iter().try_for_each(fs::remove_file)?;
+        drop(slave);
+        while simulator.plant().unplugged {
+            sleep(ms(20));
+        }
+        terminal = Terminal::open(link)?.0;
+    }
+}
+
+struct Line<'a, S> {
+    simulator: &'a Simulator,
+    stream: S,
+    is_tcp: bool,
+    /// A reply that is held up, with when it comes and from whom.
+    late: Option<(Instant, u8, Vec<u8>)>,
+}
+
+/// The length of the request that `bytes` begin, once that can be told.
+fn request_length(bytes: &[u8], is_tcp: bool) -> Option<usize> {
+    match *bytes {
+        [_, _, _, _, _, length, ..] if is_tcp => Some(6 + usize::from(length)),
+        _ if is_tcp => None,
+        [_, 0x11, ..] => Some(4),
+        [_, 0x0F | 0x10, ..] => bytes.get(6).map(|count| 9 + usize::from(*count)),
+        [_, _, ..] => Some(8),
+        _ => None,
+    }
+}
+
+impl<'a, S: Read + Write + AsFd> Line<'a, S> {
+    fn new(simulator: &'a Simulator, stream: S, is_tcp: bool) -> Self {
+        Self { simulator, stream, is_tcp, late: None }
+    }
+
+    /// Until the other side or an `unplug` ends it. `baud` gives the rate that the other side has set, if it can.
+    fn serve(&mut self, baud: impl Fn() -> Option<u32>) -> io::Result<()> {
+        let (born, mut bytes, mut arrived) =
+            (self.simulator.plant().reboots, Vec::new(), (Instant::now(), SystemTime::now()));
+        while !self.simulator.plant().unplugged {
+            if let Some((_, _, frame)) = self.late.take_if(|(at, ..)| *at <= Instant::now()) {
+                self.stream.write_all(&frame)?;
+            }
+            let is_quiet = poll(&mut [PollFd::new(self.stream.as_fd(), PollFlags::POLLIN)], 25_u8).unwrap_or(0) == 0;
+            let set = baud();
+            if is_quiet {
+                bytes.clear();
+                continue;
+            }
+            if bytes.is_empty() {
+                arrived = (Instant::now(), SystemTime::now());
+            }
+            let mut buffer = [0; 512];
+            match self.stream.read(&mut buffer)? {
+                0 => break,
+                count => bytes.extend(&buffer[..count]),
+            }
+            while let Some(length) = request_length(&bytes, self.is_tcp).filter(|length| *length <= bytes.len()) {
+                let request: Vec<u8> = bytes.drain(..length).collect();
+                let (own, is_stale) = {
+                    let plant = self.simulator.plant();
+                    (plant.wire, plant.reboots != born && set.is_none())
+                };
+                let wire = own.or(set.and_then(|baud| Wire::new(baud, Parity::None, 1).ok())).unwrap_or_default();
+                // At another rate a slave hears only noise.
+                if !is_stale && set.is_none_or(|baud| baud == wire.baud()) {
+                    self.exchange(&request, wire, arrived)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn exchange(&mut self, request: &[u8], wire: Wire, (began, arrived): (Instant, SystemTime)) -> io::Result<()> {
+        let parts =
+            if self.is_tcp { request.get(6).zip(request.get(7..)) } else { request.first().zip(rtu_pdu(request)) };
+        let Some((&address, pdu)) = parts else { return Ok(()) };
+        let (echo, turnaround) = {
+            let plant = self.simulator.plant();
+            (plant.echo, plant.turnaround)
+        };
+        if echo && !self.is_tcp {
+            self.send(request, wire, began)?;
+        }
+        let mut start = began + wire.time(pdu.len() + 3) + turnaround;
+        sleep(start.saturating_duration_since(Instant::now()));
+        let (mut frame, fault) = self.simulator.plant().answer(address, pdu, arrived);
+        // A slave answers in order.
+        if let Some((at, _, earlier)) = self.late.take_if(|(_, owing, _)| *owing == address) {
+            self.send(&earlier, wire, at)?;
+            start = Instant::now() + turnaround;
+        }
+        if self.is_tcp {
+            // A gateway passes on only what it could check, and only when it has it all.
+            sleep((start + wire.time(frame.len())).saturating_duration_since(Instant::now()));
+            let transaction = u16::from_be_bytes([request[0], request[1]]);
+            frame = rtu_pdu(&frame).map(|pdu| tcp_frame(transaction, frame[0], pdu)).unwrap_or_default();
+        }
+        match fault {
+            Some(LineFault::Late) => self.late = Some((start + LATE_BY, address, frame)),
+            Some(LineFault::Pieces) => {
+                for piece in frame.chunks(frame.len() / 3 + 1) {
+                    self.send(piece, wire, Instant::now())?;
+                    sleep(ms(20));
+                }
+            }
+            _ if self.is_tcp => self.stream.write_all(&frame)?,
+            _ => self.send(&frame, wire, start)?,
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, frame: &[u8], wire: Wire, start: Instant) -> io::Result<()> {
+        let mut sent = 0;
+        for chunk in frame.chunks(CHUNK) {
+            sent += chunk.len();
+            sleep((start + wire.time(sent)).saturating_duration_since(Instant::now()));
+            self.stream.write_all(chunk)?;
+        }
+        Ok(())
+    }
+}

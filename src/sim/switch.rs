@@ -1,0 +1,52 @@
+//! A transfer switch between the mains and a generator of its own.
+
+use super::engine::Engine;
+use crate::profile::Value;
+
+/// Seconds that the mains must be back before the load returns to it.
+const RETRANSFER: f64 = 3.0;
+
+#[derive(Debug)]
+pub(super) struct Switch {
+    pub(super) mains: bool,
+    /// Seconds for which the generator has not been needed.
+    calm: f64,
+    on_generator: bool,
+}
+
+impl Switch {
+    pub(super) fn new() -> Self {
+        Self { mains: true, calm: RETRANSFER, on_generator: false }
+    }
+
+    pub(super) fn advance(&mut self, seconds: f64, engine: &mut Engine) {
+        let needed = engine.mode == "test" || (engine.mode == "auto" && !self.mains);
+        self.calm = if needed { 0.0 } else { self.calm + seconds };
+        if needed {
+            engine.start();
+        } else if self.calm >= RETRANSFER && (engine.is_ready() || self.calm < RETRANSFER + seconds) {
+            engine.stop();
+        }
+        self.on_generator = engine.is_ready();
+    }
+
+    pub(super) fn readings(&self) -> Vec<(String, Value)> {
+        let (level, on_mains) = (f64::from(u8::from(self.mains)), !self.on_generator);
+        let flags = [
+            ("mains_on_load", on_mains),
+            ("generator_on_load", self.on_generator),
+            ("start_signal", self.calm < RETRANSFER),
+            ("load_powered", self.mains || self.on_generator),
+            ("retransfer_timer", self.on_generator && self.calm > 0.0),
+        ];
+        let mut readings: Vec<(String, Value)> = flags.map(|(id, flag)| (id.to_owned(), Value::Bool(flag))).into();
+        readings.push(("mains_frequency".into(), Value::Number(50.0 * level)));
+        for (line, next) in [(1, 2), (2, 3), (3, 1)] {
+            readings.push((format!("mains_voltage_l{line}_l{next}"), Value::Number((398.0 + f64::from(line)) * level)));
+            readings.extend(
+                on_mains.then(|| (format!("current_l{line}"), Value::Number((140.0 + 4.0 * f64::from(line)) * level))),
+            );
+        }
+        readings
+    }
+}
