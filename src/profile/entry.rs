@@ -67,6 +67,7 @@ pub(super) struct Entry {
     pub(super) otherwise: Option<String>,
     pub(super) sum: Vec<String>,
     pub(super) when: Option<String>,
+    pub(super) fallback: Option<String>,
     pub(super) label: Option<String>,
     label_zh: Option<String>,
     pub(super) topic: Option<Role>,

@@ -84,6 +84,12 @@ impl Profile {
         for (at, point) in points(false) {
             state.apply_when(at, point);
         }
+        for (at, point) in points(false) {
+            let other = point.fallback.filter(|_| state.values[at] == Err(Quality::NotApplicable));
+            if let Some(number) = other.and_then(|other| state.values[other].as_ref().ok()?.number()) {
+                state.values[at] = Value::rounded(number, point.decimals);
+            }
+        }
         let bit = |alarm: &super::Alarm| match state.applies(alarm.when.as_ref())? {
             true => Some(image.word(alarm.at.table, alarm.at.first).ok()? >> alarm.bit & 1 == 1),
             false => Some(false),
@@ -116,7 +122,7 @@ impl Profile {
             }
             match target {
                 Ref::AnyShutdown => open.extend(self.shutdowns().map(Ref::Alarm)),
-                Ref::Point(at) => open.extend(self.points[at].source.refs()),
+                Ref::Point(at) => open.extend(self.points[at].source.refs().into_iter().chain(self.points[at].fallback.map(Ref::Point))),
                 Ref::Alarm(_) => {}
             }
             open.extend(self.when_of(target).into_iter().flat_map(Condition::refs));

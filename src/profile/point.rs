@@ -36,6 +36,8 @@ pub(crate) struct Point {
     pub(crate) decimals: u8,
     pub(crate) choices: Arc<[Choice]>,
     pub(crate) when: Option<Condition>,
+    /// The point whose value it takes while `when` does not hold.
+    pub(crate) fallback: Option<usize>,
     pub(crate) write: Option<Box<Writable>>,
     /// The value it leaves the factory with.
     pub(crate) default: Option<Value>,

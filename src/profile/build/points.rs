@@ -12,7 +12,7 @@ use crate::words::{Label, nearest, quoted};
 
 const VALUE_KEYS: &str = "bit bits type word_order first_word_max scale offset lookup no_data from_unit unit decimals \
                           choices when group class number default";
-const READING_KEYS: &str = "add date test cases otherwise sum topic slow counter";
+const READING_KEYS: &str = "add date test cases otherwise sum fallback topic slow counter";
 const SETTING_KEYS: &str = "min max off values read_only write_only twin twin_when level destructive effect";
 
 type Choices = BTreeMap<String, Arc<[Choice]>>;
@@ -105,7 +105,11 @@ pub(super) fn finish(
             return line.blame(flaw("when", "the `when` of a stored point can name only stored points"));
         }
         let twin = line.blame(twin(&line.entry, &names, at))?;
-        points[at].when = when;
+        let fallback = line.blame(line.entry.fallback.as_ref().map(|name| names.point("fallback", name)).transpose())?;
+        if fallback.is_some_and(|other| (points[other].shape(), &points[other].unit) != (Shape::Number, &points[at].unit) || points[at].shape() != Shape::Number) {
+            return line.blame(flaw("fallback", "a fallback is from one number to another in the same unit"));
+        }
+        (points[at].when, points[at].fallback) = (when, fallback);
         if let Some(write) = &mut points[at].write {
             write.twin = twin;
         }
@@ -186,7 +190,7 @@ fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Fl
         unit: text("unit", &entry.unit)?,
         decimals: entry.decimals()?,
         choices: choices_of(entry, choices)?,
-        when: None,
+        when: None, fallback: None,
         write: None,
         default: None,
         slow: entry.slow,
