@@ -32,6 +32,8 @@ fn notify(states: &[NotifyState<'_>]) {
 /// Runs the gateway until it is told to stop.
 pub(crate) async fn serve(path: &Path) -> anyhow::Result<()> {
     let (mut signals, mut hangups) = (Signals::catch()?, signal(SignalKind::hangup())?);
+    // A file that outgrows its limit is a full disk like any other, and no reason to die.
+    let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     let config = Config::load(path, Secrets::Read)?;
     info!("genset2mqtt {} is starting", env!("CARGO_PKG_VERSION"));
     let mut gateway = Gateway::start(config).await?;

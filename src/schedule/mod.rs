@@ -298,7 +298,7 @@ impl Schedule {
 
     /// Someone else may have had the line until now.
     pub(crate) fn rest_all(&mut self, now: Mono) {
-        self.slaves.iter_mut().for_each(|slave| slave.rest_until = slave.rest_until.max(now + PACE + ms(25)));
+        self.slaves.iter_mut().for_each(|slave| slave.rest_until = slave.rest_until.max(now + PACE + ms(50)));
     }
 
     pub(crate) fn progress(&self, at: usize) -> Progress {

@@ -19,7 +19,7 @@ const SILENT_REFUSAL: u8 = 5;
 /// Adapters and converters delay a request by a varying time, so the rest is counted from the reply's first byte,
 /// by when the slave has certainly seen it. With no reply, or a slow one, a margin stands in.
 pub(crate) fn rest_after(exchange: &Exchange) -> Mono {
-    exchange.answered.unwrap_or(exchange.sent + ms(25)).clamp(exchange.sent, exchange.sent + ms(150)) + PACE
+    exchange.answered.unwrap_or(exchange.sent + ms(100)).clamp(exchange.sent, exchange.sent + ms(150)) + PACE
 }
 
 #[derive(Debug)]

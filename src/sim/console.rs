@@ -11,6 +11,7 @@ set ADDRESS ID VALUE|off          hold a reading or setting at a value
 poke ADDRESS TABLE NUMBER WORD    hold a register or bit at a raw value
 mains ADDRESS on|off              the mains at a transfer switch
 nostart ADDRESS on|off            make starts fail
+lose ADDRESS                      obey the next write, but lose its reply
 silence ADDRESS on|off            make a slave dead
 exception ADDRESS CODE|off        answer everything with an exception, in hexadecimal
 lock ADDRESS CODE|off             answer writes with an exception, in hexadecimal
@@ -48,7 +49,7 @@ pub(super) fn run(plant: &mut Plant, line: &str) -> Result<(), String> {
         ["echo", state] => plant.echo = switch(state)?,
         [verb @ ("unplug" | "plug")] => plant.unplugged = verb == "unplug",
         ["reboot"] => plant.reboots += 1,
-        [verb, address, ref rest @ ..] if !rest.is_empty() => {
+        [verb, address, ref rest @ ..] => {
             let at = plant.controllers.iter().position(|(own, _)| Ok(u16::from(*own)) == number(address));
             at_panel(
                 plant.current(at.ok_or_else(|| format!("no controller has the address {}", quoted(address)))?),
@@ -88,7 +89,8 @@ fn at_panel(controller: &mut Controller, verb: &str, rest: &[&str]) -> Result<()
         ("poke", [table, address, word]) => _ = controller.poked.insert(place(table, address)?, number(word)?),
         ("mains", [state]) => controller.switch.as_mut().ok_or("that is not a transfer switch")?.mains = switch(state)?,
         ("nostart", [state]) => controller.engine.as_mut().ok_or(no_engine)?.will_not_start = switch(state)?,
-        ("silence", [state]) => controller.quirks.silent = switch(state)?,
+        ("lose", []) => controller.quirks.loses_next_write = true,
+("silence", [state]) => controller.quirks.silent = switch(state)?,
         ("exception", [word]) => controller.quirks.exception = code(word)?,
         ("lock", [word]) => controller.quirks.write_exception = code(word)?,
         ("refuse" | "ignore", [table, address]) => {

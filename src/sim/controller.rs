@@ -23,6 +23,7 @@ const ILLEGAL_VALUE: u8 = 3;
 #[derive(Debug, Default)]
 pub(super) struct Quirks {
     pub(super) silent: bool,
+    pub(super) loses_next_write: bool,
     /// The exception that every request gets, or every write.
     pub(super) exception: Option<u8>,
     pub(super) write_exception: Option<u8>,
@@ -251,7 +252,8 @@ impl Controller {
             (_, Some(write)) => self.write(write).map(|words| words.map(u16::to_be_bytes).concat()),
             (_, None) => Err(ILLEGAL_FUNCTION),
         };
-        Some(data.map_or_else(|code| vec![function | 0x80, code], |data| [vec![function], data].concat()))
+        let lost = request.is_some_and(Request::is_write) && std::mem::take(&mut self.quirks.loses_next_write);
+        (!lost).then(|| data.map_or_else(|code| vec![function | 0x80, code], |data| [vec![function], data].concat()))
     }
 
     fn read(&self, span: Span) -> Result<Vec<u8>, u8> {
