@@ -6,7 +6,7 @@ mod line;
 mod matcher;
 mod task;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod transport;
 
 pub(crate) use self::guard::{Extras, Guard};

@@ -1,1 +1,156 @@
+use super::*;
+use crate::profile::tests::name_of;
 
+pub(crate) const HEAD: &str = "[mqtt]\nurl = 'mqtt://localhost'\n[buses.b]\nport = '/dev/test'\n";
+
+pub(crate) fn parse(bytes: impl AsRef<[u8]>) -> Result<Config, String> {
+    let files = |_: &Path| Err(std::io::ErrorKind::NotFound.into());
+    let root = Node::parse("c.toml", bytes.as_ref());
+    root.and_then(|root| Config::from_document(&root, Path::new("/etc"), &files, Secrets::Read))
+        .map_err(|problems| problems.to_string())
+}
+
+/// Eight lines, so that `more` begins on line 9.
+fn site(more: &str) -> String {
+    format!("{HEAD}[devices.pump]\nbus = 'b'\nprofile = '{}'\naddress = 1\n{more}", name_of("pump"))
+}
+
+#[test]
+fn the_minimal_config_has_the_documented_defaults() {
+    let config = parse(site("")).unwrap();
+    let (bus, device) = (&config.buses[0], config.devices().next().unwrap());
+    assert_eq!(
+        (config.mqtt.port, config.mqtt.base_topic.as_str(), config.mqtt.client_id.len()),
+        (1883, "genset2mqtt", 23)
+    );
+    assert_eq!(
+        (bus.line.to_string(), bus.line.timeout.as_millis(), bus.line.echo),
+        ("/dev/test (9600 8N1)".into(), 500, false)
+    );
+    assert_eq!((device.control, device.interval.as_secs()), (crate::profile::Level::Off, 2));
+    assert!(
+        config.home_assistant.is_some()
+            && config.http.is_none()
+            && config.modbus_server.is_none()
+            && config.bacnet.is_none()
+    );
+}
+
+#[test]
+fn a_config_loads_the_same_however_it_was_saved_or_typed() {
+    let clean = site("label = '消防泵 Süd'\ncontrol = 'operate'\ninterval = '5s'\n");
+    let utf16 = |unit: fn(u16) -> [u8; 2], mark: &str| {
+        format!("{mark}{clean}").encode_utf16().flat_map(unit).collect::<Vec<u8>>()
+    };
+    let typed =
+        clean.replace("address = 1", "  Address = \" 1\"").replace(name_of("pump"), &name_of("pump").to_uppercase());
+    let typed = typed
+        .replace("'operate'", "' Operate '")
+        .replace("[devices.pump]", "[Devices.Pump]")
+        .replace("'b'", "'B'")
+        .replace("5s", "5 S");
+    let variants = [
+        format!("\u{feff}{clean}").into_bytes(),
+        clean.replace('\n', "\r\n").into(),
+        clean.replace('\n', "\r").into(),
+        typed.into(),
+        utf16(u16::to_le_bytes, "\u{feff}"),
+        utf16(u16::to_be_bytes, "\u{feff}"),
+        utf16(u16::to_le_bytes, ""),
+    ];
+    for variant in variants {
+        assert_eq!(parse(variant).unwrap().buses, parse(&clean).unwrap().buses);
+    }
+    for (bytes, guess) in [(&b"\xcf\xfb\xb7\xc0"[..], "like GBK"), (b"S\xfcd", "like Latin-1")] {
+        let error = parse([site("label = '").as_bytes(), bytes, b"'"].concat()).unwrap_err();
+        assert!(error.starts_with("c.toml:9: ") && error.contains(guess), "{error}");
+    }
+}
+
+#[test]
+fn a_mistake_is_refused_with_its_line_and_its_remedy() {
+    let second = |name: &str, address: u8| {
+        format!("[devices.{name}]\nbus = 'b'\nprofile = '{}'\naddress = {address}", name_of("pump"))
+    };
+    for (text, line, remedy) in [
+        (site("intervall = '2s'"), 9, "nearest is `interval`"),
+        (site("interval = '499ms'"), 9, "from 500ms"),
+        (site("interval = 2"), 9, "give a unit"),
+        (site("control = 'on'"), 9, "off, operate, configure"),
+        (site("allow = ['start']"), 9, "inhibit_shutdowns"),
+        (site("label = “x”"), 9, "curly quotes"),
+        (site("Address = 2"), 9, "line 8"),
+        (site("[devices.pump.points.input_1]\nlable = 'x'"), 10, "nearest is `label`"),
+        (site("[htttp]"), 9, "nearest is `http`"),
+        (site("[http]\nlisten = 'everywhere'"), 10, "IP address"),
+        (site(&second("other", 1)), 12, "pump and other both have address 1"),
+        (site(&second("other", 0)), 12, "1 to 247"),
+        (site(&second("'Pumpe Süd #1'", 2)), 9, "`label`"),
+        (site(&second("'消防泵'", 2)), 9, "`label`"),
+        (site(&second("bridge", 2)), 9, "`label`"),
+        (site("").replace("profile = '", "profile = 'x"), 7, &format!("nearest is `{}`", name_of("pump"))),
+        (site("").replace("address = 1", ""), 5, "`address` is missing"),
+        (site("").replace("bus = 'b'", "bus = 'c'"), 6, "nearest is `b`"),
+        (site("").replace("/dev/test", "udp://x:1"), 4, "rtu+tcp://"),
+        (site("").replace("localhost'", "localhost'\nbase_topic = 'a/+'"), 3, "no +"),
+        (site("").replace("localhost'", "localhost'\nca_file = 'ca.pem'"), 3, "mqtts://"),
+        (
+            site(&second("other", 2).replace(name_of("pump"), name_of("transfer_switch"))),
+            3,
+            "9600 8N1 and at 38400 8N1",
+        ),
+    ] {
+        let error = parse(&text).unwrap_err();
+        assert!(error.starts_with(&format!("c.toml:{line}: ")) && error.contains(remedy), "{error}");
+    }
+}
+
+#[test]
+fn sizes_have_limits() {
+    assert!(parse(site(&"#".repeat(300_000))).unwrap_err().contains("256 KiB"));
+    let many = |count| {
+        (2..=count)
+            .map(|n| format!("[devices.d{n}]\nbus = 'b'\nprofile = '{}'\naddress = {n}\n", name_of("pump")))
+            .collect::<String>()
+    };
+    assert!(parse(site(&many(32))).is_ok());
+    assert!(parse(site(&many(33))).unwrap_err().contains("limit of 32"));
+    assert!(parse(site(&many(513))).unwrap_err().contains("512 devices"));
+    assert!(parse(site(&format!("x = {}", "[".repeat(100_000)))).is_err());
+}
+
+#[test]
+fn a_password_is_taken_as_typed_and_never_shown() {
+    let with = |keys: &str| parse(site("").replace("localhost'", &format!("localhost'\nusername = 'u'\n{keys}")));
+    for (typed, meant) in [("123456", "123456"), ("1_000", "1_000"), ("1e5", "1e5"), ("' a#b$c%40:@/'", " a#b$c%40:@/")]
+    {
+        let config = with(&format!("password = {typed}")).unwrap();
+        assert_eq!(config.mqtt.login.as_ref().unwrap().1.as_ref().unwrap().reveal(), meant);
+        assert!(!format!("{:?}", config.mqtt).contains(meant));
+    }
+    for error in [
+        with("password = hunter2"),
+        with("password = ['hunter2']"),
+        parse(site("").replace("localhost", "u:hunter2#@x")),
+    ] {
+        assert!(!error.unwrap_err().contains("hunter2"));
+    }
+}
+
+#[test]
+fn a_device_overrides_a_coils_value() {
+    let config = parse(site("coil_value = 1\ncommands.stop.value = 0xFF00")).unwrap();
+    let key = |id| &config.buses[0].devices[0].profile.commands.iter().find(|command| command.id == id).unwrap().key;
+    let press = |address, value| crate::profile::Key::Press(crate::modbus::Request::WriteCoil { address, value });
+    assert_eq!((key("start"), key("stop")), (&press(0, 1), &press(1, 0xFF00)));
+}
+
+#[test]
+fn a_unit_id_shared_between_buses_matters_only_to_the_servers() {
+    let two = site(&format!(
+        "[buses.c]\nport = '/dev/other'\n[devices.other]\nbus = 'c'\nprofile = '{}'\naddress = 1\n",
+        name_of("pump")
+    ));
+    assert!(parse(&two).is_ok() && parse(format!("{two}unit_id = 2\n[modbus_server]")).is_ok());
+    assert!(parse(format!("{two}[modbus_server]")).unwrap_err().contains("give one a `unit_id`"));
+}

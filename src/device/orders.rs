@@ -96,11 +96,11 @@ impl Job {
             Deed::SetClock(..) if needed.is_empty() => [Step::Clock(ClockStep::All)].into(),
             Deed::SetClock(at, zone) => {
                 let calendar = profile.calendar(*at).ok_or("the profile has no clock")?;
-                calendar
-                    .steps(&self.seen, zone.to_datetime(now.wall.timestamp()))
-                    .into_iter()
-                    .map(Step::Clock)
-                    .collect()
+                let time = zone.to_datetime(now.wall.timestamp());
+                if time.time() >= jiff::civil::time(23, 59, 30, 0) {
+                    return Err("the date would change between its writes; send it again after midnight".into());
+                }
+                calendar.steps(&self.seen, time).into_iter().map(Step::Clock).collect()
             }
         });
         Ok(())

@@ -92,6 +92,9 @@ pub(super) struct Runs {
     /// The last sample; `None` after a gap.
     sampled: Option<Mono>,
     cranked: Mono,
+    /// The last speed, and whether it was a fall. The state may have been read just before a stop and the oil
+    /// pressure just after it, but the speed comes with the pressure.
+    speed: (f64, bool),
     cause: Option<(Mono, String, Option<serde_json::Value>)>,
 }
 
@@ -180,13 +183,20 @@ impl Runs {
             let RunRecord { mode, command, request_id, incomplete, .. } = record.clone();
             events.push(What::RunStarted { mode, command, request_id, incomplete });
         }
+        if let Some(speed) = sample
+            .number("engine_speed")
+            .or(sample.number("generator_frequency"))
+            .filter(|speed| *speed != self.speed.0)
+        {
+            self.speed = (speed, speed < self.speed.0 * 0.95);
+        }
         keep(&mut record.max_coolant_temperature, sample.number("coolant_temperature"), f64::max);
         keep(&mut record.peak_power, sample.number("active_power").filter(|_| running), f64::max);
         if running
             && record.duration >= OIL_SETTLES
             && matches!(state, None | Some("warming_up" | "waiting_for_load" | "running" | "cooling"))
         {
-            keep(&mut record.min_oil_pressure, sample.number("oil_pressure"), f64::min);
+            keep(&mut record.min_oil_pressure, sample.number("oil_pressure").filter(|_| !self.speed.1), f64::min);
         }
         run.energy_before = run.energy_before.or(sample.number("energy"));
         let made = sample

@@ -29,7 +29,7 @@ pub(crate) struct Calendar {
 pub(crate) enum ClockStep {
     All,
     Set(Part),
-    /// A day that every month has.
+    /// A day that every month has, and still has if midnight comes.
     SafeDay,
 }
 
@@ -60,7 +60,7 @@ impl Calendar {
 
     /// Whether the clock in `image` agrees with `time`, as nearly as it can be set and read.
     pub(crate) fn agrees(&self, image: &Image, time: DateTime) -> bool {
-        let slack = if self.field(Part::Second).is_some() { 5 } else { 125 };
+        let slack = if self.field(Part::Second).is_some() { 10 } else { 125 };
         self.read(image).is_ok_and(|shown| shown.duration_until(time).as_secs().abs() <= slack)
     }
 
@@ -85,13 +85,13 @@ impl Calendar {
     /// The clock ticks meanwhile, so the fastest field goes first: once it is right, it carries when the real one does.
     pub(crate) fn steps(&self, image: &Image, time: DateTime) -> Vec<ClockStep> {
         let shown = self.read(image).ok();
-        // Near either midnight a date that is right now may not be by the time the hour is set.
-        let near_midnight = |time: DateTime| time.hour() == 23;
-        let unsure = near_midnight(time) || shown.is_none_or(near_midnight);
+        // In its last hour, the new minute may carry the controller past midnight before the hour is set.
+        let unsure = shown.is_none_or(|shown| shown.hour() == 23);
         let wrong =
             |part: &Part| unsure || self.field(*part).is_some_and(|f| f.code(image) != Ok(self.code(*part, time)));
         let date: Vec<Part> = [Part::Year, Part::Month, Part::Day, Part::Weekday].into_iter().filter(wrong).collect();
-        let other_month = shown.is_none_or(|shown| (shown.year(), shown.month()) != (time.year(), time.month()));
+        let other_month =
+            unsure || shown.is_none_or(|shown| (shown.year(), shown.month()) != (time.year(), time.month()));
         let detour = other_month && shown.is_none_or(|shown| shown.day() > 28 - i8::from(unsure));
         let mut steps: Vec<ClockStep> = [Part::Second, Part::Minute, Part::Hour].map(ClockStep::Set).into();
         steps.extend(detour.then_some(ClockStep::SafeDay));
@@ -107,7 +107,7 @@ impl Calendar {
         let mut touched: Option<Span> = None;
         for (part, field) in &self.fields {
             match step {
-                ClockStep::SafeDay if *part == Part::Day => field.put(image, 28),
+                ClockStep::SafeDay if *part == Part::Day => field.put(image, 27),
                 ClockStep::Set(only) if only == *part => field.put(image, self.code(*part, time)),
                 ClockStep::All => field.put(image, self.code(*part, time)),
                 _ => continue,

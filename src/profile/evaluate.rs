@@ -122,7 +122,8 @@ impl Profile {
             }
             match target {
                 Ref::AnyShutdown => open.extend(self.shutdowns().map(Ref::Alarm)),
-                Ref::Point(at) => open.extend(self.points[at].source.refs().into_iter().chain(self.points[at].fallback.map(Ref::Point))),
+                Ref::Point(at) => open
+                    .extend(self.points[at].source.refs().into_iter().chain(self.points[at].fallback.map(Ref::Point))),
                 Ref::Alarm(_) => {}
             }
             open.extend(self.when_of(target).into_iter().flat_map(Condition::refs));

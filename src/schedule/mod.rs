@@ -26,6 +26,7 @@ use crate::time::{Mono, Now, Stamp, ms, secs};
 const MISSES: u8 = 3;
 /// The most of a line that telemetry and slow data may take from the alarms.
 const BACKGROUND_SHARE: f64 = 0.5;
+const MAX_SLOW_STRETCH: f64 = 3.0;
 /// Requests to one slave after which its alarms are read, however many commands wait.
 const MAX_STREAK: u8 = 4;
 /// Exchanges for commands after which the line serves one poll.
@@ -89,6 +90,8 @@ pub(crate) struct Schedule {
     /// Seconds for one read of every live slave's alarms, and the share of the line that the rest asks for.
     sweep: f64,
     demand: f64,
+    /// The part of that which is for slow data.
+    slow_demand: f64,
 }
 
 impl Schedule {
@@ -106,6 +109,7 @@ impl Schedule {
             stopped,
             sweep: 0.0,
             demand: 0.0,
+            slow_demand: 0.0,
         };
         schedule.rest_all(now);
         schedule.reckon();
@@ -115,7 +119,7 @@ impl Schedule {
     /// `write` says which slaves have a write ready. The answer must be acted on and reported to [`Self::complete`].
     pub(crate) fn next(&mut self, now: Mono, write: impl Fn(usize) -> Option<Rank>) -> Next {
         let rested = self.slaves.iter().enumerate().filter(|(_, slave)| slave.rest_until <= now);
-        let starving = |slave: &Slave| slave.streak >= MAX_STREAK && slave.alarms().next().is_some();
+        let starving = |slave: &Slave| slave.burst >= MAX_STREAK && slave.alarms().next().is_some();
         let writes = rested.clone().filter_map(|(at, slave)| {
             let rank = write(at)?;
             let first_stop = rank == Rank::Stop && !self.stopped[at];
@@ -185,7 +189,11 @@ impl Schedule {
         if !slave.heard || slave.alarms().any(|(_, alarm)| alarm.tried.is_zero()) {
             return false;
         }
-        if slave.alarms().any(|(_, alarm)| entry.span().contains(alarm.block.own)) {
+        // A read that takes in the alarms goes in their turn, unless it has been failing and so cannot stand in for them.
+        if entry.failures == 0
+            && !entry.retrial
+            && slave.alarms().any(|(_, alarm)| entry.span().contains(alarm.block.own))
+        {
             return turn.is_some_and(|turn| entry.span().contains(slave.reads.entries[turn].block.own));
         }
         // The first readings may follow each other, so that a device appears quickly.
@@ -213,18 +221,21 @@ impl Schedule {
             && entry.class() != Class::Alarm
             && !entry.urgent
         {
-            let share =
-                if entry.is_awaited() { BACKGROUND_SHARE } else { (self.demand * 1.25).clamp(0.25, BACKGROUND_SHARE) };
+            let share = if entry.is_awaited() {
+                BACKGROUND_SHARE
+            } else {
+                (self.demand * 1.25).clamp(0.25, BACKGROUND_SHARE * 1.25)
+            };
             // A little credit may be saved up, as a read often has to wait for its moment.
             let from = self.background_at.max(exchange.sent.saturating_sub(ms(300)));
             self.background_at = from + Duration::from_secs_f64(slave.extra_cost(self.wire, span) / share);
         }
 
         let was_dead = slave.is_dead();
-        let stretch = (self.demand / BACKGROUND_SHARE).max(1.0);
+        let stretch = [Class::Telemetry, Class::Slow].map(|class| self.stretch(class));
         let phase = (at + 1) as f64 / self.slaves.len() as f64;
         let next_due = |slave: &Slave, entry: &Entry| {
-            let period = slave.period(entry.class()).mul_f64(stretch);
+            let period = slave.period(entry.class()).mul_f64(stretch[usize::from(entry.class() == Class::Slow)]);
             match entry.read_at {
                 // Slaves that appear together would otherwise all want their slow data together, for ever.
                 None if entry.class() == Class::Slow => now.mono + period.mul_f64(0.1 + 0.9 * phase),
@@ -250,14 +261,26 @@ impl Schedule {
         news
     }
 
+    /// By how much a class's intervals grow, so that all fit their share. They grow alike, up to a limit for slow data.
+    fn stretch(&self, class: Class) -> f64 {
+        let even = (self.demand / BACKGROUND_SHARE).max(1.0);
+        let slow = even.min(MAX_SLOW_STRETCH.max(2.0 * self.slow_demand / BACKGROUND_SHARE));
+        match class {
+            Class::Slow => slow,
+            _ => ((self.demand - self.slow_demand) / (BACKGROUND_SHARE - self.slow_demand / slow)).max(even),
+        }
+    }
+
     fn reckon(&mut self) {
-        (self.sweep, self.demand) = (0.0, 0.0);
+        (self.sweep, self.demand, self.slow_demand) = (0.0, 0.0, 0.0);
         for slave in self.slaves.iter().filter(|slave| !slave.is_dead()) {
             for (_, entry) in slave.open() {
                 match entry.class() {
                     Class::Alarm => self.sweep += slave.cost(self.wire, entry.span()),
                     class => {
-                        self.demand += slave.extra_cost(self.wire, entry.span()) / slave.period(class).as_secs_f64()
+                        let share = slave.extra_cost(self.wire, entry.span()) / slave.period(class).as_secs_f64();
+                        self.demand += share;
+                        self.slow_demand += if class == Class::Slow { share } else { 0.0 };
                     }
                 }
             }

@@ -31,6 +31,8 @@ pub(super) struct Slave {
     pub(super) heard: bool,
     /// Requests since the last read of its alarms.
     pub(super) streak: u8,
+    /// Those of them that came one slot after another.
+    pub(super) burst: u8,
     pub(super) identity_due: Option<Mono>,
     identifies: bool,
     /// The exceptions that mean there is no controller behind the answer.
@@ -52,6 +54,7 @@ impl Slave {
             misses: 0,
             heard: false,
             streak: u8::MAX,
+            burst: 0,
             identity_due: identifies.then_some(Mono::ZERO),
             identifies,
             offline_codes: profile.exceptions.iter().filter(|(_, each)| each.offline).map(|(code, _)| *code).collect(),
@@ -151,13 +154,16 @@ impl Slave {
         now: Now,
         next_due: impl Fn(&Self, &Entry) -> Mono,
     ) -> Option<News> {
+        self.burst = if exchange.sent < self.rest_until + PACE { self.burst.saturating_add(1) } else { 1 };
         self.rest_until = rest_after(exchange);
         self.streak = self.streak.saturating_add(1);
         if let Job::Read(at, span) = job {
             for (index, entry) in self.reads.entries.iter_mut().enumerate() {
-                if index == at || (span.contains(entry.block.own) && !entry.retrial) {
+                if index == at || (exchange.result.is_ok() && span.contains(entry.block.own) && !entry.retrial) {
                     entry.tried = exchange.sent;
-                    self.streak = if entry.class() == Class::Alarm { 0 } else { self.streak };
+                    if entry.class() == Class::Alarm {
+                        (self.streak, self.burst) = (0, 0);
+                    }
                 }
             }
         }

@@ -1,1 +1,99 @@
+use proptest::prelude::*;
 
+use super::forecast;
+use crate::bus::tests::site::Site;
+use crate::modbus::Request;
+use crate::profile::Class;
+use crate::profile::tests::seeded;
+
+/// The gaps between one slave's reads of each block of a class, from two minutes in.
+fn gaps(site: &Site, address: u8, class: Class) -> Vec<f64> {
+    let blocks = site.config.buses[0].devices[0].profile.plan().into_iter().filter(|block| block.class == class);
+    let gaps = |block: crate::profile::Block| {
+        let times = site.times(address, |request| matches!(request, Request::Read(span) if span.contains(block.own)));
+        let times: Vec<f64> = times.into_iter().chain([site.mono.as_secs_f64()]).collect();
+        times.windows(2).filter(|pair| pair[1] > 120.0).map(|pair| pair[1] - pair[0]).collect::<Vec<_>>()
+    };
+    blocks.flat_map(gaps).collect()
+}
+
+fn longest(gaps: Vec<f64>) -> f64 {
+    assert!(!gaps.is_empty());
+    gaps.into_iter().fold(0.0, f64::max)
+}
+
+#[test]
+fn a_slave_that_rests_leaves_the_line_to_the_others() {
+    let mut site = Site::new("pump", 4, "interval = '5s'");
+    site.run(180.0);
+    assert!(
+        (1..=4)
+            .all(|address| longest(gaps(&site, address, Class::Alarm)) < 1.4
+                && site.times(address, |_| true).len() > 300)
+    );
+}
+
+#[test]
+fn an_overloaded_line_slows_evenly_and_starves_nothing() {
+    let mut site = Site::new("pump", 12, "interval = '500ms'");
+    site.run(900.0);
+    let counts: Vec<usize> = (1..=12).map(|address| gaps(&site, address, Class::Telemetry).len()).collect();
+    assert!(counts.iter().max().unwrap() * 10 < counts.iter().min().unwrap() * 11, "{counts:?}");
+    for address in 1..=12 {
+        let worst = [Class::Alarm, Class::Telemetry, Class::Slow].map(|class| longest(gaps(&site, address, class)));
+        assert!(worst[0] < 4.0 && worst[1] < 10.0 && worst[2] < 320.0, "{worst:?}");
+    }
+}
+
+#[test]
+fn the_dead_take_a_tenth_of_the_line_at_most_and_one_that_returns_is_seen_within_15_s() {
+    for dead in [2, 6] {
+        let mut site = Site::new("pump", 8, "interval = '5s'");
+        (1..=dead).for_each(|address| site.tell(&format!("silence {address} on")));
+        site.run(420.0);
+        let probes: Vec<f64> =
+            (1..=dead).flat_map(|address| site.times(address, |_| true)).filter(|at| *at > 120.0).collect();
+        assert!(probes.len() as f64 * 0.512 <= 30.0 && probes.len() > 40);
+        let own = site.times(1, |_| true);
+        assert!(dead > 2 || own.windows(2).all(|pair| pair[1] - pair[0] < 13.5));
+        site.tell("silence 1 off");
+        site.run(if dead > 2 { 45.0 } else { 15.0 });
+        assert!(site.line.devices[0].snapshot().is_online());
+    }
+}
+
+#[test]
+fn the_forecast_is_what_the_line_then_does() {
+    let mut site = Site::new("pump", 8, "interval = '5s'");
+    site.run(400.0);
+    let all: Vec<f64> = (1..=8).flat_map(|address| gaps(&site, address, Class::Alarm)).collect();
+    let mean = all.iter().map(|gap| gap * gap / 2.0).sum::<f64>() / all.iter().sum::<f64>() + 0.075;
+    let expected = forecast(&site.config.buses[0]);
+    assert!((expected.alarm_mean.unwrap() / mean - 1.0).abs() < 0.1);
+    assert!((expected.load - site.line.health(false, site.mono).load).abs() < 0.05);
+}
+
+proptest! {
+    #![proptest_config(seeded(24))]
+
+    #[test]
+    fn no_two_requests_to_a_slave_are_under_500_ms_apart(
+        like in prop::sample::select(&["pump", "generator", "standby_generator", "transfer_switch"][..]),
+        count in 1..4_u8,
+        steps in prop::collection::vec((0..7, 0.0..1.5), 40),
+    ) {
+        let mut site = Site::new(like, count, "control = 'operate'\ninterval = '500ms'");
+        for (step, seconds) in steps {
+            match step {
+                0 => site.ask("auto"),
+                1 => site.ask(if like == "transfer_switch" { "off" } else { "stop" }),
+                2 => site.losses = 2,
+                3 => site.restart(),
+                4 => site.tell("exception 1 02"),
+                _ => site.tell("exception 1 off"),
+            }
+            site.run(seconds);
+        }
+        site.assert_paced();
+    }
+}

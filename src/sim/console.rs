@@ -90,7 +90,7 @@ fn at_panel(controller: &mut Controller, verb: &str, rest: &[&str]) -> Result<()
         ("mains", [state]) => controller.switch.as_mut().ok_or("that is not a transfer switch")?.mains = switch(state)?,
         ("nostart", [state]) => controller.engine.as_mut().ok_or(no_engine)?.will_not_start = switch(state)?,
         ("lose", []) => controller.quirks.loses_next_write = true,
-("silence", [state]) => controller.quirks.silent = switch(state)?,
+        ("silence", [state]) => controller.quirks.silent = switch(state)?,
         ("exception", [word]) => controller.quirks.exception = code(word)?,
         ("lock", [word]) => controller.quirks.write_exception = code(word)?,
         ("refuse" | "ignore", [table, address]) => {

@@ -303,7 +303,8 @@ impl Controller {
         let mut after = self.image.clone();
         after.store(span, &words);
         if let Some(calendar) = clock {
-            self.clock_offset = self.now.duration_until(calendar.read(&after).map_err(|_| ILLEGAL_VALUE)?);
+            let before = calendar.read(&self.image).unwrap_or(self.now);
+            self.clock_offset += before.duration_until(calendar.read(&after).map_err(|_| ILLEGAL_VALUE)?);
         }
         if let Some(engine) = &mut self.engine {
             for (id, counter) in [
@@ -320,5 +321,20 @@ impl Controller {
         }
         self.image = after;
         Ok([first, echo])
+    }
+}
+
+#[cfg(test)]
+impl Controller {
+    /// Its answer as a line guard would give it.
+    pub(crate) fn reply(&mut self, request: &Request) -> Result<crate::modbus::Reply, crate::modbus::Fault> {
+        use crate::modbus::{Fault, Reply};
+        match (self.answer(Some(request), 1).as_deref(), request) {
+            (None, _) => Err(Fault::Timeout),
+            (Some([0x81, code]), _) => Err(Fault::Exception(*code)),
+            (_, Request::Read(span)) => Ok(Reply::Words(self.image.words(*span).unwrap())),
+            (Some(pdu), Request::Identify) => Ok(Reply::Identity(pdu[2..].to_vec())),
+            _ => Ok(Reply::Written),
+        }
     }
 }

@@ -36,13 +36,14 @@ pub(crate) struct Plant {
     unplugged: bool,
     /// Connections made before the last of these are left open and silent.
     reboots: u32,
-    /// When each controller was last brought up to date, and the readings last recorded for it.
+    /// When each controller was last brought up to date, and the readings last recorded for it. Empty until
+    /// the plant is served, as only then does it live in real time.
     states: BTreeMap<usize, (Instant, Vec<Reading>)>,
 }
 
 impl Plant {
     pub(crate) fn new(controllers: Vec<(u8, Controller)>) -> Self {
-        let states = (0..controllers.len()).map(|at| (at, (Instant::now(), Vec::new()))).collect();
+        let states = BTreeMap::new();
         let (turnaround, faults) = (Duration::from_millis(20), Faults::new(0));
         Self {
             controllers,
@@ -55,6 +56,11 @@ impl Plant {
             reboots: 0,
             states,
         }
+    }
+
+    /// Carries out one line of the console's language; see [`HELP`].
+    pub(crate) fn tell(&mut self, line: &str) -> Result<(), String> {
+        console::run(self, line)
     }
 
     /// The controller, brought up to the present.
@@ -123,7 +129,8 @@ pub(crate) struct Simulator(Arc<Mutex<Plant>>);
 
 impl Simulator {
     /// Serves it until the process ends. Gives the port as a config names it.
-    pub(crate) fn start(plant: Plant, place: Place) -> std::io::Result<(Self, String)> {
+    pub(crate) fn start(mut plant: Plant, place: Place) -> std::io::Result<(Self, String)> {
+        plant.states = (0..plant.controllers.len()).map(|at| (at, (Instant::now(), Vec::new()))).collect();
         let simulator = Self(Arc::new(Mutex::new(plant)));
         Ok((simulator.clone(), port::serve(simulator, place)?))
     }
@@ -132,8 +139,7 @@ impl Simulator {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Carries out one line of the console's language; see [`HELP`].
     pub(crate) fn tell(&self, line: &str) -> Result<(), String> {
-        console::run(&mut self.plant(), line)
+        self.plant().tell(line)
     }
 }

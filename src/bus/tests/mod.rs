@@ -1,6 +1,12 @@
 //! Tests of a line: its guard over a pretend wire, and its pure core against pretend slaves.
 
+mod alarms;
+mod guard;
 mod manuals;
+mod orders;
+mod readings;
+mod runs;
+pub(crate) mod site;
 
 use tokio::io::DuplexStream;
 

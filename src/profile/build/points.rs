@@ -105,8 +105,12 @@ pub(super) fn finish(
             return line.blame(flaw("when", "the `when` of a stored point can name only stored points"));
         }
         let twin = line.blame(twin(&line.entry, &names, at))?;
-        let fallback = line.blame(line.entry.fallback.as_ref().map(|name| names.point("fallback", name)).transpose())?;
-        if fallback.is_some_and(|other| (points[other].shape(), &points[other].unit) != (Shape::Number, &points[at].unit) || points[at].shape() != Shape::Number) {
+        let fallback =
+            line.blame(line.entry.fallback.as_ref().map(|name| names.point("fallback", name)).transpose())?;
+        if fallback.is_some_and(|other| {
+            (points[other].shape(), &points[other].unit) != (Shape::Number, &points[at].unit)
+                || points[at].shape() != Shape::Number
+        }) {
             return line.blame(flaw("fallback", "a fallback is from one number to another in the same unit"));
         }
         (points[at].when, points[at].fallback) = (when, fallback);
@@ -190,7 +194,8 @@ fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Fl
         unit: text("unit", &entry.unit)?,
         decimals: entry.decimals()?,
         choices: choices_of(entry, choices)?,
-        when: None, fallback: None,
+        when: None,
+        fallback: None,
         write: None,
         default: None,
         slow: entry.slow,
