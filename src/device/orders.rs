@@ -117,6 +117,13 @@ impl Job {
         }
     }
 
+    /// Its next write is a clock's field, and the two clocks may just now be on either side of a minute's end.
+    fn would_straddle(&self, now: Now) -> bool {
+        self.wrote.is_some()
+            && matches!(self.order.action.what, Deed::SetClock(..))
+            && matches!((now.wall.0 / 1000).rem_euclid(60), 59 | 0 | 1)
+    }
+
     /// Ends it early. Once anything has been sent, it can no longer be called rejected.
     fn abandon(self, why: &str) -> Verdict {
         match self.wrote {
@@ -200,7 +207,8 @@ impl Orders {
                 && job.witnesses(profile).iter().any(|witness| own.contains(witness))
                 && job.has_worked(profile, now).is_none()
         };
-        let rank = (!self.watching.iter().any(would_hide)).then_some(Rank::Other(head.order.deadline));
+        let rank = (!self.watching.iter().any(would_hide) && !head.would_straddle(now))
+            .then_some(Rank::Other(head.order.deadline));
         (rank, read_backs.collect())
     }
 
