@@ -2,8 +2,11 @@
 //!
 //! The interface is the command line, the config file and the topics. The only Rust item on offer is [`main`].
 
+#[cfg(feature = "bacnet")]
+mod bacnet;
 mod bus;
 mod capture;
+mod catalogue;
 mod cli;
 mod config;
 mod device;
@@ -15,6 +18,7 @@ mod gateway;
 mod hub;
 mod journal;
 mod modbus;
+mod modbus_server;
 mod mqtt;
 mod os;
 mod profile;
@@ -23,6 +27,7 @@ mod schedule;
 mod servers;
 mod sim;
 mod time;
+mod web;
 mod words;
 
 pub use self::cli::main;

@@ -83,3 +83,11 @@ pub(crate) fn tend_terminal(terminal: RawFd) -> Option<u32> {
 pub(crate) fn tend_terminal(_terminal: RawFd) -> Option<u32> {
     None
 }
+
+/// Lets every other thread go first. Linux alone keeps a priority for each thread.
+pub(crate) fn yield_to_others() {
+    if cfg!(target_os = "linux") {
+        // SAFETY: it takes and returns plain integers.
+        unsafe { libc::nice(10) };
+    }
+}

@@ -1,3 +1,138 @@
-pub(super) fn run(_: &crate::config::Config, _: &mut impl std::io::Write) -> anyhow::Result<()> {
-    Ok(())
+//! `points`: the list that integrators ask for.
+
+use std::io::Write;
+
+use super::output::Csv;
+use crate::catalogue::{Subject, items};
+use crate::config::{Config, DeviceSpec};
+use crate::modbus::Span;
+use crate::mqtt::Topics;
+use crate::profile::{Point, Role, Severity, Value};
+
+const COLUMNS: [&str; 19] = [
+    "device",
+    "id",
+    "label",
+    "unit",
+    "mqtt_topic",
+    "mqtt_field",
+    "bacnet_object",
+    "bacnet_name",
+    "bacnet_states",
+    "modbus_unit",
+    "modbus_function",
+    "modbus_address",
+    "modbus_registers",
+    "modbus_bits",
+    "modbus_type",
+    "scale",
+    "offset",
+    "modbus_note",
+    "unverified",
+];
+
+/// The columns from `modbus_unit` to `modbus_note`.
+fn modbus(spec: &DeviceSpec, at: Span, bits: Option<[u8; 2]>, rest: [String; 4]) -> Vec<String> {
+    let bits = match bits.filter(|_| !at.table.holds_bits()) {
+        Some([low, high]) if low == high => low.to_string(),
+        // Not "0-14", which a spreadsheet may take for a date.
+        Some([low, high]) => format!("{low} to {high}"),
+        None => String::new(),
+    };
+    [spec.unit_id.into(), at.table.read_function().into(), usize::from(at.first), at.count()]
+        .map(|number| number.to_string())
+        .into_iter()
+        .chain([bits])
+        .chain(rest)
+        .collect()
+}
+
+fn registers(spec: &DeviceSpec, point: &Point) -> Vec<String> {
+    let (Some(stored), Some(_)) = (point.stored(), point.span()) else {
+        return point.span().map_or_else(
+            || vec![String::new(); 9],
+            |at| modbus(spec, at, None, ["date", "", "", ""].map(String::from)),
+        );
+    };
+    let number =
+        |number: f64| Value::rounded(number * stored.factor, 9).map(|value| value.to_string()).unwrap_or_default();
+    let notes = (stored.parts.iter().map(|(at, per)| format!("plus register {} / {per}", at.first)))
+        .chain(stored.no_data.iter().map(|(codes, why)| format!("{} to {} is {why}", codes.start(), codes.end())))
+        .chain(point.choices.iter().map(|choice| format!("{} is {}", choice.code, choice.id)))
+        .chain(stored.lookup.iter().enumerate().map(|(code, number)| format!("{code} is {number}")))
+        .chain(point.when.iter().map(|when| format!("valid when {}", when.text())));
+    modbus(
+        spec,
+        stored.field.at,
+        stored.field.bits,
+        [stored.field.kind(), number(stored.scale), number(stored.offset), notes.collect::<Vec<_>>().join("; ")],
+    )
+}
+
+pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
+    let mut csv = Csv::new(out, config.language, &COLUMNS)?;
+    let states = |labels: Vec<&str>| {
+        labels.iter().enumerate().map(|(at, label)| format!("{} is {label}", at + 1)).collect::<Vec<_>>().join("; ")
+    };
+    for spec in config.devices() {
+        let mut row = |[id, label, unit, leaf, field]: [&str; 5],
+                       bacnet: [String; 3],
+                       modbus: Vec<String>,
+                       unverified: &Option<String>| {
+            let head = [&spec.id, id, label, unit, &Topics::of(config).device(&spec.id, leaf), field].map(String::from);
+            csv.row(head.into_iter().chain(bacnet).chain(modbus).chain([unverified.clone().unwrap_or_default()]))
+        };
+        for item in items(spec, config.language) {
+            let bacnet = |labels| {
+                item.object
+                    .map(|object| {
+                        [format!("{object}:{}", item.instance), format!("{}.{}", spec.id, item.id), states(labels)]
+                    })
+                    .unwrap_or_default()
+            };
+            let (none, plain) = (vec![String::new(); 9], |leaf, field| [item.id, item.label, "", leaf, field]);
+            match item.subject {
+                Subject::Online => row(plain("availability", ""), bacnet(vec![]), none, &None),
+                Subject::Severity => row(
+                    plain("alarms", "severity"),
+                    bacnet(Severity::ALL.iter().map(|each| each.word()).collect()),
+                    none,
+                    &None,
+                ),
+                Subject::Overdue => row(plain("alarms", "active"), bacnet(vec![]), none, &None),
+                Subject::Alarm(alarm) => row(
+                    plain("alarms", "active"),
+                    bacnet(vec![]),
+                    modbus(spec, alarm.at, Some([alarm.bit; 2]), ["bool", "1", "0", ""].map(String::from)),
+                    &alarm.unverified,
+                ),
+                Subject::Reading(_, point) => {
+                    let head = [
+                        item.id,
+                        item.label,
+                        point.unit.as_deref().unwrap_or_default(),
+                        "telemetry",
+                        &format!("values.{}", point.id),
+                    ];
+                    row(
+                        head,
+                        bacnet(point.choices.iter().map(|choice| &*choice.id).collect()),
+                        registers(spec, point),
+                        &point.unverified,
+                    )
+                }
+            }?;
+        }
+        for (_, point) in spec.profile.shown(Role::Setting) {
+            let head = [
+                &point.id,
+                point.label.get(config.language),
+                point.unit.as_deref().unwrap_or_default(),
+                "settings",
+                &format!("values.{}", point.id),
+            ];
+            row(head, Default::default(), registers(spec, point), &point.unverified)?;
+        }
+    }
+    Ok(csv.finish()?)
 }

@@ -38,6 +38,7 @@ pub(crate) struct Bacnet {
     pub(crate) listen: std::net::SocketAddrV4,
     pub(crate) broadcast: std::net::Ipv4Addr,
     pub(crate) device_id: u32,
+    pub(crate) vendor_id: u16,
     pub(crate) name: String,
 }
 
@@ -142,6 +143,9 @@ pub(super) fn bacnet(root: &Node) -> Result<Option<Bacnet>, Problems> {
         listen: Option<String>,
         broadcast: Option<std::net::Ipv4Addr>,
         device_id: Option<u32>,
+        /// The project has none of its own.
+        #[serde(default)]
+        vendor_id: u16,
         name: Option<String>,
     }
     let Some((node, table)) = table::<Table>(root, "bacnet")? else { return Ok(None) };
@@ -163,7 +167,13 @@ pub(super) fn bacnet(root: &Node) -> Result<Option<Bacnet>, Problems> {
     }
     // A server on loopback announces itself there and nowhere else.
     let usual = if listen.ip().is_loopback() { *listen.ip() } else { std::net::Ipv4Addr::BROADCAST };
-    Ok(Some(Bacnet { listen, broadcast: table.broadcast.unwrap_or(usual), device_id, name }))
+    Ok(Some(Bacnet {
+        listen,
+        broadcast: table.broadcast.unwrap_or(usual),
+        device_id,
+        vendor_id: table.vendor_id,
+        name,
+    }))
 }
 
 /// Addresses are per bus, but a server's numbers are for the whole gateway.

@@ -100,7 +100,7 @@ impl Device {
 
     /// Takes in a read. Gives the new state, unless the read was of alarms only and changed nothing.
     pub(crate) fn read(&mut self, span: Span, words: &[u16], routine: bool, now: Now) -> Option<State> {
-        self.snapshot.heard = Some(now);
+        self.snapshot.heard = Some(now.mono);
         self.orders.observe(&self.spec.profile, span, words, now);
         if !self.snapshot.is_online() {
             (self.snapshot.link, self.online_since, self.output.changed) = (Link::Online, now.mono, true);

@@ -7,7 +7,7 @@ use serde::ser::SerializeMap;
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::profile::{Image, Point, Profile, Reading, Role, Severity};
-use crate::time::{Now, Stamp};
+use crate::time::{Mono, Stamp};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) enum Link {
@@ -31,7 +31,7 @@ pub(crate) struct Snapshot {
     pub(crate) facts: Arc<BTreeMap<String, String>>,
     pub(crate) image: Arc<Image>,
     /// The last good read.
-    pub(crate) heard: Option<Now>,
+    pub(crate) heard: Option<Mono>,
 }
 
 impl Snapshot {
@@ -49,6 +49,26 @@ impl Snapshot {
 
     pub(crate) fn reason(&self) -> Option<&str> {
         if let Link::Offline(reason) = &self.link { Some(reason) } else { None }
+    }
+
+    /// Seconds since the last good read.
+    pub(crate) fn age(&self, now: Mono) -> Option<f64> {
+        self.heard.map(|heard| now.saturating_sub(heard).as_millis() as f64 / 1000.0)
+    }
+
+    /// Whether readings, alarms and availability are all as in `other`, told without comparing values.
+    #[cfg(feature = "bacnet")]
+    pub(crate) fn shows_the_same_as(&self, other: &Self) -> bool {
+        let parts = |each: &Self| {
+            (
+                each.is_online(),
+                each.telemetry_current,
+                each.alarms_current,
+                each.telemetry.as_ref().map(Arc::as_ptr),
+                each.alarms.as_ref().map(Arc::as_ptr),
+            )
+        };
+        parts(self) == parts(other)
     }
 
     /// Whether an alarm is active now; `None` if that is not known.
@@ -80,6 +100,11 @@ pub(crate) struct Readings {
 }
 
 impl Readings {
+    #[cfg(feature = "bacnet")]
+    pub(crate) fn get(&self, place: usize) -> Option<&Reading> {
+        self.values.get(place)
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&Point, &Reading)> + Clone {
         self.profile.shown(self.role).map(|(_, point)| point).zip(&self.values)
     }

@@ -46,6 +46,15 @@ impl Field {
         self.bits.map_or(u16::MAX, |[low, high]| (u16::MAX >> (15 - high)) & (u16::MAX << low))
     }
 
+    /// Its type, and for two registers their order.
+    pub(crate) fn kind(&self) -> String {
+        if self.encoding.registers() == 1 {
+            self.encoding.to_string()
+        } else {
+            format!("{} {}", self.encoding, self.order)
+        }
+    }
+
     fn shift(&self) -> u8 {
         self.bits.map_or(0, |[low, _]| low)
     }

@@ -1,0 +1,48 @@
+// The page's own words, in English and Chinese. A device's labels come from the gateway.
+
+/** @type {Record<string, [string, string]>} */
+const WORDS = {
+  devices: ["Devices", "设备"], lines: ["Lines", "通信线路"], back: ["← All devices", "← 全部设备"],
+  shutdown: ["Shutdown", "停机报警"], warning: ["Warning", "警告"], offline: ["Offline", "离线"], online: ["Online", "在线"],
+  unknown: ["Waiting", "等待中"], ok: ["OK", "正常"], all_well: ["No alarms", "无报警"], active: ["Running", "运行中"],
+  lost: ["No contact with the gateway. What you see is from", "与网关的连接已断开。显示的数据来自"],
+  last_read: ["Last read", "最后读取"], never_read: ["Not read yet", "尚未读取"], address: ["address", "地址"],
+  partly_known: ["Some alarm words could not be read", "部分报警字无法读取"], no_device: ["There is no such device.", "没有此设备。"],
+  on_mains: ["On mains", "市电供电"], on_generator: ["On generator", "发电机供电"], no_mains: ["No mains", "市电中断"],
+  trends: ["Main readings", "主要读数"], readings: ["All readings", "全部读数"], settings: ["Settings", "设置"],
+  events: ["Events", "事件"], runs: ["Runs and outages", "运行与停电记录"], more: ["more", "项更多"], show: ["Show", "显示"],
+  nothing: ["Nothing yet.", "暂无记录。"], no_journal: ["The journal cannot be read.", "无法读取日志。"],
+  yes: ["Yes", "是"], no: ["No", "否"], unverified: ["unverified", "未验证"], last: ["last", "最近"],
+  firmware: ["firmware", "固件"], serial: ["serial", "序列号"],
+
+  status: ["Status", "状态"], engine: ["Engine", "发动机"], generator: ["Generator", "发电机"], mains: ["Mains", "市电"],
+  load: ["Load", "负载"], pump: ["Pump", "水泵"], battery: ["Battery", "电池"], counters: ["Counters", "累计值"],
+  sensors: ["Sensors", "传感器"], ecu: ["Engine ECU", "发动机 ECU"], inputs: ["Inputs", "输入"], outputs: ["Outputs", "输出"],
+  controller: ["Controller", "控制器"], other: ["Other", "其他"],
+
+  not_read: ["not read", "未读取"], stale: ["stale", "已过期"], unsupported: ["unsupported", "不支持"],
+  write_only: ["write-only", "只写"], held_back: ["held back", "待确认"], not_applicable: ["not applicable", "不适用"],
+  no_data: ["no data", "无数据"], no_sensor: ["no sensor", "无传感器"], sensor_fault: ["sensor fault", "传感器故障"],
+  not_sent: ["not sent", "未发送"], not_available: ["not available", "不可用"], invalid: ["invalid", "无效"],
+
+  starting: ["Starting", "启动中"], degraded: ["A slave is silent", "有从机无应答"], noisy: ["Noisy", "有干扰"],
+  silent: ["Nobody answers", "无应答"], no_port: ["No adapter", "无适配器"], line_load: ["Load", "负载率"],
+  requests: ["Requests", "请求"], timeouts: ["Time-outs", "超时"], crc_errors: ["CRC errors", "CRC 错误"],
+  exceptions: ["Exceptions", "异常应答"], late_replies: ["Late replies", "迟到应答"],
+  gateway: ["Gateway", "网关"], connected: ["Broker connected", "已连接 MQTT"], disconnected: ["No broker", "MQTT 未连接"],
+  uptime: ["Uptime", "运行时间"], backlog: ["Events waiting", "待发送事件"], dropped: ["Events dropped", "已丢弃事件"],
+
+  alarm_raised: ["Alarm raised", "报警产生"], alarm_cleared: ["Alarm cleared", "报警消除"], command: ["Command", "命令"],
+  commands_refused: ["Requests refused", "请求被拒绝"], run_started: ["Run started", "开始运行"], run_ended: ["Run", "运行"],
+  start_failed: ["Failed start", "起动未成功"], mains_lost: ["Mains lost", "市电中断"], mains_restored: ["Outage", "停电"],
+  confirmed: ["confirmed", "已确认"], accepted: ["accepted", "已接受"], unconfirmed: ["unconfirmed", "未确认"],
+  failed: ["failed", "失败"], rejected: ["rejected", "已拒绝"], incomplete: ["partly missed", "记录不完整"],
+  by: ["by command", "命令"], min_cranking_voltage: ["cranking", "起动电压"], max_coolant_temperature: ["coolant", "最高水温"],
+  min_oil_pressure: ["oil", "最低油压"], peak_power: ["peak", "峰值功率"], energy: ["energy", "电能"],
+  transfer_time: ["transfer after", "切换用时"],
+};
+
+/** @param {string} key */
+export function say(key) {
+  return Object.hasOwn(WORDS, key) ? WORDS[key][document.documentElement.lang === "zh" ? 1 : 0] : key;
+}
