@@ -1,6 +1,13 @@
+import json
+
+import jsonschema
 import pytest
 
-from rig import Client, Gateway, Mosquitto, Rig, Simulator, device
+from rig import REPO, Client, Gateway, Mosquitto, Rig, Simulator, device
+
+SCHEMAS = json.loads((REPO / "docs/topics.schema.json").read_text())["$defs"]
+LEAVES = ["status", "availability", "instance", "health", "info", "telemetry", "settings", "alarms", "event", "result"]
+VALIDATORS = {leaf: jsonschema.Draft202012Validator({"$defs": SCHEMAS, "$ref": f"#/$defs/{leaf}"}) for leaf in LEAVES}
 
 
 @pytest.fixture
@@ -19,7 +26,15 @@ def broker(rig):
 
 @pytest.fixture
 def client(rig, broker):
-    return Client(rig, broker.port)
+    """Whatever a gateway publishes to it in any test is held to the documented schema."""
+    client = Client(rig, broker.port)
+    yield client
+    for message in client.messages[:]:
+        leaf = message.topic.split("/")[-1]
+        if leaf in LEAVES and message.payload and not message.topic.startswith("other/"):
+            VALIDATORS[leaf].validate(message.data)
+            if leaf in ("telemetry", "settings"):
+                assert set(message.data["quality"]) == {name for name, value in message.data["values"].items() if value is None}
 
 
 @pytest.fixture

@@ -1,0 +1,194 @@
+"""Real Home Assistant against all ten simulated models. It is not run in CI, which has no Python new enough.
+
+    PYTHON tests/home_assistant.py
+
+PYTHON has `homeassistant` installed, with the requirements of its `mqtt` and `hassio` integrations.
+"""
+
+import asyncio
+import logging
+import shutil
+import signal
+import time
+import tomllib
+from collections.abc import Callable
+from types import MappingProxyType
+from typing import Any
+
+from homeassistant import bootstrap, config_entries, const, core, loader
+from homeassistant.helpers import entity_registry, issue_registry
+from homeassistant.setup import async_setup_component
+
+from rig import REPO, Gateway, Mosquitto, Rig, Simulator, device
+
+MODELS = sorted(path.stem for path in (REPO / "config/profiles").glob("*.toml"))
+NAMES = [model.split("-", 1)[1].replace("-", "_") for model in MODELS]
+
+
+class Warnings(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.seen: list[str] = []
+        logging.getLogger().addHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.seen.append(f"{record.name}: {record.getMessage()[:400]}")
+
+
+class Home:
+    """Home Assistant's core with its MQTT integration, and nothing that listens."""
+
+    async def boot(self, folder: str, port: int) -> None:
+        self.hass = hass = core.HomeAssistant(folder)
+        loader.async_setup(hass)
+        hass.config.skip_pip = True
+        hass.config_entries = config_entries.ConfigEntries(hass, {})
+        await loader.async_get_custom_components(hass)
+        await bootstrap.async_load_base_functionality(hass)
+        # These are wanted only for uploads in the user interface, and the real ones would listen on every interface.
+        for name in ("http", "file_upload"):
+            hass.config.components.add(name)
+        await async_setup_component(hass, "homeassistant", {})
+        await hass.config.async_load()
+        await hass.config.async_update(unit_system="metric", country="GB")
+        await hass.async_start()
+        from homeassistant.components.mqtt import const as mqtt
+
+        self.entry = config_entries.ConfigEntry(
+            domain="mqtt", title="test", source="user", unique_id=None, options={}, subentries_data=None,
+            version=mqtt.CONFIG_ENTRY_VERSION, minor_version=mqtt.CONFIG_ENTRY_MINOR_VERSION,
+            data={"broker": "127.0.0.1", "port": port, "protocol": "5"}, discovery_keys=MappingProxyType({}),
+        )
+        await hass.config_entries.async_add(self.entry)
+        self.registry = entity_registry.async_get(hass)
+
+    def state(self, entity: str) -> str | None:
+        return getattr(self.hass.states.get(entity), "state", None)
+
+    def attributes(self, entity: str) -> dict[str, Any]:
+        return dict(self.hass.states.get(entity).attributes)
+
+    async def shows(self, states: dict[str, str | None]) -> None:
+        await self.until(lambda: {entity: self.state(entity) for entity in states}, states)
+
+    async def until(self, look: Callable[[], object], wanted: object) -> None:
+        deadline = time.monotonic() + 90
+        while look() != wanted:
+            assert time.monotonic() < deadline, f"{look()} is not {wanted}"
+            await asyncio.sleep(0.2)
+
+    async def call(self, service: str, entity: str, **data: object) -> None:
+        await self.hass.services.async_call(*service.split("."), {"entity_id": entity, **data}, blocking=True)
+
+
+def tables(sim: Simulator, control: str, leave_out: str = "") -> str:
+    each = [
+        device(name, model, at + 1, control=control, **({"allow": ["factory_reset"], "max_idle_days": 8} if "kutai" in model else {}))
+        for at, (name, model) in enumerate(zip(NAMES, MODELS, strict=True))
+        if name != leave_out
+    ]
+    return sim.bus(extra="baud = 38400") + "".join(each)
+
+
+async def entities_and_controls(home: Home, sim: Simulator) -> None:
+    await home.shows({f"binary_sensor.{name}_{key}": "off" for name in NAMES for key in ("running", "alarm")})
+    await home.shows({
+        "sensor.hsc941_battery_voltage": "25.4", "sensor.hsc941_engine_state": "standby", "sensor.hmc4300_mode": "remote",
+        "sensor.hsc941_energy": "15230", "number.gc4k_battery_low_warning": "8", "select.gcu_5k_ct_primary": "1000",
+        "number.gcu_5k_current_high_shutdown": "unknown", "switch.gc4k_gps_enabled": "on", "button.fpc615_start": None,
+        "button.fpc915_inhibit_shutdowns": None, "button.gc4k_factory_reset": "unknown", "sensor.other_hsc941_battery_voltage": "25.4",
+    })
+    energy = home.attributes("sensor.hsc941_energy")
+    assert [energy[key] for key in ("device_class", "state_class", "unit_of_measurement")] == ["energy", "total_increasing", "kWh"]
+
+    await home.call("button.press", "button.hsc941_start")
+    await home.shows({"binary_sensor.hsc941_running": "on"})
+    for service, entity, data, state in [
+        ("number.set_value", "number.gc4k_battery_low_warning", {"value": 9}, "9"),
+        ("number.set_value", "number.gcu_5k_oil_low_warning", {"value": 203}, "199.9"),
+        ("select.select_option", "select.gcu_5k_ct_primary", {"option": "400"}, "400"),
+        ("switch.turn_on", "switch.gc4k_battery_low_warning_enabled", {}, "on"),
+        ("switch.turn_on", "switch.fpc915_remote_output_1", {}, "on"),
+    ]:
+        await home.call(service, entity, **data)
+        await home.shows({entity: state})
+    assert sim.writes() == ["05 00 00 FF FF", "06 00 3F 00 09", "06 00 1A 00 1D", "06 00 09 00 09", "06 00 3F 80 09", "05 00 14 FF 00"]
+
+
+async def alarms_and_the_blueprint(home: Home, sim: Simulator) -> None:
+    told: list[str] = []
+    home.hass.services.async_register("test", "notify", core.callback(lambda call: told.append(call.data["text"])))
+    inputs = {
+        "alarm_sensors": ["binary_sensor.hmc4300_alarm"], "unreachable_for": {"seconds": 1},
+        "notify": [{"action": "test.notify", "data": {"text": "{{ title }}: {{ message }}"}}],
+    }
+    assert await async_setup_component(home.hass, "automation", {"automation": [{"use_blueprint": {"path": "alarm.yaml", "input": inputs}}]})
+    address = NAMES.index("hmc4300") + 1
+    sim.tell(f"alarm {address} overspeed_shutdown on", f"poke {address} holding 32 77", f"poke {address} holding 22 32766")
+    await home.shows({
+        "binary_sensor.hmc4300_overspeed_shutdown": "on", "sensor.hmc4300_severity": "shutdown",
+        "sensor.hmc4300_active_alarms": "Overspeed shutdown", "sensor.hmc4300_engine_state": "unlisted",
+        "sensor.hmc4300_coolant_temperature": "unknown",
+    })
+    assert home.attributes("sensor.hmc4300_engine_state")["value"] == "unknown_77"
+    assert home.attributes("binary_sensor.hmc4300_alarm")["active"] == ["overspeed_shutdown"]
+    await home.until(lambda: [home.attributes("event.hmc4300_event").get(key) for key in ("event_type", "alarm")], ["alarm_raised", "overspeed_shutdown"])
+    sim.tell(f"alarm {address} overspeed_shutdown off")
+    await home.shows({"binary_sensor.hmc4300_alarm": "off"})
+    sim.tell(f"silence {address} on")
+    await home.shows({"sensor.hmc4300_battery_voltage": "unavailable", "sensor.fpc915_battery_voltage": "25.4"})
+    expected = ["Overspeed shutdown", "The alarms have cleared.", "The controller or its gateway cannot be reached."]
+    await home.until(lambda: told, [f"hmc4300: {text}" for text in expected])
+    sim.tell(f"silence {address} off")
+
+
+async def prove(rig: Rig, home: Home) -> None:
+    warnings, broker, sim, other = Warnings(), Mosquitto(rig), Simulator(rig, *MODELS), Simulator(rig, "smartgen-hsc941")
+    gateway = Gateway(rig, broker.url, tables(sim, "configure"))
+    Gateway(rig, broker.url, other.bus() + device("hsc941", "smartgen-hsc941", 1), 'base_topic = "other"', 'language = "zh"')
+    blueprints = rig.folder / "blueprints/automation"
+    blueprints.mkdir(parents=True)
+    shutil.copy(REPO / "deploy/alarm-notification.yaml", blueprints / "alarm.yaml")
+    (rig.folder / "configuration.yaml").touch()
+    await home.boot(str(rig.folder), broker.port)
+    await entities_and_controls(home, sim)
+    await alarms_and_the_blueprint(home, sim)
+
+    # With every entity turned on, and the integration started afresh as after a restart.
+    total = len(home.registry.entities)
+    for entity in [entity for entity in home.registry.entities.values() if entity.disabled]:
+        home.registry.async_update_entity(entity.entity_id, disabled_by=None)
+    await home.hass.config_entries.async_reload(home.entry.entry_id)
+    await home.until(lambda: [entity for entity in home.registry.entities if home.state(entity) in (None, "unavailable")][:5], [])
+
+    gateway.stop(signal.SIGKILL)
+    await home.shows({"sensor.fpc915_battery_voltage": "unavailable", "sensor.other_hsc941_battery_voltage": "25.4"})
+    gateway.configure(tables(sim, "operate", leave_out="fpc615"))
+    gateway.start()
+    await home.shows({"sensor.fpc915_battery_voltage": "25.4", "number.gc4k_battery_low_warning": None, "sensor.fpc615_battery_voltage": None})
+    await home.until(lambda: [each for each in home.registry.entities if "fpc615" in each or "number." in each][:5], [])
+    assert warnings.seen == [] and not issue_registry.async_get(home.hass).issues, warnings.seen[:10]
+
+    # Home Assistant sends its birth message a few seconds after it connects.
+    await asyncio.sleep(8)
+    broker.stop()
+    await home.shows({"sensor.fpc915_battery_voltage": "unavailable"})
+    broker.start()
+    await home.shows({"sensor.fpc915_battery_voltage": "25.4"})
+    # Losing its broker is the one thing that Home Assistant may have warned of.
+    assert all("mqtt.client" in warning for warning in warnings.seen), warnings.seen[:10]
+    version = tomllib.loads((REPO / "Cargo.toml").read_text())["package"]["version"]
+    print(f"genset2mqtt {version} passed with Home Assistant {const.__version__}: {total} entities")
+
+
+async def main() -> None:
+    with Rig() as rig:
+        home = Home()
+        try:
+            await prove(rig, home)
+        finally:
+            await home.hass.async_stop(force=True)
+
+
+if __name__ == "__main__":
+    asyncio.run(main())
