@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::timeout_at;
+use tokio::time::{sleep_until, timeout_at};
 use tokio_modbus::client::Client;
 use tracing::trace;
 
@@ -132,7 +132,6 @@ impl Guard {
         self.transaction = self.transaction.wrapping_add(1);
         let frame = if is_tcp { tcp_frame(self.transaction, address, pdu) } else { request.to_vec() };
         trace!("{} > {}", self.line.port, Hex(&frame));
-        // No flush: on a serial port that would block the thread until the last bit is out.
         let written = tokio::time::timeout(secs(1), self.port.stream.write_all(&frame)).await;
         exchange.sent = self.clock.mono();
         written.map_err(|_| port_fault("the port takes no data", true))?.map_err(|error| port_fault(error, true))?;
@@ -220,6 +219,10 @@ impl Guard {
             }
             if let Some(reply) = reply {
                 break Ok(reply);
+            }
+            // The rest cannot come sooner than the wire carries it, so it is slept through.
+            if let (Some(lacking), Port::Serial(_)) = (matcher.seen.lacking, &self.line.port) {
+                sleep_until(self.clock.instant(self.last_byte + self.line.wire.time(lacking))).await;
             }
             until = match &matcher.seen {
                 seen if seen.lacking.is_some() => self.last_byte + self.line.timeout.max(SETTLE),

@@ -4,6 +4,7 @@ mod guard;
 mod health;
 mod line;
 mod matcher;
+mod serial;
 mod task;
 #[cfg(test)]
 pub(crate) mod tests;

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio_serial::{SerialPortBuilderExt, StopBits};
+use tokio_serial::StopBits;
 
+use super::serial::Serial;
 use crate::config::{LineSpec, Port};
 use crate::modbus::Parity;
 use crate::time::secs;
@@ -52,7 +53,11 @@ fn serial(path: &str, line: &LineSpec) -> Result<Box<dyn Stream>, String> {
         Parity::Odd => tokio_serial::Parity::Odd,
     };
     let stop_bits = if line.wire.stop_bits() == 2 { StopBits::Two } else { StopBits::One };
-    let port = tokio_serial::new(path, line.wire.baud()).parity(parity).stop_bits(stop_bits).open_native_async();
+    let port = tokio_serial::new(path, line.wire.baud())
+        .parity(parity)
+        .stop_bits(stop_bits)
+        .timeout(Duration::ZERO)
+        .open_native();
     let port = port.map_err(|error| match error.kind() {
         tokio_serial::ErrorKind::Io(io::ErrorKind::NotFound) => {
             "the adapter is missing; plug it in, or look in /dev/serial/by-id".into()
@@ -67,7 +72,7 @@ fn serial(path: &str, line: &LineSpec) -> Result<Box<dyn Stream>, String> {
         crate::os::enable_rs485(port.as_raw_fd())
             .map_err(|error| format!("its driver has no kernel RS485 mode ({error}); remove `rs485`"))?;
     }
-    Ok(Box::new(port))
+    Ok(Box::new(Serial::new(port)))
 }
 
 /// Connects to each address of a host in turn, giving each `patience`.

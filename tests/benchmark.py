@@ -1,0 +1,237 @@
+"""Times alarms from a simulated slave to a subscriber, for the release binary and for modpoll, in one run.
+
+docs/performance.md has the method and the current figures.
+"""
+
+import argparse
+import bisect
+import csv
+import itertools
+import multiprocessing
+import random
+import re
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from rig import Client, Gateway, Mosquitto, Request, Rig, Simulator, device, free_port, run, shortest_gap, until
+from rig.greedy import crowd
+
+PROFILE, BYTE, TURNAROUND, PACE = "smartgen-fpc915", 10 / 9600, 0.020, 0.5
+WARM_UP = 45
+
+
+@dataclass(frozen=True)
+class Line:
+    name: str
+    slaves: int
+    dead: int = 0
+    buses: int = 1
+    greedy: bool = False
+    # The most that may pass between two readings of telemetry, for the bound.
+    telemetry: float = 5.0
+
+
+ROUNDS = [
+    [Line("1 slave", 1), Line("8 slaves", 8), Line("8, two dead", 8, dead=2), Line("32 slaves", 32, telemetry=15)],
+    [Line("10 buses of 32", 32, buses=10, telemetry=15)],
+    [Line("8, 50 greedy clients", 8, greedy=True)],
+]
+Row = dict[str, str]
+# A bus and an address, and an alarm's id, register and bit.
+Bit = tuple[int, int, str, int, int]
+
+
+def spread(samples: list[float]) -> str:
+    return f"{statistics.mean(samples):.2f} / {statistics.quantiles(samples, n=20)[-1]:.2f}"
+
+
+def registers(request: Request) -> range:
+    first, count = (int(request.request.replace(" ", "")[at : at + 4], 16) for at in (2, 6))
+    return range(first, first + count) if request.request.startswith("03") else range(0)
+
+
+def reply_end(request: Request) -> float:
+    return request.t + TURNAROUND + BYTE * (13 + 2 * len(registers(request)))
+
+
+def plant(rig: Rig, line: Line) -> list[Simulator]:
+    sims = [Simulator(rig, *[PROFILE] * line.slaves, "--baud", 9600) for _ in range(line.buses)]
+    for sim, address in itertools.product(sims, range(1, line.slaves + 1)):
+        sim.tell(f"silence {address} on" if address > line.slaves - line.dead else f"press {address} start")
+    return sims
+
+
+def flip(sims: list[Simulator], line: Line, bits: list[Row], seconds: float) -> list[tuple[float, Bit, bool]]:
+    """Flips warnings at random moments. No bit is flipped again within a minute, so that each flip can be seen."""
+    chance, flips, end = random.Random(485), list[tuple[float, Bit, bool]](), time.time() + seconds
+    slaves = list(itertools.product(range(line.buses), range(1, line.slaves - line.dead + 1)))
+    every = [(*slave, row["id"], int(row["modbus_address"]), int(row["modbus_bits"])) for slave in slaves for row in bits]
+    chance.shuffle(every)
+    rate = min(len(every) / (30 if line.slaves == 1 else 60), 3 * line.buses)
+    for count in itertools.takewhile(lambda _: time.time() < end, itertools.count()):
+        time.sleep(chance.expovariate(rate))
+        bit, on = every[count % len(every)], count // len(every) % 2 == 0
+        flips.append((time.time(), bit, on))
+        sims[bit[0]].tell(f"alarm {bit[1]} {bit[2]} {'on' if on else 'off'}")
+    time.sleep(20)
+    return flips
+
+
+def arrivals(
+    client: Client, flips: list[tuple[float, Bit, bool]], topic: Callable[[Bit], str], shows: Callable[[Any, Bit], bool | None]
+) -> list[tuple[float, float, Bit]]:
+    messages = {name: client.on(name) for name in {topic(bit) for _, bit, _ in flips}}
+    found = []
+    for at, bit, on in flips:
+        times = (m.time for m in messages[topic(bit)] if m.time > at and shows(m.data, bit) == on)
+        found.append((at, next(times, float("inf")), bit))
+    return found
+
+
+def cost(pid: int, began: tuple[float, float]) -> str:
+    return f"{100 * (cpu(pid) - began[1]) / (time.time() - began[0]):.3f}"
+
+
+def cpu(pid: int) -> float:
+    """Seconds on a processor, from the scheduler's own count, which is finer than ticks."""
+    return sum(int(path.read_text().split()[0]) for path in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
+
+
+def bound(line: Line, plan: str) -> str:
+    """The mean that no schedule of this read plan can beat, by wire time alone or by the 500 ms rule alone."""
+    alarms, wide, readings = (int(ms) / 1000 for ms in re.findall(r"(\d+) ms", plan)[:3])
+    live, reply = line.slaves - line.dead, alarms - TURNAROUND - 11.5 * BYTE
+    by_wire = live * alarms / (1 - live * (wide - alarms + readings) / line.telemetry) / 2
+    by_pace = PACE / 2 + PACE**2 / line.telemetry
+    return f"{max(by_wire, by_pace) + reply:.2f}"
+
+
+def ours(rig: Rig, line: Line, seconds: float) -> Row:
+    broker, sims = Mosquitto(rig), plant(rig, line)
+    client = Client(rig, broker.port, topic="genset2mqtt/+/+")
+    tables = "".join(
+        sim.bus(f"b{bus}") + "".join(device(f"b{bus}p{n}", PROFILE, n, f"b{bus}", interval="5s", control="operate") for n in range(1, line.slaves + 1))
+        for bus, sim in enumerate(sims)
+    )
+    ports = {"http": free_port(), "modbus": free_port(), "bacnet": free_port()}
+    servers = "[http]\nlisten = {http}\n[modbus_server]\nlisten = {modbus}\n[bacnet]\nlisten = {bacnet}".format(**ports)
+    gateway = Gateway(rig, broker.url, tables + (servers if line.greedy else ""))
+    plan = run("check", "--config", gateway.file).stdout
+    time.sleep(WARM_UP)
+    if line.greedy:
+        pests = multiprocessing.get_context("spawn").Process(target=pester, args=(ports, seconds))
+        pests.start()
+        rig.callback(pests.join)
+    began = (time.time(), cpu(gateway.process.pid))
+    flips = flip(sims, line, warnings(rig), seconds)
+    row = {"CPU, %": cost(gateway.process.pid, began), "Peak memory, MiB": f"{gateway.kib() / 1024:.1f}"}
+
+    seen = arrivals(client, flips, lambda bit: f"b{bit[0]}p{bit[1]}/alarms", lambda data, bit: any(a["id"] == bit[2] for a in data["active"]))
+    records = [[request for request in sim.requests() if request.t > began[0]] for sim in sims]
+    ends = {(bus, n): [reply_end(r) for r in record if r.address == n] for bus, record in enumerate(records) for n in range(1, line.slaves + 1)}
+    # The subscriber's clock is read a moment after the reply's last byte, never much before it.
+    hops = [got - ends[bit[:2]][bisect.bisect(ends[bit[:2]], got + 0.002) - 1] for _, got, bit in seen]
+    reads = [[r.t for r in records[0] if r.address == n and 141 in registers(r)] for n in range(1, line.slaves - line.dead + 1)]
+    took = records[0][-1].t - records[0][0].t
+    on_dead = sum(b.t - a.t for a, b in itertools.pairwise(records[0]) if not a.answered)
+    load = sum(reply_end(r) - r.t + 3.5 * BYTE if r.answered else 0.512 for r in records[0]) / took
+    predicted = re.findall(r"load (\d+)%, alarm latency (\S+) s on average and (\S+) s", plan)[0]
+    row |= {
+        "Alarm, mean / p95, s": spread([got - at for at, got, _ in seen]),
+        "Flips": str(len(seen)),
+        "Bound on the mean, s": bound(line, plan),
+        "`check` predicts, s": "-" if line.dead else "{1} / {2}".format(*predicted),
+        "Load, measured / predicted, %": f"{100 * load:.0f} / {'-' if line.dead else predicted[0]}",
+        "Telemetry every, mean / p95, s": spread([b - a for times in reads for a, b in itertools.pairwise(times)]),
+        "Last byte to subscriber, median, ms": f"{1000 * statistics.median(hops):.1f}",
+        "Command to the wire, longest, s": f"{max(command(client, sims[0], n) for n in range(30)):.2f}",
+        "Shortest gap to a slave, s": f"{min(shortest_gap(sim.requests()) for sim in sims):.3f}",
+    }
+    if line.dead:
+        row["Line spent on the dead, %"] = f"{100 * on_dead / took:.1f}"
+        probes = [r.t for r in records[0] if r.address == line.slaves]
+        row["A returning slave waits, longest, s"] = f"{max(b - a for a, b in itertools.pairwise(probes)):.1f}"
+    return row
+
+
+def pester(ports: dict[str, int], seconds: float) -> None:
+    for thread in crowd(ports, seconds):
+        thread.join()
+
+
+def command(client: Client, sim: Simulator, seed: int) -> float:
+    time.sleep(0.5 + random.Random(seed).random())
+    asked = time.time()
+    assert client.ask("b0p1/command/mute")["status"] == "accepted"
+    return until(lambda: [r.t - asked for r in sim.requests() if r.is_write and r.t > asked])[0]
+
+
+def points(rig: Rig) -> list[Row]:
+    config = rig.path("points.toml")
+    config.write_text('[mqtt]\nurl = "mqtt://127.0.0.1"\n[buses.line]\nport = "/dev/null"\n' + device("p", PROFILE, 1))
+    return [row for row in csv.DictReader(run("points", "--config", config).stdout.splitlines()) if row["modbus_function"] == "3"]
+
+
+def warnings(rig: Rig) -> list[Row]:
+    return [row for row in points(rig) if row["id"].endswith("_warning") and row["modbus_address"] != "0"]
+
+
+def theirs(rig: Rig, line: Line, seconds: float, modpoll: str) -> Row:
+    """modpoll reads the same two blocks of each slave, with one reference for each register in use."""
+    broker, [sim], config = Mosquitto(rig), plant(rig, line), rig.path("modpoll.csv")
+    client = Client(rig, broker.port, base="modpoll")
+    used = sorted({int(row["modbus_address"]) for row in points(rig)})
+    blocks = "".join(
+        f"poll,holding_register,{first},{count},BE_BE\n" + "".join(f"ref,r{at},{at},uint16,r\n" for at in used if first <= at < first + count)
+        for first, count in [(0, 47), (135, 58)]
+    )
+    config.write_text("".join(f"device,p{n},{n}\n{blocks}" for n in range(1, line.slaves + 1)))
+    options = f"--serial-baud 9600 --timeout 0.5 --rate 0.5 --interval 0 --mqtt-version 5.0 --mqtt-host 127.0.0.1 --mqtt-port {broker.port}"
+    process = rig.start([modpoll, "--daemon", "--config", config, "--serial", sim.port, *options.split()])
+    time.sleep(WARM_UP)
+    began = (time.time(), cpu(process.pid))
+    flips = flip([sim], line, warnings(rig), seconds)
+    row = {"modpoll: CPU, %": cost(process.pid, began), "modpoll: memory, MiB": f"{psutil.Process(process.pid).memory_info().rss / 2**20:.1f}"}
+
+    def shows(data: Any, bit: Bit) -> bool | None:
+        word = data.get(f"r{bit[3]}")
+        return None if word is None else bool(word >> bit[4] & 1)
+
+    seen = [got - at for at, got, _ in arrivals(client, flips, lambda bit: f"p{bit[1]}/data", shows)]
+    gaps = [b[1] - a[1] for a, b in itertools.pairwise(sorted((r.address, r.t) for r in sim.requests())) if a[0] == b[0]]
+    under = 100 * sum(gap < PACE for gap in gaps) / len(gaps)
+    return {"modpoll: alarm, mean / p95, s": spread(seen), **row, "modpoll: requests under 500 ms apart, %": f"{under:.0f}"}
+
+
+def measure(line: Line, seconds: float, modpoll: str | None) -> Row:
+    with Rig() as rig:
+        return theirs(rig, line, seconds, modpoll) if modpoll else ours(rig, line, seconds)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--modpoll", required=True, help="the modpoll command")
+    parser.add_argument("--seconds", type=float, default=300, help="of flipping, in each round")
+    parser.add_argument("--rounds", type=int, nargs="+", default=[1, 2, 3], choices=[1, 2, 3])
+    arguments = parser.parse_args()
+    columns: dict[str, Row] = {}
+    for number in arguments.rounds:
+        with ProcessPoolExecutor(8) as pool:
+            peers = [None, arguments.modpoll] if number == 1 else [None]
+            jobs = [(line, pool.submit(measure, line, arguments.seconds, peer)) for peer in peers for line in ROUNDS[number - 1]]
+            for line, job in jobs:
+                columns.setdefault(line.name, {}).update(job.result())
+    print(f"| | {' | '.join(columns)} |\n|{'---|' * (len(columns) + 1)}")
+    for name in sorted(dict.fromkeys(name for row in columns.values() for name in row), key=lambda name: "modpoll" in name):
+        print(f"| {name} | {' | '.join(row.get(name, '-') for row in columns.values())} |")
+
+
+if __name__ == "__main__":
+    main()
