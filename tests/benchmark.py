@@ -72,7 +72,9 @@ def flip(sims: list[Simulator], line: Line, bits: list[Row], seconds: float) -> 
     """Flips warnings at random moments. No bit is flipped again within a minute, so that each flip can be seen."""
     chance, flips, end = random.Random(485), list[tuple[float, Bit, bool]](), time.time() + seconds
     slaves = list(itertools.product(range(line.buses), range(1, line.slaves - line.dead + 1)))
-    every = [(*slave, row["id"], int(row["modbus_address"]), int(row["modbus_bits"])) for slave in slaves for row in bits]
+    every = [
+        (*slave, row["id"], int(row["modbus_address"]), int(row["modbus_bits"])) for slave in slaves for row in bits
+    ]
     chance.shuffle(every)
     rate = min(len(every) / (30 if line.slaves == 1 else 60), 3 * line.buses)
     for count in itertools.takewhile(lambda _: time.time() < end, itertools.count()):
@@ -85,7 +87,10 @@ def flip(sims: list[Simulator], line: Line, bits: list[Row], seconds: float) -> 
 
 
 def arrivals(
-    client: Client, flips: list[tuple[float, Bit, bool]], topic: Callable[[Bit], str], shows: Callable[[Any, Bit], bool | None]
+    client: Client,
+    flips: list[tuple[float, Bit, bool]],
+    topic: Callable[[Bit], str],
+    shows: Callable[[Any, Bit], bool | None],
 ) -> list[tuple[float, float, Bit]]:
     messages = {name: client.on(name) for name in {topic(bit) for _, bit, _ in flips}}
     found = []
@@ -117,7 +122,11 @@ def ours(rig: Rig, line: Line, seconds: float) -> Row:
     broker, sims = Mosquitto(rig), plant(rig, line)
     client = Client(rig, broker.port, topic="genset2mqtt/+/+")
     tables = "".join(
-        sim.bus(f"b{bus}") + "".join(device(f"b{bus}p{n}", PROFILE, n, f"b{bus}", interval="5s", control="operate") for n in range(1, line.slaves + 1))
+        sim.bus(f"b{bus}")
+        + "".join(
+            device(f"b{bus}p{n}", PROFILE, n, f"b{bus}", interval="5s", control="operate")
+            for n in range(1, line.slaves + 1)
+        )
         for bus, sim in enumerate(sims)
     )
     ports = {"http": free_port(), "modbus": free_port(), "bacnet": free_port()}
@@ -133,12 +142,24 @@ def ours(rig: Rig, line: Line, seconds: float) -> Row:
     flips = flip(sims, line, warnings(rig), seconds)
     row = {"CPU, %": cost(gateway.process.pid, began), "Peak memory, MiB": f"{gateway.kib() / 1024:.1f}"}
 
-    seen = arrivals(client, flips, lambda bit: f"b{bit[0]}p{bit[1]}/alarms", lambda data, bit: any(a["id"] == bit[2] for a in data["active"]))
+    seen = arrivals(
+        client,
+        flips,
+        lambda bit: f"b{bit[0]}p{bit[1]}/alarms",
+        lambda data, bit: any(a["id"] == bit[2] for a in data["active"]),
+    )
     records = [[request for request in sim.requests() if request.t > began[0]] for sim in sims]
-    ends = {(bus, n): [reply_end(r) for r in record if r.address == n] for bus, record in enumerate(records) for n in range(1, line.slaves + 1)}
+    ends = {
+        (bus, n): [reply_end(r) for r in record if r.address == n]
+        for bus, record in enumerate(records)
+        for n in range(1, line.slaves + 1)
+    }
     # The subscriber's clock is read a moment after the reply's last byte, never much before it.
     hops = [got - ends[bit[:2]][bisect.bisect(ends[bit[:2]], got + 0.002) - 1] for _, got, bit in seen]
-    reads = [[r.t for r in records[0] if r.address == n and 141 in registers(r)] for n in range(1, line.slaves - line.dead + 1)]
+    reads = [
+        [r.t for r in records[0] if r.address == n and 141 in registers(r)]
+        for n in range(1, line.slaves - line.dead + 1)
+    ]
     took = records[0][-1].t - records[0][0].t
     on_dead = sum(b.t - a.t for a, b in itertools.pairwise(records[0]) if not a.answered)
     load = sum(reply_end(r) - r.t + 3.5 * BYTE if r.answered else 0.512 for r in records[0]) / took
@@ -176,7 +197,11 @@ def command(client: Client, sim: Simulator, seed: int) -> float:
 def points(rig: Rig) -> list[Row]:
     config = rig.path("points.toml")
     config.write_text('[mqtt]\nurl = "mqtt://127.0.0.1"\n[buses.line]\nport = "/dev/null"\n' + device("p", PROFILE, 1))
-    return [row for row in csv.DictReader(run("points", "--config", config).stdout.splitlines()) if row["modbus_function"] == "3"]
+    return [
+        row
+        for row in csv.DictReader(run("points", "--config", config).stdout.splitlines())
+        if row["modbus_function"] == "3"
+    ]
 
 
 def warnings(rig: Rig) -> list[Row]:
@@ -189,25 +214,36 @@ def theirs(rig: Rig, line: Line, seconds: float, modpoll: str) -> Row:
     client = Client(rig, broker.port, base="modpoll")
     used = sorted({int(row["modbus_address"]) for row in points(rig)})
     blocks = "".join(
-        f"poll,holding_register,{first},{count},BE_BE\n" + "".join(f"ref,r{at},{at},uint16,r\n" for at in used if first <= at < first + count)
+        f"poll,holding_register,{first},{count},BE_BE\n"
+        + "".join(f"ref,r{at},{at},uint16,r\n" for at in used if first <= at < first + count)
         for first, count in [(0, 47), (135, 58)]
     )
     config.write_text("".join(f"device,p{n},{n}\n{blocks}" for n in range(1, line.slaves + 1)))
-    options = f"--serial-baud 9600 --timeout 0.5 --rate 0.5 --interval 0 --mqtt-version 5.0 --mqtt-host 127.0.0.1 --mqtt-port {broker.port}"
+    options = "--serial-baud 9600 --timeout 0.5 --rate 0.5 --interval 0"
+    options += f" --mqtt-version 5.0 --mqtt-host 127.0.0.1 --mqtt-port {broker.port}"
     process = rig.start([modpoll, "--daemon", "--config", config, "--serial", sim.port, *options.split()])
     time.sleep(WARM_UP)
     began = (time.time(), cpu(process.pid))
     flips = flip([sim], line, warnings(rig), seconds)
-    row = {"modpoll: CPU, %": cost(process.pid, began), "modpoll: memory, MiB": f"{psutil.Process(process.pid).memory_info().rss / 2**20:.1f}"}
+    row = {
+        "modpoll: CPU, %": cost(process.pid, began),
+        "modpoll: memory, MiB": f"{psutil.Process(process.pid).memory_info().rss / 2**20:.1f}",
+    }
 
     def shows(data: Any, bit: Bit) -> bool | None:
         word = data.get(f"r{bit[3]}")
         return None if word is None else bool(word >> bit[4] & 1)
 
     seen = [got - at for at, got, _ in arrivals(client, flips, lambda bit: f"p{bit[1]}/data", shows)]
-    gaps = [b[1] - a[1] for a, b in itertools.pairwise(sorted((r.address, r.t) for r in sim.requests())) if a[0] == b[0]]
+    gaps = [
+        b[1] - a[1] for a, b in itertools.pairwise(sorted((r.address, r.t) for r in sim.requests())) if a[0] == b[0]
+    ]
     under = 100 * sum(gap < PACE for gap in gaps) / len(gaps)
-    return {"modpoll: alarm, mean / p95, s": spread(seen), **row, "modpoll: requests under 500 ms apart, %": f"{under:.0f}"}
+    return {
+        "modpoll: alarm, mean / p95, s": spread(seen),
+        **row,
+        "modpoll: requests under 500 ms apart, %": f"{under:.0f}",
+    }
 
 
 def measure(line: Line, seconds: float, modpoll: str | None) -> Row:
@@ -225,11 +261,17 @@ def main() -> None:
     for number in arguments.rounds:
         with ProcessPoolExecutor(8) as pool:
             peers = [None, arguments.modpoll] if number == 1 else [None]
-            jobs = [(line, pool.submit(measure, line, arguments.seconds, peer)) for peer in peers for line in ROUNDS[number - 1]]
+            jobs = [
+                (line, pool.submit(measure, line, arguments.seconds, peer))
+                for peer in peers
+                for line in ROUNDS[number - 1]
+            ]
             for line, job in jobs:
                 columns.setdefault(line.name, {}).update(job.result())
     print(f"| | {' | '.join(columns)} |\n|{'---|' * (len(columns) + 1)}")
-    for name in sorted(dict.fromkeys(name for row in columns.values() for name in row), key=lambda name: "modpoll" in name):
+    for name in sorted(
+        dict.fromkeys(name for row in columns.values() for name in row), key=lambda name: "modpoll" in name
+    ):
         print(f"| {name} | {' | '.join(row.get(name, '-') for row in columns.values())} |")
 
 

@@ -55,9 +55,16 @@ class Home:
         from homeassistant.components.mqtt import const as mqtt
 
         self.entry = config_entries.ConfigEntry(
-            domain="mqtt", title="test", source="user", unique_id=None, options={}, subentries_data=None,
-            version=mqtt.CONFIG_ENTRY_VERSION, minor_version=mqtt.CONFIG_ENTRY_MINOR_VERSION,
-            data={"broker": "127.0.0.1", "port": port, "protocol": "5"}, discovery_keys=MappingProxyType({}),
+            domain="mqtt",
+            title="test",
+            source="user",
+            unique_id=None,
+            options={},
+            subentries_data=None,
+            version=mqtt.CONFIG_ENTRY_VERSION,
+            minor_version=mqtt.CONFIG_ENTRY_MINOR_VERSION,
+            data={"broker": "127.0.0.1", "port": port, "protocol": "5"},
+            discovery_keys=MappingProxyType({}),
         )
         await hass.config_entries.async_add(self.entry)
         self.registry = entity_registry.async_get(hass)
@@ -82,8 +89,9 @@ class Home:
 
 
 def tables(sim: Simulator, control: str, leave_out: str = "") -> str:
+    extras: dict[str, Any] = {"allow": ["factory_reset"], "max_idle_days": 8}
     each = [
-        device(name, model, at + 1, control=control, **({"allow": ["factory_reset"], "max_idle_days": 8} if "kutai" in model else {}))
+        device(name, model, at + 1, control=control, **(extras if "kutai" in model else {}))
         for at, (name, model) in enumerate(zip(NAMES, MODELS, strict=True))
         if name != leave_out
     ]
@@ -92,47 +100,81 @@ def tables(sim: Simulator, control: str, leave_out: str = "") -> str:
 
 async def entities_and_controls(home: Home, sim: Simulator) -> None:
     await home.shows({f"binary_sensor.{name}_{key}": "off" for name in NAMES for key in ("running", "alarm")})
-    await home.shows({
-        "sensor.hsc941_battery_voltage": "25.4", "sensor.hsc941_engine_state": "standby", "sensor.hmc4300_mode": "remote",
-        "sensor.hsc941_energy": "15230", "number.gc4k_battery_low_warning": "8", "select.gcu_5k_ct_primary": "1000",
-        "number.gcu_5k_current_high_shutdown": "unknown", "switch.gc4k_gps_enabled": "on", "button.fpc615_start": None,
-        "button.fpc915_inhibit_shutdowns": None, "button.gc4k_factory_reset": "unknown", "sensor.other_hsc941_battery_voltage": "25.4",
-    })
+    await home.shows(
+        {
+            "sensor.hsc941_battery_voltage": "25.4",
+            "sensor.hsc941_engine_state": "standby",
+            "sensor.hmc4300_mode": "remote",
+            "sensor.hsc941_energy": "15230",
+            "number.gc4k_battery_low_warning": "8",
+            "select.gcu_5k_ct_primary": "1000",
+            "number.gcu_5k_current_high_shutdown": "unknown",
+            "switch.gc4k_gps_enabled": "on",
+            "button.fpc615_start": None,
+            "button.fpc915_inhibit_shutdowns": None,
+            "button.gc4k_factory_reset": "unknown",
+            "sensor.other_hsc941_battery_voltage": "25.4",
+        }
+    )
     energy = home.attributes("sensor.hsc941_energy")
-    assert [energy[key] for key in ("device_class", "state_class", "unit_of_measurement")] == ["energy", "total_increasing", "kWh"]
+    assert [energy[key] for key in ("device_class", "state_class", "unit_of_measurement")] == [
+        "energy",
+        "total_increasing",
+        "kWh",
+    ]
 
     await home.call("button.press", "button.hsc941_start")
     await home.shows({"binary_sensor.hsc941_running": "on"})
-    for service, entity, data, state in [
+    changes: list[tuple[str, str, dict[str, Any], str]] = [
         ("number.set_value", "number.gc4k_battery_low_warning", {"value": 9}, "9"),
         ("number.set_value", "number.gcu_5k_oil_low_warning", {"value": 203}, "199.9"),
         ("select.select_option", "select.gcu_5k_ct_primary", {"option": "400"}, "400"),
         ("switch.turn_on", "switch.gc4k_battery_low_warning_enabled", {}, "on"),
         ("switch.turn_on", "switch.fpc915_remote_output_1", {}, "on"),
-    ]:
+    ]
+    for service, entity, data, state in changes:
         await home.call(service, entity, **data)
         await home.shows({entity: state})
-    assert sim.writes() == ["05 00 00 FF FF", "06 00 3F 00 09", "06 00 1A 00 1D", "06 00 09 00 09", "06 00 3F 80 09", "05 00 14 FF 00"]
+    assert sim.writes() == [
+        "05 00 00 FF FF",
+        "06 00 3F 00 09",
+        "06 00 1A 00 1D",
+        "06 00 09 00 09",
+        "06 00 3F 80 09",
+        "05 00 14 FF 00",
+    ]
 
 
 async def alarms_and_the_blueprint(home: Home, sim: Simulator) -> None:
     told: list[str] = []
     home.hass.services.async_register("test", "notify", core.callback(lambda call: told.append(call.data["text"])))
     inputs = {
-        "alarm_sensors": ["binary_sensor.hmc4300_alarm"], "unreachable_for": {"seconds": 1},
+        "alarm_sensors": ["binary_sensor.hmc4300_alarm"],
+        "unreachable_for": {"seconds": 1},
         "notify": [{"action": "test.notify", "data": {"text": "{{ title }}: {{ message }}"}}],
     }
-    assert await async_setup_component(home.hass, "automation", {"automation": [{"use_blueprint": {"path": "alarm.yaml", "input": inputs}}]})
+    assert await async_setup_component(
+        home.hass, "automation", {"automation": [{"use_blueprint": {"path": "alarm.yaml", "input": inputs}}]}
+    )
     address = NAMES.index("hmc4300") + 1
-    sim.tell(f"alarm {address} overspeed_shutdown on", f"poke {address} holding 32 77", f"poke {address} holding 22 32766")
-    await home.shows({
-        "binary_sensor.hmc4300_overspeed_shutdown": "on", "sensor.hmc4300_severity": "shutdown",
-        "sensor.hmc4300_active_alarms": "Overspeed shutdown", "sensor.hmc4300_engine_state": "unlisted",
-        "sensor.hmc4300_coolant_temperature": "unknown",
-    })
+    sim.tell(
+        f"alarm {address} overspeed_shutdown on", f"poke {address} holding 32 77", f"poke {address} holding 22 32766"
+    )
+    await home.shows(
+        {
+            "binary_sensor.hmc4300_overspeed_shutdown": "on",
+            "sensor.hmc4300_severity": "shutdown",
+            "sensor.hmc4300_active_alarms": "Overspeed shutdown",
+            "sensor.hmc4300_engine_state": "unlisted",
+            "sensor.hmc4300_coolant_temperature": "unknown",
+        }
+    )
     assert home.attributes("sensor.hmc4300_engine_state")["value"] == "unknown_77"
     assert home.attributes("binary_sensor.hmc4300_alarm")["active"] == ["overspeed_shutdown"]
-    await home.until(lambda: [home.attributes("event.hmc4300_event").get(key) for key in ("event_type", "alarm")], ["alarm_raised", "overspeed_shutdown"])
+    await home.until(
+        lambda: [home.attributes("event.hmc4300_event").get(key) for key in ("event_type", "alarm")],
+        ["alarm_raised", "overspeed_shutdown"],
+    )
     sim.tell(f"alarm {address} overspeed_shutdown off")
     await home.shows({"binary_sensor.hmc4300_alarm": "off"})
     sim.tell(f"silence {address} on")
@@ -143,9 +185,16 @@ async def alarms_and_the_blueprint(home: Home, sim: Simulator) -> None:
 
 
 async def prove(rig: Rig, home: Home) -> None:
-    warnings, broker, sim, other = Warnings(), Mosquitto(rig), Simulator(rig, *MODELS), Simulator(rig, "smartgen-hsc941")
+    warnings, broker, sim, other = (
+        Warnings(),
+        Mosquitto(rig),
+        Simulator(rig, *MODELS),
+        Simulator(rig, "smartgen-hsc941"),
+    )
     gateway = Gateway(rig, broker.url, tables(sim, "configure"))
-    Gateway(rig, broker.url, other.bus() + device("hsc941", "smartgen-hsc941", 1), 'base_topic = "other"', 'language = "zh"')
+    Gateway(
+        rig, broker.url, other.bus() + device("hsc941", "smartgen-hsc941", 1), 'base_topic = "other"', 'language = "zh"'
+    )
     blueprints = rig.folder / "blueprints/automation"
     blueprints.mkdir(parents=True)
     shutil.copy(REPO / "deploy/alarm-notification.yaml", blueprints / "alarm.yaml")
@@ -159,13 +208,21 @@ async def prove(rig: Rig, home: Home) -> None:
     for entity in [entity for entity in home.registry.entities.values() if entity.disabled]:
         home.registry.async_update_entity(entity.entity_id, disabled_by=None)
     await home.hass.config_entries.async_reload(home.entry.entry_id)
-    await home.until(lambda: [entity for entity in home.registry.entities if home.state(entity) in (None, "unavailable")][:5], [])
+    await home.until(
+        lambda: [entity for entity in home.registry.entities if home.state(entity) in (None, "unavailable")][:5], []
+    )
 
     gateway.stop(signal.SIGKILL)
     await home.shows({"sensor.fpc915_battery_voltage": "unavailable", "sensor.other_hsc941_battery_voltage": "25.4"})
     gateway.configure(tables(sim, "operate", leave_out="fpc615"))
     gateway.start()
-    await home.shows({"sensor.fpc915_battery_voltage": "25.4", "number.gc4k_battery_low_warning": None, "sensor.fpc615_battery_voltage": None})
+    await home.shows(
+        {
+            "sensor.fpc915_battery_voltage": "25.4",
+            "number.gc4k_battery_low_warning": None,
+            "sensor.fpc615_battery_voltage": None,
+        }
+    )
     await home.until(lambda: [each for each in home.registry.entities if "fpc615" in each or "number." in each][:5], [])
     assert warnings.seen == [] and not issue_registry.async_get(home.hass).issues, warnings.seen[:10]
 

@@ -36,9 +36,13 @@ def seconds_of(stamp: str) -> float:
 class Soak:
     def __init__(self, rig: Rig, seed: int) -> None:
         self.chance = random.Random(seed)
-        self.broker = Mosquitto(rig, f"allow_anonymous true\nmax_queued_messages 0\npersistence true\npersistence_location {rig.folder}/")
+        self.broker = Mosquitto(
+            rig, f"allow_anonymous true\nmax_queued_messages 0\npersistence true\npersistence_location {rig.folder}/"
+        )
         self.client = Client(rig, self.broker.port, topic="genset2mqtt/#", lasting=True)
-        self.sim = Simulator(rig, *PROFILES, "--seed", seed, *itertools.chain(*[("--fault", fault) for fault in FAULTS]))
+        self.sim = Simulator(
+            rig, *PROFILES, "--seed", seed, *itertools.chain(*[("--fault", fault) for fault in FAULTS])
+        )
         devices = "".join(device(f"d{n}", PROFILES[n - 1], n, control="operate", interval="2s") for n in ADDRESSES)
         self.client.publish("d1/command/start", "PRESS", retain=True)
         self.gateway = Gateway(rig, self.broker.url, self.sim.bus(extra="baud = 9600") + devices)
@@ -58,7 +62,9 @@ class Soak:
             case "command" if self.client.paho.is_connected():
                 self.asked.append((time.time(), n))
                 # At QoS 0, as this client would otherwise send it again after an outage.
-                self.client.paho.publish(f"genset2mqtt/d{n}/command/{KEYS[PROFILES[n - 1]]}", json.dumps({"id": len(self.asked)}))
+                self.client.paho.publish(
+                    f"genset2mqtt/d{n}/command/{KEYS[PROFILES[n - 1]]}", json.dumps({"id": len(self.asked)})
+                )
             case "unplug" | "plug":
                 self.sim.tell(what)
             case "stop broker":
@@ -73,7 +79,11 @@ class Soak:
 
     def play(self, length: float) -> None:
         """Kills come only in the first half, so that one process lives long enough to show a leak."""
-        script = [(self.chance.uniform(5, length), what) for what, every in [("alarm", 1), ("panel", 6), ("command", 4)] for _ in range(int(length / every))]
+        script = [
+            (self.chance.uniform(5, length), what)
+            for what, every in [("alarm", 1), ("panel", 6), ("command", 4)]
+            for _ in range(int(length / every))
+        ]
         rounds = max(2, int(length / 100))
         for start in (length * at / rounds for at in range(rounds)):
             for off, on, longest in [("unplug", "plug", 6), ("stop broker", "start broker", length / rounds / 3)]:
@@ -88,7 +98,9 @@ class Soak:
         self.sim.tell(*[f"fault {fault.split('=')[0]}=0" for fault in FAULTS])
         self.sim.polls(80)
         self.gateway.stop()
-        self.journal = [json.loads(line) for line in run("history", "--config", self.gateway.file, "--json").stdout.splitlines()]
+        self.journal = [
+            json.loads(line) for line in run("history", "--config", self.gateway.file, "--json").stdout.splitlines()
+        ]
         until(lambda: self.client.wait("bridge/status") == "offline", "the last messages", 60)
 
 
@@ -100,9 +112,17 @@ def false_values(record: list[Request], telemetry: list[Any]) -> tuple[int, int]
         held.append(now)
     wrong, total = 0, 0
     for message in telemetry:
-        window = held[bisect.bisect(times, seconds_of(message["oldest"]) - REPLY) : bisect.bisect(times, seconds_of(message["ts"]))]
+        window = held[
+            bisect.bisect(times, seconds_of(message["oldest"]) - REPLY) : bisect.bisect(
+                times, seconds_of(message["ts"])
+            )
+        ]
         # A derived value may rest on two reads, so only what a register holds is compared.
-        values = [(name, value) for name, value in message["values"].items() if value is not None and name not in ("running", "mode", "engine_state")]
+        values = [
+            (name, value)
+            for name, value in message["values"].items()
+            if value is not None and name not in ("running", "mode", "engine_state")
+        ]
         total += len(values)
         wrong += sum(not any(each.get(name) == value for each in window) for name, value in values)
     return total, wrong
@@ -149,22 +169,38 @@ def judge(soak: Soak) -> tuple[dict[str, object], dict[str, int]]:
         edges = [event for event in events if event["type"].startswith("alarm_")]
         total, wrong = false_values(record, [message.data for message in soak.client.on(f"d{n}/telemetry")])
         recorded = [event for event in soak.journal if event["device"] == f"d{n}"]
-        seen.update({"values": total, "edges": len(edges), "events": len(recorded), "repeats": len(soak.client.on(f"d{n}/event")) - len(events)})
+        seen.update(
+            {
+                "values": total,
+                "edges": len(edges),
+                "events": len(recorded),
+                "repeats": len(soak.client.on(f"d{n}/event")) - len(events),
+            }
+        )
         broken["Values that the device did not hold at their time"] += wrong
         broken["False alarm edges"] += false_edges(record, edges)
         broken["Alarm edges missed"] += missed_edges(record, edges)
-        broken["Recorded events missing, changed or out of order"] += sum(a != b for a, b in itertools.zip_longest(recorded, events))
+        broken["Recorded events missing, changed or out of order"] += sum(
+            a != b for a, b in itertools.zip_longest(recorded, events)
+        )
         frame = FRAMES[KEYS[PROFILES[n - 1]]]
-        broken["Unrequested or late writes"] += unrequested_writes(record, [at for at, own in soak.asked if own == n], frame)
+        broken["Unrequested or late writes"] += unrequested_writes(
+            record, [at for at, own in soak.asked if own == n], frame
+        )
     spoilt = sum(request.fault not in (None, "stray", "pieces") for request in requests)
     broken["Pacing breaches"] = int(shortest_gap(requests) < 0.5)
     broken["Memory growth past the limit"] = int(soak.memory[1] - soak.memory[0] > MOST_GROWTH_KIB)
-    broken["Kinds of traffic that never occurred"] = [seen["values"], seen["edges"], spoilt, len(soak.sim.writes())].count(0)
+    broken["Kinds of traffic that never occurred"] = [
+        seen["values"],
+        seen["edges"],
+        spoilt,
+        len(soak.sim.writes()),
+    ].count(0)
     figures = {
         "Requests, and replies damaged, late or lost": f"{len(requests)}, {spoilt}",
         "Replugs, broker outages, kills": f"{soak.done['unplug']}, {soak.done['stop broker']}, {soak.done['kill']}",
         "Values checked": seen["values"],
-        "Events recorded, of which alarm edges; repeats delivered": f"{seen['events']}, {seen['edges']}; {seen['repeats']}",
+        "Events recorded, of which alarm edges; repeats delivered": "{events}, {edges}; {repeats}".format_map(seen),
         "Commands sent, and written": f"{len(soak.asked)}, {len(soak.sim.writes())}",
         "Shortest gap between requests to a slave": f"{shortest_gap(requests):.3f} s",
         "Private memory at 70% of the run, and at its end": "{} KiB, {} KiB".format(*soak.memory),

@@ -55,7 +55,14 @@ struct Batch {
 
 impl Batch {
     fn is_empty(&self) -> bool {
-        self.events.is_empty() && self.memories.is_empty() && self.requests.is_empty() && self.notes.is_empty()
+        self.is_only_receipt() && self.notes.is_empty()
+    }
+
+    fn is_only_receipt(&self) -> bool {
+        self.events.is_empty()
+            && self.memories.is_empty()
+            && self.requests.is_empty()
+            && self.notes.keys().all(|name| *name == "delivered")
     }
 }
 

@@ -106,7 +106,7 @@ impl Store {
         let format = if path.exists() { open_to_read(&path)?.1 } else { 0 };
         let db = Connection::open(&path)?;
         db.busy_timeout(secs(1))?;
-        db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -96; PRAGMA wal_autocheckpoint = 256;")?;
+        db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA cache_size = -96; PRAGMA wal_autocheckpoint = 256;")?;
         if format == 0 {
             db.execute_batch(&format!("BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;"))?;
         }
@@ -137,8 +137,10 @@ impl Store {
         Ok((Self { db, rows, _lock: lock }, marks, recalled))
     }
 
-    /// All of it or none, and on disk when this returns.
+    /// All of it or none, and on disk when this returns, unless it only says what was delivered. A power cut that
+    /// loses that costs a repeat, which is not worth doubling the flushes to an SD card.
     pub(super) fn write(&mut self, batch: &Batch) -> Result<(), StoreError> {
+        self.db.pragma_update(None, "synchronous", if batch.is_only_receipt() { "NORMAL" } else { "FULL" })?;
         let transaction = self.db.transaction()?;
         for event in &batch.events {
             let mut insert = transaction

@@ -37,7 +37,11 @@ fn an_event_is_not_handed_out_before_it_is_on_disk() {
     let folder = tempfile::tempdir().unwrap();
     let (mut keeper, mut stored) = (open(folder.path(), 1000, 0), 0);
     add(&mut keeper, 0..3);
-    history::read(folder.path(), &Filter::default(), |_| Ok(stored += 1)).unwrap();
+    history::read(folder.path(), &Filter::default(), |_| {
+        stored += 1;
+        Ok(())
+    })
+    .unwrap();
     assert_eq!((stored, keeper.feed(2).len(), keeper.feed(2).len(), keeper.feed(2).len()), (3, 2, 1, 0));
 }
 
@@ -122,7 +126,11 @@ fn history_filters_by_device_type_time_and_count() {
     add(&mut keeper, 0..10);
     let found = |filter: Filter| {
         let mut ids = Vec::new();
-        history::read(folder.path(), &filter, |event| Ok(ids.push(event["id"].as_i64().unwrap()))).unwrap();
+        history::read(folder.path(), &filter, |event| {
+            ids.push(event["id"].as_i64().unwrap());
+            Ok(())
+        })
+        .unwrap();
         ids
     };
     assert_eq!(

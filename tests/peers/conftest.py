@@ -34,7 +34,9 @@ def client(rig, broker):
         if leaf in LEAVES and message.payload and not message.topic.startswith("other/"):
             VALIDATORS[leaf].validate(message.data)
             if leaf in ("telemetry", "settings"):
-                assert set(message.data["quality"]) == {name for name, value in message.data["values"].items() if value is None}
+                assert set(message.data["quality"]) == {
+                    name for name, value in message.data["values"].items() if value is None
+                }
 
 
 @pytest.fixture

@@ -35,7 +35,18 @@ def test_a_password_is_sent_exactly_from_wherever_it_is_and_never_logged(rig, pa
 
 def certificate(rig, name, signer=None, names=None):
     key, cert = rig.folder / f"{name}.key", rig.folder / f"{name}.crt"
-    command = ["openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-nodes", "-days", "2"]
+    command = [
+        "openssl",
+        "req",
+        "-x509",
+        "-newkey",
+        "ec",
+        "-pkeyopt",
+        "ec_paramgen_curve:P-256",
+        "-nodes",
+        "-days",
+        "2",
+    ]
     command += ["-subj", f"/CN={name}", "-keyout", key, "-out", cert]
     if signer:
         command += ["-CA", rig.folder / f"{signer}.crt", "-CAkey", rig.folder / f"{signer}.key"]

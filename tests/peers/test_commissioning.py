@@ -48,7 +48,9 @@ def test_scan_and_read_refuse_a_port_that_the_daemon_holds(rig, broker, client):
 def test_silence_a_shared_address_and_another_master_are_diagnosed(rig):
     sim = Simulator(rig, "smartgen-hmc4300@1", "smartgen-hsc941@2", "smartgen-fpc915@2", "--baud", 19200)
     silent = run("scan", "--port", sim.port, "--addresses", "1-2")
-    assert (silent.returncode, silent.stdout) == (1, "") and "polarity" in silent.stderr and "--baud all" in silent.stderr
+    assert (
+        (silent.returncode, silent.stdout) == (1, "") and "polarity" in silent.stderr and "--baud all" in silent.stderr
+    )
     shared = run("scan", "--port", sim.port, "--addresses", "1-2", "--baud", 19200)
     assert "address 2 at 19200 8N1: two slaves" in shared.stderr and "smartgen-hmc4300" in shared.stdout
 
@@ -73,10 +75,17 @@ def test_a_raw_reading_replays_as_the_same_reading(rig):
     for text in [table, as_json]:
         capture = rig.path("capture")
         capture.write_text(text)
-        again, first = json.loads(run(*read, Simulator(rig, "--replay", capture).port, "--json").stdout), json.loads(as_json)
+        again, first = (
+            json.loads(run(*read, Simulator(rig, "--replay", capture).port, "--json").stdout),
+            json.loads(as_json),
+        )
         for reading in (again, first):
             del reading["values"]["controller_clock"], reading["values"]["controller_weekday"]
-        assert (again["values"], again["identity"], again["settings"]["values"]) == (first["values"], first["identity"], first["settings"]["values"])
+        assert (again["values"], again["identity"], again["settings"]["values"]) == (
+            first["values"],
+            first["identity"],
+            first["settings"]["values"],
+        )
     absent = run("read", "--profile", "kutai-gcu-5k", "--address", 8, "--port", sim.port)
     assert absent.returncode == 1 and "no reply at address 8" in absent.stderr
 

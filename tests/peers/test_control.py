@@ -24,11 +24,20 @@ def results(client):
 
 def test_a_key_is_pressed_once_and_has_one_result_and_one_event(site, client, protocol):
     sim, _ = site(mqtt=protocol, control="operate")
-    assert client.ask("g/command/start", {"id": "a"}) | {"ts": 0} == {"id": "a", "command": "start", "status": "confirmed", "reason": None, "ts": 0}
+    assert client.ask("g/command/start", {"id": "a"}) | {"ts": 0} == {
+        "id": "a",
+        "command": "start",
+        "status": "confirmed",
+        "reason": None,
+        "ts": 0,
+    }
     assert client.ask("g/command/mute", "on")["status"] == "accepted"
     started = client.event("g", "run_started")
     assert (started["command"], started["request_id"]) == ("start", "a")
-    assert [(e["command"], e["request_id"], e["status"]) for e in client.events("g", "command")] == [("start", "a", "confirmed"), ("mute", None, "accepted")]
+    assert [(e["command"], e["request_id"], e["status"]) for e in client.events("g", "command")] == [
+        ("start", "a", "confirmed"),
+        ("mute", None, "accepted"),
+    ]
     assert sim.writes() == [START, MUTE] and len(results(client)) == 2
 
 
@@ -43,7 +52,19 @@ def test_nothing_but_a_live_yes_writes(rig, broker, client, protocol):
     assert "retained" in client.ask("g/command/start", "PRESS", retain=True)["reason"]
     assert "retained" in client.ask("g/command/start", "PRESS", retain=True)["reason"]
     assert "retained" in client.ask("g/command/mute", {"id": 5}, retain=True)["reason"]
-    noes = ["OFF", "false", "0", {"value": False}, {"value": None}, {"state": "OFF"}, "[]", "2", b"\xff", "x" * 2000, ""]
+    noes = [
+        "OFF",
+        "false",
+        "0",
+        {"value": False},
+        {"value": None},
+        {"state": "OFF"},
+        "[]",
+        "2",
+        b"\xff",
+        "x" * 2000,
+        "",
+    ]
     for payload in noes:
         assert client.ask("g/command/reset", payload)["status"] == "rejected", payload
     assert "nearest is `start`" in client.ask("g/command/strat")["reason"]
@@ -133,7 +154,9 @@ def test_a_stop_goes_first_and_cancels_a_waiting_start(site, client, protocol):
     until(lambda: len(results(client)) == 6)
     assert sim.writes().index(STOP) <= 1
     assert [write for write in sim.writes() if write != STOP] == [MUTE, MUTE, RESET, MUTE]
-    assert [result["reason"] for result in results(client) if result["command"] == "start"] == ["a stop cancelled it; nothing was sent"]
+    assert [result["reason"] for result in results(client) if result["command"] == "start"] == [
+        "a stop cancelled it; nothing was sent"
+    ]
 
 
 def test_a_flood_is_refused_in_flat_memory_while_alarms_and_a_stop_get_through(rig, broker, protocol):
@@ -142,7 +165,17 @@ def test_a_flood_is_refused_in_flat_memory_while_alarms_and_a_stop_get_through(r
     gateway = Gateway(rig, broker.url, sim.bus() + device("g", "smartgen-hmc4300", 1, control="operate"), protocol)
     client.wait("g/telemetry")
     before = gateway.kib("RssAnon")
-    publish = ["mosquitto_pub", "-h", "127.0.0.1", "-p", str(broker.port), "-q", "1", "-t", "genset2mqtt/g/command/mute"]
+    publish = [
+        "mosquitto_pub",
+        "-h",
+        "127.0.0.1",
+        "-p",
+        str(broker.port),
+        "-q",
+        "1",
+        "-t",
+        "genset2mqtt/g/command/mute",
+    ]
     subprocess.run([*publish, "-l"], input="".join(f'{{"id": {n}}}\n' for n in range(10_000)), text=True, check=True)
     sim.tell("alarm 1 overspeed_warning on")
     subprocess.run([*publish, "-s", "-r"], input=b"1" * 10_000_000, check=True)
@@ -158,7 +191,10 @@ def test_a_flood_is_refused_in_flat_memory_while_alarms_and_a_stop_get_through(r
 
 def test_a_refusal_at_the_panel_fails_with_its_remedy(site, client, protocol):
     sim, _ = site("kutai-gc4k", mqtt=protocol, control="configure")
-    for code, topic, value, remedy in [("55", "command/start", "PRESS", "REMOTE"), ("56", "set/crank_time", "8", "Owner SW")]:
+    for code, topic, value, remedy in [
+        ("55", "command/start", "PRESS", "REMOTE"),
+        ("56", "set/crank_time", "8", "Owner SW"),
+    ]:
         sim.tell(f"lock 1 {code}")
         result = client.ask(f"g/{topic}", value)
         assert result["status"] == "failed" and remedy in result["reason"]
@@ -202,7 +238,9 @@ def test_the_acl_separates_viewers_from_operators(rig):
     passwords = rig.path("passwd")
     passwords.write_text("gateway:g\nviewer:v\noperator:o\n")
     subprocess.run(["mosquitto_passwd", "-U", passwords], check=True)
-    broker = Mosquitto(rig, f"allow_anonymous false\npassword_file {passwords}\nacl_file {REPO / 'deploy/mosquitto.acl'}")
+    broker = Mosquitto(
+        rig, f"allow_anonymous false\npassword_file {passwords}\nacl_file {REPO / 'deploy/mosquitto.acl'}"
+    )
     viewer, operator = (Client(rig, broker.port, login=login) for login in [("viewer", "v"), ("operator", "o")])
     sim = Simulator(rig, "smartgen-hmc4300")
     tables = sim.bus() + device("g", "smartgen-hmc4300", 1, control="operate")

@@ -17,8 +17,14 @@ def test_the_flow_runs_in_node_red_against_the_demo(rig):
     for node in nodes:
         node.update({"mqtt-broker": {"port": str(port)}, "debug": {"console": True}}.get(node["type"], {}))
     flow.write_text(json.dumps(nodes))
-    rig.start([*BINARY, "demo", "--mqtt-port", port, "--http-port", 0, "--duration", "150s"], env={**os.environ, "TMPDIR": str(rig.folder)})
-    rig.start(["node-red", "--no-telemetry", "--userDir", rig.path("user"), "--port", editor, "-D", "uiHost=127.0.0.1", flow], log)
+    rig.start(
+        [*BINARY, "demo", "--mqtt-port", port, "--http-port", 0, "--duration", "150s"],
+        env={**os.environ, "TMPDIR": str(rig.folder)},
+    )
+    rig.start(
+        ["node-red", "--no-telemetry", "--userDir", rig.path("user"), "--port", editor, "-D", "uiHost=127.0.0.1", flow],
+        log,
+    )
 
     def said(name):
         return re.findall(rf"\[debug:{name}\] ?(.*?)(?=\n\d+ \w+ [\d:]+ - |\Z)", log.read_text(), re.S)
@@ -26,7 +32,9 @@ def test_the_flow_runs_in_node_red_against_the_demo(rig):
     until(lambda: any("battery_voltage: 25.4" in text for text in said("Readings")), "telemetry", 90)
     client = Client(rig, port, topic="genset2mqtt/+/result")
     for event_id, label in [(7, "First"), (7, "First"), (6, "Older"), (8, "Second")]:
-        client.publish("spare/event", {"id": event_id, "ts": "now", "device": "spare", "type": "alarm_raised", "label": label})
+        client.publish(
+            "spare/event", {"id": event_id, "ts": "now", "device": "spare", "type": "alarm_raised", "label": label}
+        )
     until(lambda: any("Second" in text for text in said("Notify here")))
     assert [text.split()[1] for text in said("Notify here") if "spare" in text] == ["First", "Second"]
 
@@ -38,18 +46,33 @@ def test_the_flow_runs_in_node_red_against_the_demo(rig):
 
 def test_the_demo_keeps_clear_of_a_real_gateway_and_tidies_up(site, rig, broker, client):
     sim, _ = site(control="operate")
-    demo = run("demo", "--mqtt", broker.url, "--http-port", 0, "--duration", "8s", env={"GENSET2MQTT_MQTT__BASE_TOPIC": "elsewhere"})
+    demo = run(
+        "demo",
+        "--mqtt",
+        broker.url,
+        "--http-port",
+        0,
+        "--duration",
+        "8s",
+        env={"GENSET2MQTT_MQTT__BASE_TOPIC": "elsewhere"},
+    )
     assert demo.returncode == 0 and "genset2mqtt/demo/generator/command/start" in demo.stdout
-    assert client.on("demo/generator/telemetry") and [message.data for message in client.on("bridge/status")] == ["online"]
+    assert client.on("demo/generator/telemetry") and [message.data for message in client.on("bridge/status")] == [
+        "online"
+    ]
     late = Client(rig, broker.port)
     sim.polls(2)
-    assert {message.topic.split("/")[-2] for message in late.messages} == {"bridge", "g"} and late.on("demo/bridge/status") == []
+    assert {message.topic.split("/")[-2] for message in late.messages} == {"bridge", "g"} and late.on(
+        "demo/bridge/status"
+    ) == []
 
 
 def test_the_unit_verifies_and_scores_well(rig):
     unit = rig.folder / "genset2mqtt.service"
     unit.write_text((REPO / "systemd" / unit.name).read_text().replace("/usr/bin/genset2mqtt", BINARY[-1]))
-    verified = subprocess.run(["systemd-analyze", "verify", "--recursive-errors=no", "--man=no", unit], capture_output=True, text=True)
+    verified = subprocess.run(
+        ["systemd-analyze", "verify", "--recursive-errors=no", "--man=no", unit], capture_output=True, text=True
+    )
     assert (verified.returncode, verified.stderr) == (0, "")
     subprocess.run(["systemd-analyze", "security", "--offline=true", "--threshold=25", unit], check=True)
 

@@ -26,7 +26,10 @@ def test_stray_bytes_and_pieces_are_no_errors(site, client):
     assert {request.fault for request in sim.requests()} == {"stray", "pieces"}
 
 
-@pytest.mark.parametrize(("fault", "counter"), [("late", "late_replies"), ("short", "truncated"), ("crc", "crc_errors"), ("foreign", "foreign_replies")])
+@pytest.mark.parametrize(
+    ("fault", "counter"),
+    [("late", "late_replies"), ("short", "truncated"), ("crc", "crc_errors"), ("foreign", "foreign_replies")],
+)
 def test_a_spoilt_reply_is_counted_by_kind_and_never_published(site, client, fault, counter):
     sim, _ = site()
     sim.tell(f"fault {fault}=1", "set 1 coolant_temperature 111", "alarm 1 overspeed_shutdown on")
@@ -42,7 +45,9 @@ def test_a_spoilt_reply_is_counted_by_kind_and_never_published(site, client, fau
 def test_a_silent_slave_keeps_its_alarms_and_its_old_time_and_is_one_line_in_the_log(rig, broker, client):
     sim = Simulator(rig, "smartgen-hmc4300", "smartgen-hmc4300")
     sim.tell("alarm 1 overspeed_warning on")
-    gateway = Gateway(rig, broker.url, sim.bus() + device("a", "smartgen-hmc4300", 1) + device("b", "smartgen-hmc4300", 2))
+    gateway = Gateway(
+        rig, broker.url, sim.bus() + device("a", "smartgen-hmc4300", 1) + device("b", "smartgen-hmc4300", 2)
+    )
     telemetry, alarms = client.wait("a/telemetry"), client.wait("a/alarms")
     sim.tell("silence 1 on")
     assert "no reply at address 1" in client.event("a", "offline")["reason"]

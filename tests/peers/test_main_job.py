@@ -11,7 +11,9 @@ def test_the_manuals_examples_reach_mqtt_and_requests_reach_the_wire(rig, broker
     genset = slave(2, 112, {0: 2, 86: 8}, {1: 0x089B, 19: 0x8141, 18: 0xAAAA}, {2})
     line = Pymodbus(rig, marine, genset)
     tables = f'[buses.line]\nport = "{line.port}"\nbaud = 9600\n'
-    tables += device("marine", "smartgen-hmc4300", 1, control="operate") + device("gen", "kutai-gcu-5k", 2, control="configure")
+    tables += device("marine", "smartgen-hmc4300", 1, control="operate") + device(
+        "gen", "kutai-gcu-5k", 2, control="configure"
+    )
     gateway = Gateway(rig, broker.url, tables, env={"RUST_LOG": "trace"})
 
     assert client.wait("marine/telemetry")["values"]["coolant_temperature"] == 99
@@ -46,7 +48,9 @@ def test_the_manuals_examples_reach_mqtt_and_requests_reach_the_wire(rig, broker
 
 def test_one_field_of_a_packed_register_is_changed_on_a_fresh_read(rig, broker, client):
     line = Pymodbus(rig, slave(1, 112, {0: 2, 2: 220, 3: 220, 17: 0x0069, 18: 0x806E, 63: 0x8008}, bits={2}))
-    Gateway(rig, broker.url, f'[buses.line]\nport = "{line.port}"\n' + device("g", "kutai-gc4k", 1, control="configure"))
+    Gateway(
+        rig, broker.url, f'[buses.line]\nport = "{line.port}"\n' + device("g", "kutai-gc4k", 1, control="configure")
+    )
     client.wait("g/settings")
     assert client.ask("g/set/battery_low_warning", "9")["status"] == "confirmed"
     assert client.ask("g/set/nominal_voltage", {"value": 400})["status"] == "confirmed"
@@ -62,7 +66,10 @@ def test_the_documented_profile_of_another_make_reads_floats_and_writes_two_regi
     Gateway(rig, broker.url, f'[buses.line]\nport = "{line.port}"\n' + device("g", profile, 1, control="configure"))
     telemetry = client.wait("g/telemetry")
     assert telemetry["values"]["generator_voltage_l1_n"] == 230.1
-    assert (telemetry["values"]["generator_frequency"], telemetry["quality"]["generator_frequency"]) == (None, "no_data")
+    assert (telemetry["values"]["generator_frequency"], telemetry["quality"]["generator_frequency"]) == (
+        None,
+        "no_data",
+    )
     assert client.ask("g/set/power_limit", "12.5")["status"] == "confirmed"
     assert client.ask("g/set/crank_time", "4.15")["status"] == "rejected"
     assert client.ask("g/set/crank_time", "4.1")["status"] == "confirmed"
@@ -81,7 +88,8 @@ def test_every_transport_and_an_odd_baud_rate_carry_readings(rig, broker, client
         Simulator(rig, "smartgen-hsc941", "--modbus-tcp", "127.0.0.1:0"),
     ]
     tables = "".join(
-        sim.bus(f"b{n}", 'baud = 14400\nparity = "even"\nstop_bits = 2') + device(f"g{n}", "smartgen-hsc941", 1, f"b{n}", control="operate")
+        sim.bus(f"b{n}", 'baud = 14400\nparity = "even"\nstop_bits = 2')
+        + device(f"g{n}", "smartgen-hsc941", 1, f"b{n}", control="operate")
         for n, sim in enumerate(sims)
     )
     Gateway(rig, broker.url, tables)

@@ -31,7 +31,12 @@ def test_events_outlive_a_broker_outage_and_a_kill(rig):
     broker.stop()
     sim = Simulator(rig, "smartgen-hmc4300")
     gateway = Gateway(rig, broker.url, sim.bus() + MARINE)
-    for alarm, state in [("overspeed_warning", "on"), ("overspeed_warning", "off"), ("input_1_warning", "on"), ("input_2_warning", "on")]:
+    for alarm, state in [
+        ("overspeed_warning", "on"),
+        ("overspeed_warning", "off"),
+        ("input_1_warning", "on"),
+        ("input_2_warning", "on"),
+    ]:
         flip(sim, gateway, alarm, state)
     before = until(lambda: len(events := recorded(gateway)) == 5 and events)
     assert gateway.log.count("cannot connect") == 1
@@ -41,7 +46,11 @@ def test_events_outlive_a_broker_outage_and_a_kill(rig):
     broker.start()
     client.event("g", "alarm_cleared", 2)
     assert client.events("g")[:5] == before
-    assert edges(client)[2:] == [("raised", "input_1_warning"), ("raised", "input_2_warning"), ("cleared", "input_1_warning")]
+    assert edges(client)[2:] == [
+        ("raised", "input_1_warning"),
+        ("raised", "input_2_warning"),
+        ("cleared", "input_1_warning"),
+    ]
     ids = [event["id"] for event in client.events("g")]
     assert ids == sorted(ids)
     active = client.wait("g/alarms", lambda alarms: len(alarms["active"]) == 1)["active"]
@@ -96,7 +105,11 @@ def test_a_disk_that_does_not_answer_does_not_hold_up_the_alarm_topic(site, clie
         sim.tell("alarm 1 overspeed_warning on")
         client.wait("g/alarms", lambda alarms: alarms["active"])
         client.event("g", "alarm_raised")
-    topics = [message.topic for message in client.messages if b'"overspeed_warning"' in message.payload and b'"ts"' in message.payload]
+    topics = [
+        message.topic
+        for message in client.messages
+        if b'"overspeed_warning"' in message.payload and b'"ts"' in message.payload
+    ]
     assert topics == ["g/alarms", "g/event"]
 
 

@@ -69,14 +69,23 @@ def test_the_page_follows_the_language_and_works_behind_its_password(site, page)
     expect(page.locator("main")).to_contain_text("电瓶电压过低告警")
     expect(page.locator("main")).to_contain_text("全部读数")
     wrong = "Basic " + base64.b64encode(b"x:a").decode()
-    assert [get(port, path, Authorization=wrong)[0] for path in ["/", "/api/devices", "/metrics", "/healthz"]] == [401, 401, 401, 200]
+    assert [get(port, path, Authorization=wrong)[0] for path in ["/", "/api/devices", "/metrics", "/healthz"]] == [
+        401,
+        401,
+        401,
+        200,
+    ]
 
 
 def test_the_server_is_read_only_on_loopback_and_caps_its_connections(site):
     port = free_port()
     sim, _ = site(control="operate", tables=f"[http]\nlisten = {port}\nmax_connections = 3")
     [shown] = json.loads(get(port, "/api/devices")[1])
-    assert (shown["id"], shown["availability"], shown["telemetry"]["values"]["battery_voltage"]) == ("g", "online", 25.4)
+    assert (shown["id"], shown["availability"], shown["telemetry"]["values"]["battery_voltage"]) == (
+        "g",
+        "online",
+        25.4,
+    )
     assert get(port, "/api/devices/g/start", "POST")[0] == 405 and sim.writes() == []
     assert (get(port, "/api/devices/h")[0], get(port, "/", Host="rebound.example")[0]) == (404, 403)
     with socket.socket() as other:

@@ -5,6 +5,17 @@ from .gateway import Gateway, Request, Simulator, device, run, shortest_gap
 from .process import REPO, Rig, free_port, until
 
 __all__ = [
-    "REPO", "Client", "Gateway", "Message", "Mosquitto", "Request", "Rig", "Simulator",
-    "device", "free_port", "run", "shortest_gap", "until",
+    "REPO",
+    "Client",
+    "Gateway",
+    "Message",
+    "Mosquitto",
+    "Request",
+    "Rig",
+    "Simulator",
+    "device",
+    "free_port",
+    "run",
+    "shortest_gap",
+    "until",
 ]

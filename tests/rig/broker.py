@@ -67,7 +67,11 @@ class Client:
         self.messages: list[Message] = []
         self.paho = paho.Client(CallbackAPIVersion.VERSION2, f"test-{uuid.uuid4().hex}", protocol=paho.MQTTv5)
         subscribed = threading.Event()
-        self.paho.on_connect = lambda *_: self.paho.subscribe(topic, 1)
+
+        def subscribe(*_: object) -> None:
+            self.paho.subscribe(topic, 1)
+
+        self.paho.on_connect = subscribe
         self.paho.on_subscribe = lambda *_: subscribed.set()
         self.paho.on_message = self.keep
         if login:
@@ -84,7 +88,7 @@ class Client:
     def keep(self, _client: paho.Client, _data: None, message: paho.MQTTMessage) -> None:
         correlation = getattr(message.properties, "CorrelationData", None)
         topic = message.topic.removeprefix(f"{self.base}/")
-        self.messages.append(Message(topic, message.payload, message.retain, time.time(), correlation))
+        self.messages.append(Message(topic, bytes(message.payload), message.retain, time.time(), correlation))
 
     def on(self, topic: str) -> list[Message]:
         return [message for message in self.messages[:] if message.topic == topic]

@@ -56,7 +56,9 @@ class Simulator:
         self.file = rig.path("record.jsonl")
         options = [] if {"--tcp", "--modbus-tcp"} & set(arguments) else ["--link", rig.path("tty")]
         options += ["--record", self.file] if record else []
-        self.process = rig.start([*BINARY, "simulate", *arguments, *options], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self.process = rig.start(
+            [*BINARY, "simulate", *arguments, *options], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+        )
         self.config = "".join(itertools.takewhile(lambda line: line != "# ready\n", self.process.stdout or []))
         self.port = re.findall(r'port = "(.*)"', self.config)[0]
 

@@ -37,7 +37,9 @@ def crowd(ports: dict[str, int], seconds: float, clients: int = 50) -> list[thre
     """Starts them, on loopback. They end by themselves."""
     kinds = sorted(ports)
     threads = [
-        threading.Thread(target=pester, args=(kinds[n % len(kinds)], ports[kinds[n % len(kinds)]], seconds, n), daemon=True)
+        threading.Thread(
+            target=pester, args=(kinds[n % len(kinds)], ports[kinds[n % len(kinds)]], seconds, n), daemon=True
+        )
         for n in range(clients)
     ]
     for thread in threads:

@@ -13,7 +13,9 @@ from .process import Rig, until
 Words = dict[int, int]
 
 
-def slave(address: int, size: int, holding: Words, inputs: Words | None = None, bits: set[int] | None = None) -> SimDevice:
+def slave(
+    address: int, size: int, holding: Words, inputs: Words | None = None, bits: set[int] | None = None
+) -> SimDevice:
     """Every table has `size` addresses. `bits` are set in both tables of bits."""
 
     def registers(words: Words) -> list[SimData]:

@@ -1,0 +1,100 @@
+#!/usr/bin/env bash
+# Builds Debian packages into dist/.
+#
+#   deploy/build-debs.sh [arm64] [armhf] [amd64]      all three if none is named
+#
+# It uses rustup's standard library for a target where that is installed, and otherwise Debian's compiler.
+# docs/raspberry-pi.md lists what each needs.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+umask 022
+
+fail() {
+    echo "error: $*" >&2
+    exit 1
+}
+
+has_target() {
+    compgen -G "$("$1" --print target-libdir --target "$2" 2>/dev/null)/libstd-*.rlib" >/dev/null
+}
+
+# Sets $binary.
+compile() {
+    local arch=$1 target gnu
+    case $arch in
+    arm64) target=aarch64-unknown-linux-gnu gnu=aarch64-linux-gnu ;;
+    armhf) target=armv7-unknown-linux-gnueabihf gnu=arm-linux-gnueabihf ;;
+    amd64) target=x86_64-unknown-linux-gnu gnu=x86_64-linux-gnu ;;
+    *) fail "$arch is not one of arm64, armhf and amd64" ;;
+    esac
+    if [ "$target" = "$(rustc --print host-tuple)" ]; then
+        cargo build --release --locked
+        binary=$out/release/genset2mqtt
+        return
+    fi
+    command -v "$gnu-gcc" >/dev/null || fail "$arch needs: apt-get install gcc-${gnu//_/-} libc6-dev-$arch-cross"
+    local linker=CARGO_TARGET_${target//-/_}_LINKER
+    if has_target rustc "$target"; then
+        env "${linker^^}=$gnu-gcc" cargo build --release --locked --target "$target"
+        binary=$out/$target/release/genset2mqtt
+    elif has_target /usr/bin/rustc "$target"; then
+        env "${linker^^}=$gnu-gcc" RUSTC=/usr/bin/rustc /usr/bin/cargo build --release --locked --target "$target" --target-dir "$out/debian"
+        binary=$out/debian/$target/release/genset2mqtt
+    else
+        fail "$arch needs: rustup target add $target; or Debian's rustc-web, cargo-web and libstd-rust-web-dev:$arch"
+    fi
+}
+
+package() {
+    local arch=$1 root=$work/$1 glibc
+    cp -a "$work/shared" "$root"
+    install -D "$binary" "$root/usr/bin/genset2mqtt"
+    glibc=$(readelf --version-info "$binary" | grep -o 'GLIBC_2\.[0-9]*' | sort -V | tail -n 1)
+    cat >"$root/DEBIAN/control" <<CONTROL
+Package: genset2mqtt
+Version: $version
+Architecture: $arch
+Maintainer: The genset2mqtt contributors
+Section: net
+Priority: optional
+Installed-Size: $(du -sk "$root" | cut -f1)
+Depends: libc6 (>= ${glibc#GLIBC_}), libgcc-s1, adduser, init-system-helpers
+Recommends: ca-certificates, tzdata
+Suggests: mosquitto
+Description: generator, pump and transfer-switch controllers on MQTT
+ Polls SmartGen and Kutai controllers over RS485, and serves their readings
+ and alarms to MQTT, Home Assistant, BACnet/IP, Modbus TCP and Prometheus.
+CONTROL
+    dpkg-deb --root-owner-group -Zxz --build "$root" "dist/genset2mqtt_${version}_$arch.deb"
+}
+
+out=${CARGO_TARGET_DIR:-target}
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+[ $# -gt 0 ] || set -- arm64 armhf amd64
+mkdir -p dist
+
+# What every package shares is made by this machine's own build.
+cargo build --release --locked
+own=$out/release/genset2mqtt
+version=$("$own" --version | cut -d' ' -f2)
+share=$work/shared/usr/share
+mkdir -p "$share"/{man/man1,bash-completion/completions,zsh/vendor-completions,fish/vendor_completions.d,doc/genset2mqtt}
+"$own" man "$share/man/man1"
+gzip -9n "$share"/man/man1/*
+"$own" completions bash >"$share/bash-completion/completions/genset2mqtt"
+"$own" completions zsh >"$share/zsh/vendor-completions/_genset2mqtt"
+"$own" completions fish >"$share/fish/vendor_completions.d/genset2mqtt.fish"
+cp -r README.md docs "$share/doc/genset2mqtt"
+install -m 644 LICENSE "$share/doc/genset2mqtt/copyright"
+install -D -m 644 -t "$share/doc/genset2mqtt/deploy" deploy/*.{acl,json,yaml}
+install -D -m 644 -t "$share/doc/genset2mqtt/config" config/*.toml
+install -D -m 644 config/genset2mqtt.toml "$work/shared/etc/genset2mqtt/config.toml"
+install -D -m 644 -t "$work/shared/lib/systemd/system" systemd/genset2mqtt.service
+install -D -t "$work/shared/DEBIAN" deploy/debian/*
+echo /etc/genset2mqtt/config.toml >"$work/shared/DEBIAN/conffiles"
+
+for arch; do
+    compile "$arch"
+    package "$arch"
+done
