@@ -17,8 +17,11 @@ use crate::time::{Clock, Mono};
 
 /// The largest packet taken from a broker.
 pub(super) const MAX_PACKET: usize = 64 * 1024;
+const CONNACK: u8 = 2;
 const PUBLISH: u8 = 3;
 const PINGREQ: u8 = 12;
+/// PUBLISH, PUBACK, SUBACK, PINGRESP and DISCONNECT. rumqttc can panic on others, such as a second CONNACK.
+const ONCE_CONNECTED: [u8; 5] = [PUBLISH, 4, 9, 13, 14];
 
 pub(super) struct Guard<'a> {
     pub(super) v5: bool,
@@ -66,8 +69,12 @@ impl Guard<'_> {
         mut from: impl AsyncBufRead + Unpin,
         mut to: impl AsyncWrite + Unpin,
     ) -> io::Result<io::Error> {
+        let mut expected = &[CONNACK][..];
         loop {
             let (first, length) = (from.read_u8().await?, read_length(&mut from).await?);
+            if !std::mem::replace(&mut expected, &ONCE_CONNECTED).contains(&(first >> 4)) {
+                return Ok(io::Error::other("it does not speak MQTT"));
+            }
             let mut body = Vec::new();
             if length <= MAX_PACKET {
                 pass(&mut from, &mut body, length).await?;
