@@ -49,7 +49,8 @@ package() {
     local arch=$1 root=$work/$1 glibc
     cp -a "$work/shared" "$root"
     install -D "$binary" "$root/usr/bin/genset2mqtt"
-    glibc=$(readelf --version-info "$binary" | grep -o 'GLIBC_2\.[0-9]*' | sort -V | tail -n 1)
+    # Packed relocations came with glibc 2.36.
+    glibc=$(readelf --version-info "$binary" | sed s/GLIBC_ABI_DT_RELR/GLIBC_2.36/ | grep -o 'GLIBC_2\.[0-9]*' | sort -V | tail -n 1)
     cat >"$root/DEBIAN/control" <<CONTROL
 Package: genset2mqtt
 Version: $version

@@ -1,0 +1,94 @@
+"""Rewrites .cargo/hot-code.txt: patterns for the functions that a gateway with only MQTT runs. It needs valgrind.
+
+The linker keeps those functions together, so that the rest of the binary is never paged in. A stale list costs only
+memory. Run this when the benchmark's memory figure has grown.
+"""
+
+import collections
+import os
+import re
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from rig import REPO, Client, Gateway, Mosquitto, Rig, Simulator, device
+from rig.gateway import BINARY
+
+MODELS = ["smartgen-fpc915", "smartgen-fpc915", "smartgen-hsc941", "kutai-gcu-5k", "kutai-btb-ats-nfpa"]
+# The unused bytes that one pattern may take in. More makes the list shorter, and the resident code larger.
+SLACK = 300
+# In a v0 symbol: a crate's hash or a back-reference, which both vary between builds; an index; a name's length.
+TOKEN = re.compile(r"(?P<varies>Cs|B)[0-9A-Za-z]*_|[sLG][0-9A-Za-z]*_|(?P<length>[1-9][0-9]*)_?|.")
+# A symbol's parts, its size, and whether it ran.
+Function = tuple[list[str], int, bool]
+
+
+def exercise(binary: Path) -> set[str]:
+    with Rig() as rig:
+        BINARY[:] = [str(binary)]
+        broker, sim, calls = Mosquitto(rig), Simulator(rig, *MODELS, "--baud", 9600), rig.path("calls")
+        client = Client(rig, broker.port)
+        BINARY[:0] = ["valgrind", "--tool=callgrind", "--demangle=no", f"--callgrind-out-file={calls}"]
+        devices = [device(f"d{n}", model, n, interval="5s", control="operate") for n, model in enumerate(MODELS, 1)]
+        gateway = Gateway(rig, broker.url, sim.bus(extra="baud = 9600") + "".join(devices))
+        client.wait("d1/telemetry")
+        for action in ["press 1 start", "silence 2 on", "mains 5 off", "alarm 1 overspeed_warning on", "silence 2 off"]:
+            sim.tell(action)
+            time.sleep(8)
+        for flip in range(150):
+            sim.tell(f"alarm {flip % 3 + 1} low_battery_voltage_warning {'off' if flip % 6 > 2 else 'on'}")
+            time.sleep(0.3)
+        for request in ["d1/command/mute", "d1/command/stop", "d3/command/start"]:
+            client.ask(request)
+        time.sleep(10)
+        gateway.stop()
+        return set(re.findall(r"^c?fn=\(\d+\) ([^\s']+)", calls.read_text(), re.MULTILINE))
+
+
+def parts(symbol: str) -> Iterator[str]:
+    """A star could skip any distance, so it stands only for later hashes. build.rs allows for a shorter first one."""
+    at, crate = 0, "Cs???????????_"
+    while token := TOKEN.match(symbol, at):
+        at = token.end() + int(token["length"] or 0)
+        if token["varies"] == "Cs":
+            yield crate
+            crate = "Cs*_"
+        else:
+            yield "B" + "?" * (len(token[0]) - 2) + "_" if token["varies"] else symbol[token.start() : at]
+
+
+def patterns(functions: list[Function], depth: int = 0) -> Iterator[str]:
+    """The shortest prefixes that take in all that ran, and little else. `functions` share `depth` parts."""
+    if not any(ran for _, _, ran in functions):
+        return
+    prefix = "".join(functions[0][0][:depth])
+    if len(functions[0][0]) < depth:
+        yield prefix
+    elif sum(size for _, size, ran in functions if not ran) <= SLACK and len(prefix) > 5:
+        yield prefix + "*"
+    else:
+        branches = collections.defaultdict[str, list[Function]](list)
+        for function in functions:
+            branches["".join(function[0][depth : depth + 1])].append(function)
+        for _, branch in sorted(branches.items()):
+            yield from patterns(branch, depth + 1)
+
+
+def main() -> None:
+    target = REPO / "target/symbols"
+    build = ["cargo", "build", "--release", "--target-dir", str(target)]
+    subprocess.run(build, cwd=REPO, env=os.environ | {"CARGO_PROFILE_RELEASE_STRIP": "false"}, check=True)
+    write(target / "release/genset2mqtt")
+
+
+def write(binary: Path) -> None:
+    ran = exercise(binary)
+    rows = [row.split() for row in subprocess.check_output(["nm", "--print-size", binary], text=True).splitlines()]
+    code = [(row[3], int(row[1], 16)) for row in rows if len(row) == 4 and row[2] in "tTW"]
+    functions = [(list(parts(name)) if name.startswith("_R") else list(name), size, name in ran) for name, size in code]
+    (REPO / ".cargo/hot-code.txt").write_text("".join(f"{pattern}\n" for pattern in patterns(functions)))
+
+
+if __name__ == "__main__":
+    main()
