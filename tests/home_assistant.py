@@ -19,7 +19,7 @@ from homeassistant import bootstrap, config_entries, const, core, loader
 from homeassistant.helpers import entity_registry, issue_registry
 from homeassistant.setup import async_setup_component
 
-from rig import REPO, Gateway, Mosquitto, Rig, Simulator, device
+from rig import REPO, Client, Gateway, Mosquitto, Rig, Simulator, device
 
 MODELS = sorted(path.stem for path in (REPO / "config/profiles").glob("*.toml"))
 NAMES = [model.split("-", 1)[1].replace("-", "_") for model in MODELS]
@@ -207,6 +207,7 @@ async def prove(rig: Rig, home: Home) -> None:
     total = len(home.registry.entities)
     for entity in [entity for entity in home.registry.entities.values() if entity.disabled]:
         home.registry.async_update_entity(entity.entity_id, disabled_by=None)
+    births = Client(rig, broker.port, base="homeassistant", topic="homeassistant/status")
     await home.hass.config_entries.async_reload(home.entry.entry_id)
     await home.until(
         lambda: [entity for entity in home.registry.entities if home.state(entity) in (None, "unavailable")][:5], []
@@ -226,8 +227,9 @@ async def prove(rig: Rig, home: Home) -> None:
     await home.until(lambda: [each for each in home.registry.entities if "fpc615" in each or "number." in each][:5], [])
     assert warnings.seen == [] and not issue_registry.async_get(home.hass).issues, warnings.seen[:10]
 
-    # Home Assistant sends its birth message a few seconds after it connects.
-    await asyncio.sleep(8)
+    # Home Assistant logs an error of its own if its broker goes before its birth message has.
+    await home.until(lambda: [message.payload for message in births.on("status")][-1:], [b"online"])
+    await asyncio.sleep(1)
     broker.stop()
     await home.shows({"sensor.fpc915_battery_voltage": "unavailable"})
     broker.start()

@@ -18,8 +18,12 @@ from rig.gateway import BINARY
 MODELS = ["smartgen-fpc915", "smartgen-fpc915", "smartgen-hsc941", "kutai-gcu-5k", "kutai-btb-ats-nfpa"]
 # The unused bytes that one pattern may take in. More makes the list shorter, and the resident code larger.
 SLACK = 300
+# Identical small functions are merged under one of their names, and another build may choose another. So a family of
+# small ones is taken whole; and our own code loosely, as it changes most.
+SMALL, SLACK_IF_SMALL, SLACK_IF_OURS = 280, 8000, 1500
 # In a v0 symbol: a crate's hash or a back-reference, which both vary between builds; an index; a name's length.
 TOKEN = re.compile(r"(?P<varies>Cs|B)[0-9A-Za-z]*_|[sLG][0-9A-Za-z]*_|(?P<length>[1-9][0-9]*)_?|.")
+INSTANTIATED_IN = re.compile(r"(?<=\w{20})(Cs[0-9A-Za-z]+_[0-9]+[a-z][a-z0-9_]*|B[0-9A-Za-z]*_)(\.[0-9]+)?$")
 # A symbol's parts, its size, and whether it ran.
 Function = tuple[list[str], int, bool]
 
@@ -48,7 +52,7 @@ def exercise(binary: Path) -> set[str]:
 
 def parts(symbol: str) -> Iterator[str]:
     """A star could skip any distance, so it stands only for later hashes. build.rs allows for a shorter first one."""
-    at, crate = 0, "Cs???????????_"
+    at, crate, symbol = 0, "Cs???????????_", INSTANTIATED_IN.sub("", symbol)
     while token := TOKEN.match(symbol, at):
         at = token.end() + int(token["length"] or 0)
         if token["varies"] == "Cs":
@@ -58,14 +62,19 @@ def parts(symbol: str) -> Iterator[str]:
             yield "B" + "?" * (len(token[0]) - 2) + "_" if token["varies"] else symbol[token.start() : at]
 
 
+def is_close_enough(prefix: str, functions: list[Function]) -> bool:
+    unused = sum(size for _, size, ran in functions if not ran)
+    if all(size <= SMALL for _, size, _ in functions):
+        return unused <= SLACK_IF_SMALL
+    return unused <= (SLACK_IF_OURS if "genset2mqtt" in prefix else SLACK)
+
+
 def patterns(functions: list[Function], depth: int = 0) -> Iterator[str]:
     """The shortest prefixes that take in all that ran, and little else. `functions` share `depth` parts."""
     if not any(ran for _, _, ran in functions):
         return
     prefix = "".join(functions[0][0][:depth])
-    if len(functions[0][0]) < depth:
-        yield prefix
-    elif sum(size for _, size, ran in functions if not ran) <= SLACK and len(prefix) > 5:
+    if len(functions[0][0]) < depth or (len(prefix) > 5 and is_close_enough(prefix, functions)):
         yield prefix + "*"
     else:
         branches = collections.defaultdict[str, list[Function]](list)

@@ -66,6 +66,8 @@ impl Metrics {
             .chain(point.counter.then_some("total"))
             .collect::<Vec<_>>()
             .join("_");
+        // Prometheus's conventions take a lone `b` for bytes, so the letters of a pair join the word before.
+        let name = name.replace("_a_", "a_").replace("_b_", "b_");
         let help = format!("The controller's {}.", point.id);
         match value {
             Value::Bool(flag) => self.add(&name, &help, &[("device", device)], f64::from(*flag)),
