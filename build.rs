@@ -54,6 +54,11 @@ fn lay_out(hot: &Path, out: &Path) -> Result<()> {
     if links(&order, out)? {
         println!("cargo::rustc-link-arg-bins={order}");
     }
+    // Changing the profile's `strip` would change the symbols too.
+    println!("cargo::rerun-if-env-changed=KEEP_SYMBOLS");
+    if env::var_os("KEEP_SYMBOLS").is_some() {
+        println!("cargo::rustc-link-arg-bins=-Wl,--strip-debug");
+    }
     // An older loader ignores them and crashes, which only running the result can show.
     let pack = "-Wl,-z,pack-relative-relocs";
     let runs = || Command::new(out.join("probe")).output().is_ok_and(|output| output.status.success());

@@ -1,7 +1,7 @@
 """Rewrites .cargo/hot-code.txt: patterns for the functions that a gateway with only MQTT runs. It needs valgrind.
 
 The linker keeps those functions together, so that the rest of the binary is never paged in. A stale list costs only
-memory. Run this when the benchmark's memory figure has grown.
+memory. Run this before a release.
 """
 
 import collections
@@ -17,10 +17,10 @@ from rig.gateway import BINARY
 
 MODELS = ["smartgen-fpc915", "smartgen-fpc915", "smartgen-hsc941", "kutai-gcu-5k", "kutai-btb-ats-nfpa"]
 # The unused bytes that one pattern may take in. More makes the list shorter, and the resident code larger.
-SLACK = 300
+SLACK = 200
 # Identical small functions are merged under one of their names, and another build may choose another. So a family of
 # small ones is taken whole; and our own code loosely, as it changes most.
-SMALL, SLACK_IF_SMALL, SLACK_IF_OURS = 280, 8000, 1500
+SMALL, SLACK_IF_SMALL, SLACK_IF_OURS = 280, 2000, 800
 # In a v0 symbol: a crate's hash or a back-reference, which both vary between builds; an index; a name's length.
 TOKEN = re.compile(r"(?P<varies>Cs|B)[0-9A-Za-z]*_|[sLG][0-9A-Za-z]*_|(?P<length>[1-9][0-9]*)_?|.")
 INSTANTIATED_IN = re.compile(r"(?<=\w{20})(Cs[0-9A-Za-z]+_[0-9]+[a-z][a-z0-9_]*|B[0-9A-Za-z]*_)(\.[0-9]+)?$")
@@ -85,13 +85,8 @@ def patterns(functions: list[Function], depth: int = 0) -> Iterator[str]:
 
 
 def main() -> None:
-    target = REPO / "target/symbols"
-    build = ["cargo", "build", "--release", "--target-dir", str(target)]
-    subprocess.run(build, cwd=REPO, env=os.environ | {"CARGO_PROFILE_RELEASE_STRIP": "false"}, check=True)
-    write(target / "release/genset2mqtt")
-
-
-def write(binary: Path) -> None:
+    subprocess.run(["cargo", "build", "--release"], cwd=REPO, env=os.environ | {"KEEP_SYMBOLS": "1"}, check=True)
+    binary = REPO / "target/release/genset2mqtt"
     ran = exercise(binary)
     rows = [row.split() for row in subprocess.check_output(["nm", "--print-size", binary], text=True).splitlines()]
     code = [(row[3], int(row[1], 16)) for row in rows if len(row) == 4 and row[2] in "tTW"]
