@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from benchmark import Line, flip, warnings
 from rig import REPO, Client, Gateway, Mosquitto, Rig, Simulator, device
 from rig.gateway import BINARY
 
@@ -32,7 +33,7 @@ def exercise(binary: Path) -> set[str]:
     with Rig() as rig:
         BINARY[:] = [str(binary)]
         broker, sim, calls = Mosquitto(rig), Simulator(rig, *MODELS, "--baud", 9600), rig.path("calls")
-        client = Client(rig, broker.port)
+        client, bits = Client(rig, broker.port), warnings(rig)
         BINARY[:0] = ["valgrind", "--tool=callgrind", "--demangle=no", f"--callgrind-out-file={calls}"]
         devices = [device(f"d{n}", model, n, interval="5s", control="operate") for n, model in enumerate(MODELS, 1)]
         gateway = Gateway(rig, broker.url, sim.bus(extra="baud = 9600") + "".join(devices))
@@ -40,9 +41,8 @@ def exercise(binary: Path) -> set[str]:
         for action in ["press 1 start", "silence 2 on", "mains 5 off", "alarm 1 overspeed_warning on", "silence 2 off"]:
             sim.tell(action)
             time.sleep(8)
-        for flip in range(150):
-            sim.tell(f"alarm {flip % 3 + 1} low_battery_voltage_warning {'off' if flip % 6 > 2 else 'on'}")
-            time.sleep(0.3)
+        # Enough alarms to sort, and enough events to grow the journal's trees.
+        flip([sim], Line("pumps", 2), bits, 120)
         for request in ["d1/command/mute", "d1/command/stop", "d3/command/start"]:
             client.ask(request)
         time.sleep(10)
