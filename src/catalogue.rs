@@ -12,6 +12,7 @@ words! {
 }
 
 #[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "bacnet"), expect(dead_code, reason = "only BACnet looks a reading up by its index"))]
 pub(crate) enum Subject<'a> {
     Online,
     Severity,
