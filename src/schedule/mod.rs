@@ -25,7 +25,7 @@ use crate::time::{Mono, Now, Stamp, ms, secs};
 /// Misses in a row that make a slave offline, or one block's values stale.
 const MISSES: u8 = 3;
 /// The most of a line that telemetry and slow data may take from the alarms.
-const BACKGROUND_SHARE: f64 = 0.5;
+const BACKGROUND_SHARE: f64 = 0.47;
 const MAX_SLOW_STRETCH: f64 = 3.0;
 /// Requests to one slave after which its alarms are read, however many commands wait.
 const MAX_STREAK: u8 = 4;
