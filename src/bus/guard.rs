@@ -1,26 +1,24 @@
 //! The line guard: keeps the silence between frames, and lets through only the checked reply to the request at hand.
-//!
-//! tokio-modbus encodes requests and decodes replies, but never touches the line. By itself it would take a late
-//! reply for the next one, and an adapter's echo for a write's acknowledgement.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::{sleep_until, timeout_at};
-use tokio_modbus::client::Client;
 use tracing::trace;
 
+use super::codec::Codec;
+use super::habit::Habit;
 use super::matcher::{Expected, Matcher};
 use super::transport::{self, Opened};
 use crate::config::{LineSpec, Port};
-use crate::modbus::{Address, Exchange, Fault, Hex, Reply, Request, Table, rtu_frame, rtu_pdu, tcp_frame};
+use crate::modbus::{Address, Exchange, Fault, Hex, Request, rtu_frame, rtu_pdu, tcp_frame};
 use crate::time::{Clock, Mono, ms, secs};
 
 /// The quiet that ends a frame which nobody is waiting for. USB adapters deliver in pieces, 20 ms apart or so.
 const SETTLE: Duration = ms(40);
 /// How long a line may babble before a request is given up.
 const MAX_BABBLE: Duration = ms(700);
+/// Added to a sleep through a reply, so that its last byte has got through the driver.
+const SLACK: Duration = Duration::from_micros(300);
 
 /// What came that was not asked for.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -33,12 +31,14 @@ pub(crate) struct Extras {
 pub(crate) struct Guard {
     port: Opened,
     pub(crate) line: LineSpec,
-    clock: Clock,
+    pub(super) clock: Clock,
+    codec: Option<Codec>,
     /// When a byte last passed, either way.
     last_byte: Mono,
     transaction: u16,
     /// The slaves that owe a reply.
     overdue: BTreeSet<u8>,
+    habits: BTreeMap<u8, Habit>,
     /// Whether the last answered read was echoed. Once true it stays so, as one echo may be garbled.
     pub(crate) echoed: Option<bool>,
     pub(crate) extras: Extras,
@@ -61,9 +61,11 @@ impl Guard {
             port,
             line,
             clock,
+            codec: None,
             last_byte,
             transaction: 0,
             overdue: BTreeSet::new(),
+            habits: BTreeMap::new(),
             echoed: None,
             extras,
             heard: Vec::new(),
@@ -73,72 +75,45 @@ impl Guard {
     /// Sends `request` once, unless that cannot be done by `deadline`.
     pub(crate) async fn exchange(&mut self, address: Address, request: &Request, deadline: Mono) -> Exchange {
         let mut exchange = Exchange { sent: self.clock.mono(), answered: None, result: Err(Fault::Timeout) };
-        let result = match standard(request) {
-            Some(standard) => self
-                .through_library(address, standard, deadline, &mut exchange)
-                .await
-                .and_then(|response| reply(request, response)),
-            None => self.by_hand(address, request, deadline, &mut exchange).await,
+        // After a fault the library's client is in an unknown state, so it is kept only after a success.
+        let mut codec = self.codec.take().unwrap_or_default();
+        let result = async {
+            let call = codec.begin(address, request).ok_or_else(|| port_fault("the request is no frame", false))?;
+            let reply = self.transact(address.get(), &call.frame, deadline, &mut exchange).await?;
+            call.finish(&reply)
         };
+        let result = result.await;
+        self.codec = result.is_ok().then_some(codec);
         Exchange { result, ..exchange }
     }
 
-    /// Runs one call of a fresh tokio-modbus client, which is shown nothing but the checked reply.
-    async fn through_library(
-        &mut self,
-        address: Address,
-        request: tokio_modbus::Request<'_>,
-        deadline: Mono,
-        exchange: &mut Exchange,
-    ) -> Result<tokio_modbus::Response, Fault> {
-        let (near, mut far) = tokio::io::duplex(512);
-        let mut client = tokio_modbus::client::rtu::attach_slave(near, tokio_modbus::Slave(address.get()));
-        let relay = async move {
-            let mut frame = [0; 256];
-            let length = far.read(&mut frame).await.map_err(|error| port_fault(error, false))?;
-            let reply = self.transact(&frame[..length], deadline, exchange).await?;
-            far.write_all(&reply).await.map_err(|error| port_fault(error, true))
-        };
-        let (response, relayed) = tokio::join!(async move { client.call(request).await }, relay);
-        relayed?;
-        response.ok().and_then(Result::ok).ok_or(Fault::Foreign)
-    }
-
-    async fn by_hand(
-        &mut self,
-        address: Address,
-        request: &Request,
-        deadline: Mono,
-        exchange: &mut Exchange,
-    ) -> Result<Reply, Fault> {
-        let pdu = match request {
-            Request::WriteCoil { address, value } => [&[5], &address.to_be_bytes()[..], &value.to_be_bytes()].concat(),
-            _ => vec![0x11],
-        };
-        let frame = self.transact(&rtu_frame(address.get(), &pdu), deadline, exchange).await?;
-        let payload = rtu_pdu(&frame).and_then(|pdu| pdu.get(2..)).unwrap_or_default();
-        Ok(if request.is_write() { Reply::Written } else { Reply::Identity(payload.to_vec()) })
-    }
-
     /// Puts an RTU frame on the line, and gives the checked RTU frame that answers it.
-    async fn transact(&mut self, request: &[u8], deadline: Mono, exchange: &mut Exchange) -> Result<Vec<u8>, Fault> {
-        let (&address, pdu) =
-            request.first().zip(rtu_pdu(request)).ok_or(port_fault("the request is no frame", false))?;
+    async fn transact(
+        &mut self,
+        address: u8,
+        request: &[u8],
+        deadline: Mono,
+        exchange: &mut Exchange,
+    ) -> Result<Vec<u8>, Fault> {
         self.await_silence().await?;
         if self.clock.mono() > deadline {
             return Err(Fault::Busy);
         }
         let is_tcp = matches!(self.line.port, Port::ModbusTcp(_));
         self.transaction = self.transaction.wrapping_add(1);
-        let frame = if is_tcp { tcp_frame(self.transaction, address, pdu) } else { request.to_vec() };
-        trace!("{} > {}", self.line.port, Hex(&frame));
-        let written = tokio::time::timeout(secs(1), self.port.stream.write_all(&frame)).await;
+        let wrapped = is_tcp.then(|| tcp_frame(self.transaction, address, rtu_pdu(request).unwrap_or_default()));
+        let frame = wrapped.as_deref().unwrap_or(request);
+        trace!("{} > {}", self.line.port, Hex(frame));
+        let written = self.port.write(frame).await;
         exchange.sent = self.clock.mono();
-        written.map_err(|_| port_fault("the port takes no data", true))?.map_err(|error| port_fault(error, true))?;
+        written.map_err(|error| port_fault(error, true))?;
         self.last_byte = exchange.sent + self.line.wire.time(request.len());
         self.heard.clear();
-        let result =
-            if is_tcp { self.receive_tcp(request, exchange).await } else { self.receive_rtu(request, exchange).await };
+        let result = if is_tcp {
+            self.receive_tcp(request, exchange).await
+        } else {
+            self.receive_rtu(address, request, exchange).await
+        };
         if !self.heard.is_empty() {
             trace!("{} < {}", self.line.port, Hex(&self.heard));
         }
@@ -154,16 +129,20 @@ impl Guard {
 
     /// Some bytes, or none if `until` comes first.
     async fn receive<'a>(&mut self, buffer: &'a mut [u8], until: Mono, sent: bool) -> Result<&'a [u8], Fault> {
-        match timeout_at(self.clock.instant(until), self.port.stream.read(buffer)).await {
-            Err(_) => Ok(&[]),
+        match self.port.read(buffer, self.clock.instant(until)).await {
+            Ok(None) => Ok(&[]),
             // An unplugged adapter reads as empty for ever.
-            Ok(Ok(0)) => Err(port_fault("it was closed or unplugged", sent)),
-            Ok(Ok(count)) => {
+            Ok(Some(0)) => Err(port_fault("it was closed or unplugged", sent)),
+            Ok(Some(count)) => {
                 self.last_byte = self.clock.mono();
                 Ok(&buffer[..count])
             }
-            Ok(Err(error)) => Err(port_fault(error, sent)),
+            Err(error) => Err(port_fault(error, sent)),
         }
+    }
+
+    async fn sleep_until(&mut self, until: Mono, sent: bool) -> Result<(), Fault> {
+        self.port.sleep_until(self.clock.instant(until)).await.map_err(|error| port_fault(error, sent))
     }
 
     /// Waits for the silence between frames, and throws away whatever comes meanwhile.
@@ -171,6 +150,7 @@ impl Guard {
         let mut quiet =
             if matches!(self.line.port, Port::ModbusTcp(_)) { Duration::ZERO } else { self.line.wire.silence() };
         let (mut buffer, mut count, give_up) = ([0; 256], 0, self.clock.mono() + MAX_BABBLE);
+        self.sleep_until(self.last_byte + quiet, false).await?;
         let result = loop {
             let bytes = self.receive(&mut buffer, self.last_byte + quiet, false).await?;
             if bytes.is_empty() {
@@ -203,34 +183,33 @@ impl Guard {
         *if self.overdue.contains(&address) { &mut self.extras.late } else { &mut self.extras.foreign } += 1;
     }
 
-    async fn receive_rtu(&mut self, request: &[u8], exchange: &mut Exchange) -> Result<Vec<u8>, Fault> {
+    async fn receive_rtu(&mut self, address: u8, request: &[u8], exchange: &mut Exchange) -> Result<Vec<u8>, Fault> {
         let mut matcher = Matcher::new(request, self.line.echo || self.echoed == Some(true));
-        let first_byte = self.last_byte + self.line.timeout;
-        let latest = first_byte + self.line.wire.time(512) + secs(1);
-        let (mut buffer, mut until) = ([0; 288], first_byte);
-        let result = loop {
-            let bytes = self.receive(&mut buffer, until.min(latest), true).await?;
-            if bytes.is_empty() || matcher.is_full() {
-                break Err(matcher.fault());
+        let asked = self.last_byte;
+        let on_wire = matcher.length().filter(|_| self.is_serial()).map(|length| self.line.wire.time(length));
+        let nap = on_wire.and_then(|on_wire| Some((on_wire, self.habits.entry(address).or_default().take_nap()?)));
+        let mut reply = None;
+        if let Some((on_wire, lag)) = nap {
+            self.sleep_until(asked + on_wire + lag, true).await?;
+            reply = matcher.push(self.receive(&mut [0; 288], asked, true).await?).map(<[u8]>::to_vec);
+            if let Some(reply) = &reply {
+                // It cannot have begun any later.
+                exchange.answered = Some(self.last_byte.saturating_sub(self.line.wire.time(reply.len())));
             }
-            let reply = matcher.push(bytes).map(<[u8]>::to_vec);
-            if reply.is_some() || matcher.seen.any_reply() {
-                exchange.answered.get_or_insert(self.last_byte);
-            }
-            if let Some(reply) = reply {
-                break Ok(reply);
-            }
-            // The rest cannot come sooner than the wire carries it, so it is slept through.
-            if let (Some(lacking), Port::Serial(_)) = (matcher.seen.lacking, &self.line.port) {
-                sleep_until(self.clock.instant(self.last_byte + self.line.wire.time(lacking))).await;
-            }
-            until = match &matcher.seen {
-                seen if seen.lacking.is_some() => self.last_byte + self.line.timeout.max(SETTLE),
-                // Noise is most likely the reply itself, so once it stops there is no use in waiting out the time-out.
-                seen if seen.any_reply() => self.last_byte + SETTLE * 2 + self.line.wire.time(32),
-                _ => first_byte.max(self.last_byte + SETTLE),
-            };
+        }
+        let missed = reply.is_none();
+        let result = match reply {
+            Some(reply) => Ok(reply),
+            None => self.watch(&mut matcher, asked, exchange).await,
         };
+        if let Some(on_wire) = on_wire {
+            let lag = self.last_byte.checked_sub(asked + on_wire).filter(|_| result.is_ok());
+            match self.habits.entry(address).or_default() {
+                habit if nap.is_none() => habit.watched(lag),
+                habit if missed => habit.missed(),
+                _ => {}
+            }
+        }
         matcher.seen.others.iter().for_each(|address| self.count_other(*address));
         let is_read = !Expected::of(request).is(request);
         if is_read && (matcher.seen.echo || (result.is_ok() && self.echoed.is_none())) {
@@ -238,6 +217,44 @@ impl Guard {
         }
         self.heard.extend(matcher.bytes());
         result
+    }
+
+    fn is_serial(&self) -> bool {
+        matches!(self.line.port, Port::Serial(_))
+    }
+
+    /// Takes bytes as they come, until the reply to the request that ended at `asked` is whole or cannot be.
+    async fn watch(&mut self, matcher: &mut Matcher, asked: Mono, exchange: &mut Exchange) -> Result<Vec<u8>, Fault> {
+        let first_byte = asked + self.line.timeout;
+        let latest = first_byte + self.line.wire.time(512) + secs(1);
+        let (mut buffer, mut slept) = ([0; 288], false);
+        loop {
+            let until = match &matcher.seen {
+                _ if matcher.bytes().is_empty() => first_byte,
+                seen if seen.lacking.is_some() => self.last_byte + self.line.timeout.max(SETTLE),
+                // Noise is most likely the reply itself, so once it stops there is no use in waiting out the time-out.
+                seen if seen.any_reply() => self.last_byte + SETTLE * 2 + self.line.wire.time(32),
+                _ => first_byte.max(self.last_byte + SETTLE),
+            };
+            let bytes = self.receive(&mut buffer, until.min(latest), true).await?;
+            if bytes.is_empty() || matcher.is_full() {
+                return Err(matcher.fault());
+            }
+            let reply = matcher.push(bytes).map(<[u8]>::to_vec);
+            if reply.is_some() || matcher.seen.any_reply() {
+                exchange.answered.get_or_insert(self.last_byte);
+            }
+            if let Some(reply) = reply {
+                return Ok(reply);
+            }
+            // The rest cannot come sooner than the wire carries it, so it is slept through. Bytes that came during a
+            // sleep may have waited, and say nothing of when the rest is due.
+            let lacking = matcher.seen.lacking.filter(|_| self.is_serial() && !slept);
+            slept = lacking.is_some();
+            if let Some(lacking) = lacking {
+                self.sleep_until(self.last_byte + self.line.wire.time(lacking) + SLACK, true).await?;
+            }
+        }
     }
 
     async fn receive_tcp(&mut self, request: &[u8], exchange: &mut Exchange) -> Result<Vec<u8>, Fault> {
@@ -272,39 +289,5 @@ impl Guard {
             }
             self.heard.extend(bytes);
         }
-    }
-}
-
-/// The request in tokio-modbus's terms, if it can both send it and read the reply.
-fn standard(request: &Request) -> Option<tokio_modbus::Request<'_>> {
-    use tokio_modbus::Request as Standard;
-    Some(match *request {
-        Request::Read(span) => {
-            let read = match span.table {
-                Table::Coil => Standard::ReadCoils,
-                Table::Discrete => Standard::ReadDiscreteInputs,
-                Table::Holding => Standard::ReadHoldingRegisters,
-                Table::Input => Standard::ReadInputRegisters,
-            };
-            read(span.first, span.count() as u16)
-        }
-        Request::WriteCoil { address, value: value @ (0 | 0xFF00) } => Standard::WriteSingleCoil(address, value != 0),
-        Request::WriteRegister { address, value } => Standard::WriteSingleRegister(address, value),
-        Request::WriteRegisters { first, ref values } => Standard::WriteMultipleRegisters(first, values.into()),
-        Request::WriteCoil { .. } | Request::Identify => return None,
-    })
-}
-
-fn reply(request: &Request, response: tokio_modbus::Response) -> Result<Reply, Fault> {
-    use tokio_modbus::Response;
-    match (request, response) {
-        (Request::Read(span), Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits)) => {
-            Ok(Reply::Words(bits.into_iter().take(span.count()).map(u16::from).collect()))
-        }
-        (Request::Read(_), Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words)) => {
-            Ok(Reply::Words(words))
-        }
-        (request, _) if request.is_write() => Ok(Reply::Written),
-        _ => Err(Fault::Foreign),
     }
 }

@@ -65,13 +65,13 @@ impl Line {
     }
 
     pub(crate) fn next(&mut self, now: Now) -> Step {
-        let mut ranks = [None; crate::config::MAX_PER_BUS];
+        let mut ranks = Vec::new();
         for (at, device) in self.devices.iter_mut().enumerate().filter(|(_, device)| device.next_deadline().is_some()) {
             let (rank, reads) = device.advance(now);
-            ranks[at] = rank;
+            ranks.extend(rank.map(|rank| (rank, at)));
             self.schedule.hurry(at, &reads);
         }
-        let (device, job) = match self.schedule.next(now.mono, |at| ranks[at]) {
+        let (device, job) = match self.schedule.next(now.mono, &ranks) {
             Next::Ask(device, job) => (device, job),
             Next::Wait(until) => {
                 return Step::Wait(self.devices.iter().filter_map(Device::next_deadline).fold(until, Mono::min));

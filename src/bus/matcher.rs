@@ -113,6 +113,11 @@ impl Matcher {
         &self.bytes
     }
 
+    /// Of the reply, if the request tells it.
+    pub(super) fn length(&self) -> Option<usize> {
+        self.expected.length
+    }
+
     pub(super) fn is_full(&self) -> bool {
         self.bytes.len() >= MAX_BYTES
     }

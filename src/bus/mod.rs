@@ -1,6 +1,8 @@
 //! One RS485 line or socket: its transports, its guard, and the task that drives it.
 
+mod codec;
 mod guard;
+mod habit;
 mod health;
 mod line;
 mod matcher;
@@ -8,6 +10,7 @@ mod serial;
 mod task;
 #[cfg(test)]
 pub(crate) mod tests;
+mod timer;
 mod transport;
 
 pub(crate) use self::guard::{Extras, Guard};

@@ -3,68 +3,57 @@
 //! A port that is always watched wakes the process for every few bytes of every reply, which would be most of the
 //! gateway's work. This one lets the guard sleep through a reply whose length it knows.
 
+use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::fd::{AsRawFd, RawFd};
-use std::pin::Pin;
-use std::task::{Context, Poll, ready};
+use std::os::fd::{AsRawFd, BorrowedFd};
 
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use tokio::io::{AsyncRead, AsyncWrite, Interest, ReadBuf};
+use tokio::time::Instant;
 
-/// `P` has a time-out of zero, so none of its calls block.
-pub(super) struct Serial<P> {
-    /// Before `port`, so that it is dropped first.
-    watch: Option<AsyncFd<RawFd>>,
-    port: P,
+use super::timer::Timer;
+
+pub(super) struct Serial {
+    /// The same port. The library's own reads and writes would each cost a second system call.
+    file: File,
+    pub(super) timer: Timer,
+    /// Holds the lock that keeps a second master out.
+    _port: Box<dyn Send>,
 }
 
-impl<P> Serial<P> {
-    pub(super) fn new(port: P) -> Self {
-        Self { watch: None, port }
+impl Serial {
+    pub(super) fn new(port: impl AsRawFd + Send + 'static) -> io::Result<Self> {
+        #[allow(unsafe_code, reason = "the library gives only a raw descriptor")]
+        // SAFETY: `port` keeps the descriptor open for the length of the borrow.
+        let file = File::from(unsafe { BorrowedFd::borrow_raw(port.as_raw_fd()) }.try_clone_to_owned()?);
+        fcntl(&file, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+        Ok(Self { file, timer: Timer::new()?, _port: Box::new(port) })
     }
-}
 
-impl<P: Read + AsRawFd + Unpin> AsyncRead for Serial<P> {
-    fn poll_read(self: Pin<&mut Self>, context: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
-        let Self { watch, port } = self.get_mut();
+    /// `None` if nothing has come by `until`.
+    pub(super) async fn read(&mut self, buffer: &mut [u8], until: Instant) -> io::Result<Option<usize>> {
         loop {
-            let mut readiness = match watch {
-                Some(watch) => Some(ready!(watch.poll_read_ready(context))?),
-                None => None,
-            };
-            match (port.read(buffer.initialize_unfilled()), &mut readiness) {
-                (Err(error), Some(readiness)) if is_empty(&error) => readiness.clear_ready(),
-                (Err(error), None) if is_empty(&error) => {
-                    #[allow(unsafe_code, reason = "tokio has no safe way to watch a descriptor for a while")]
-                    // SAFETY: `port` keeps the descriptor open, and outlives the watch.
-                    let new = unsafe { AsyncFd::register_with_interest(port.as_raw_fd(), Interest::READABLE) };
-                    *watch = Some(new?);
-                }
-                (result, _) => {
-                    *watch = None;
-                    return Poll::Ready(result.map(|count| buffer.advance(count)));
-                }
+            match self.file.read(buffer) {
+                Err(error) if matches!(error.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {}
+                result => return result.map(Some),
+            }
+            if Instant::now() >= until {
+                return Ok(None);
+            }
+            #[allow(unsafe_code, reason = "tokio has no safe way to watch a descriptor for a while")]
+            // SAFETY: `file` keeps the descriptor open, and outlives the watch.
+            let watch = unsafe { AsyncFd::register_with_interest(self.file.as_raw_fd(), Interest::READABLE) }?;
+            tokio::select! {
+                biased;
+                ready = watch.readable() => drop(ready?),
+                slept = self.timer.sleep_until(until) => slept?,
             }
         }
     }
-}
 
-fn is_empty(error: &io::Error) -> bool {
-    matches!(error.kind(), io::ErrorKind::TimedOut | io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted)
-}
-
-/// A request is far smaller than the driver's buffer, so a port that cannot take it at once has failed.
-impl<P: Write + Unpin> AsyncWrite for Serial<P> {
-    fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Poll::Ready(self.get_mut().port.write(bytes))
-    }
-
-    /// The port's own flush would block the thread until the last bit is out.
-    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Poll::Ready(Ok(()))
+    /// A request is far smaller than the driver's buffer, so a port that cannot take it at once has failed.
+    pub(super) fn write(&mut self, frame: &[u8]) -> io::Result<()> {
+        self.file.write_all(frame)
     }
 }

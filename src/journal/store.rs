@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
-use rusqlite::{Connection, ErrorCode, OpenFlags, params};
+use rusqlite::{Connection, ErrorCode, OpenFlags, ToSql, params};
 
 use super::{Batch, MAX_REQUEST_IDS, Recalled, Stored};
 use crate::time::{Stamp, secs};
@@ -73,6 +73,8 @@ pub(super) struct Marks {
 pub(super) struct Store {
     db: Connection,
     rows: u64,
+    /// Whether the connection is set to flush each commit.
+    flushes: Option<bool>,
     _lock: File,
 }
 
@@ -134,29 +136,35 @@ impl Store {
                 .collect::<Result<_, _>>()?,
             retained: notes.remove("retained"),
         };
-        Ok((Self { db, rows, _lock: lock }, marks, recalled))
+        Ok((Self { db, rows, flushes: None, _lock: lock }, marks, recalled))
     }
 
     /// All of it or none, and on disk when this returns, unless it only says what was delivered. A power cut that
     /// loses that costs a repeat, which is not worth doubling the flushes to an SD card.
     pub(super) fn write(&mut self, batch: &Batch) -> Result<(), StoreError> {
-        self.db.pragma_update(None, "synchronous", if batch.is_only_receipt() { "NORMAL" } else { "FULL" })?;
-        let transaction = self.db.transaction()?;
-        for event in &batch.events {
-            let mut insert = transaction
-                .prepare_cached("INSERT OR IGNORE INTO events VALUES (?1, ?2, ?3, json_extract(?4, '$.type'), ?4)")?;
-            insert.execute(params![event.id, event.ts.0, event.device, event.json])?;
+        let flushes = !batch.is_only_receipt();
+        if self.flushes != Some(flushes) {
+            self.db.execute_batch(if flushes { "PRAGMA synchronous = FULL" } else { "PRAGMA synchronous = NORMAL" })?;
+            self.flushes = Some(flushes);
         }
+        let transaction = self.db.transaction()?;
+        let run = |sql, values: &[&dyn ToSql]| transaction.prepare_cached(sql)?.execute(values);
+        for event in &batch.events {
+            run(
+                "INSERT OR IGNORE INTO events VALUES (?1, ?2, ?3, json_extract(?4, '$.type'), ?4)",
+                params![event.id, event.ts.0, event.device, event.json],
+            )?;
+        }
+        // An update leaves the table's index alone, which is a page less to write than a replacement.
         for (id, memory) in &batch.memories {
-            transaction.execute("INSERT OR REPLACE INTO devices VALUES (?1, ?2)", params![id, memory])?;
+            run("INSERT INTO devices VALUES (?1, ?2) ON CONFLICT DO UPDATE SET memory = ?2", params![id, memory])?;
         }
         for key in &batch.requests {
-            transaction.execute("INSERT INTO requests (key) VALUES (?1)", [key.cast_signed()])?;
-            transaction
-                .execute("DELETE FROM requests WHERE seq <= last_insert_rowid() - ?1", [MAX_REQUEST_IDS as i64])?;
+            run("INSERT INTO requests (key) VALUES (?1)", params![key.cast_signed()])?;
+            run("DELETE FROM requests WHERE seq <= last_insert_rowid() - ?1", params![MAX_REQUEST_IDS as i64])?;
         }
         for (name, value) in &batch.notes {
-            transaction.execute("INSERT OR REPLACE INTO notes VALUES (?1, ?2)", params![name, value])?;
+            run("INSERT INTO notes VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2", params![name, value])?;
         }
         transaction.commit()?;
         self.rows += batch.events.len() as u64;
@@ -164,12 +172,12 @@ impl Store {
     }
 
     pub(super) fn after(&self, id: i64, most: usize) -> Result<Vec<Stored>, StoreError> {
-        let mut select =
-            self.db.prepare_cached("SELECT id, ts, device, json FROM events WHERE id > ?1 ORDER BY id LIMIT ?2")?;
-        let rows = select.query_map([id, most as i64], |row| {
+        let mut select = self.db.prepare_cached("SELECT id, ts, device, json FROM events WHERE id > ?1 ORDER BY id")?;
+        let rows = select.query_map([id], |row| {
             Ok(Stored { id: row.get(0)?, ts: Stamp(row.get(1)?), device: row.get(2)?, json: row.get(3)? })
         })?;
-        Ok(rows.collect::<Result<_, _>>()?)
+        // SQLite would compile the statement again for each value of a bound LIMIT.
+        Ok(rows.take(most).collect::<Result<_, _>>()?)
     }
 
     /// Keeps within `most` events by dropping the oldest tenth. Gives how many of those were after `fed`.

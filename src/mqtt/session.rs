@@ -163,7 +163,8 @@ impl<'a> Session<'a> {
         if ask == Some(Ask::Subscribe) {
             self.link.subscribe(Topics::of(config).request_filters());
         }
-        if ask == Some(Ask::Ping) || (self.pinged.is_none() && now >= self.fresh_since + every) {
+        // One that is nearly due goes now, which saves waking for it.
+        if ask == Some(Ask::Ping) || (self.pinged.is_none() && now + every / 4 >= self.fresh_since + every) {
             self.link.ping();
             self.pinged.get_or_insert(now);
         }

@@ -38,7 +38,7 @@ pub(crate) fn forecast(bus: &BusSpec) -> Forecast {
     // Each gap between two samples of an alarm block, with the time that the second reply then takes.
     let (mut now, mut busy, mut gaps) = (Mono::ZERO, Duration::ZERO, Vec::new());
     while now < SETTLE + OBSERVE {
-        let (at, job) = match schedule.next(now, |_| None) {
+        let (at, job) = match schedule.next(now, &[]) {
             Next::Ask(at, job) => (at, job),
             Next::Wait(until) => {
                 now = until;

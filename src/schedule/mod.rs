@@ -1,7 +1,7 @@
 //! Given the time, which request is next on a line. Pure: time is an argument.
 //!
 //! A slave that is resting is never asked. Among the others, a stop goes first, then other writes, then the reads
-//! that a command waits for. What is left of the line sweeps the alarms, with telemetry and slow data spread thinly
+//! that a command waits for; and no read is begun that would be in a write's way. What is left of the line sweeps the alarms, with telemetry and slow data spread thinly
 //! between, and a tenth at most spent on the dead.
 
 mod forecast;
@@ -15,7 +15,7 @@ use std::time::Duration;
 
 pub(crate) use self::forecast::forecast;
 use self::reads::Entry;
-use self::slave::Slave;
+use self::slave::{Load, SLOW_INTERVAL, Slave};
 pub(crate) use self::slave::{PACE, rest_after};
 use crate::config::BusSpec;
 use crate::modbus::{Exchange, Fault, Span, Wire};
@@ -26,6 +26,8 @@ use crate::time::{Mono, Now, Stamp, ms, secs};
 const MISSES: u8 = 3;
 /// The most of a line that telemetry and slow data may take from the alarms.
 const BACKGROUND_SHARE: f64 = 0.47;
+/// How much faster than their average they may go when behind. More bunches them, and lengthens the slowest sweeps.
+const CATCH_UP: f64 = 1.2;
 const MAX_SLOW_STRETCH: f64 = 3.0;
 /// Requests to one slave after which its alarms are read, however many commands wait.
 const MAX_STREAK: u8 = 4;
@@ -87,11 +89,9 @@ pub(crate) struct Schedule {
     rush: u8,
     /// The slaves whose last request was a stop.
     stopped: Vec<bool>,
-    /// Seconds for one read of every live slave's alarms, and the share of the line that the rest asks for.
-    sweep: f64,
-    demand: f64,
-    /// The part of that which is for slow data.
-    slow_demand: f64,
+    /// What each slave asks of the line, and all together.
+    loads: Vec<Load>,
+    load: Load,
 }
 
 impl Schedule {
@@ -107,25 +107,25 @@ impl Schedule {
             retry_at: now,
             rush: 0,
             stopped,
-            sweep: 0.0,
-            demand: 0.0,
-            slow_demand: 0.0,
+            loads: vec![Load::default(); bus.devices.len()],
+            load: Load::default(),
         };
         schedule.rest_all(now);
-        schedule.reckon();
+        (0..bus.devices.len()).for_each(|at| schedule.reckon(at));
         schedule
     }
 
-    /// `write` says which slaves have a write ready. The answer must be acted on and reported to [`Self::complete`].
-    pub(crate) fn next(&mut self, now: Mono, write: impl Fn(usize) -> Option<Rank>) -> Next {
+    /// `writes` are the slaves that have one ready. The answer must be acted on and reported to [`Self::complete`].
+    pub(crate) fn next(&mut self, now: Mono, writes: &[(Rank, usize)]) -> Next {
         let rested = self.slaves.iter().enumerate().filter(|(_, slave)| slave.rest_until <= now);
         let starving = |slave: &Slave| slave.burst >= MAX_STREAK && slave.alarms().next().is_some();
-        let writes = rested.clone().filter_map(|(at, slave)| {
-            let rank = write(at)?;
+        let allowed = writes.iter().copied().filter(|&(rank, at)| {
             let first_stop = rank == Rank::Stop && !self.stopped[at];
-            (first_stop || (!starving(slave) && self.rush < MAX_RUSH)).then_some((rank, at))
+            first_stop || (!starving(&self.slaves[at]) && self.rush < MAX_RUSH)
         });
-        let rank = writes.min();
+        let rank = allowed.clone().filter(|(_, at)| self.slaves[*at].rest_until <= now).min();
+        // A write that waits only for its slave's rest to end has the line kept for it.
+        let booked = allowed.map(|(_, at)| self.slaves[at].rest_until).min();
         let live = rested.filter(|(_, slave)| !slave.is_dead());
         let urgent = || {
             let free = live.clone().filter(|(_, slave)| !starving(slave) && self.rush < MAX_RUSH);
@@ -135,27 +135,44 @@ impl Schedule {
             entries.min().map(|(_, at, index)| (at, self.slaves[at].job(index)))
         };
         let rushed = rank.map(|(_, at)| (at, Job::Write)).or_else(urgent);
-        let polled = || self.poll(now, live.clone());
+        let polled = || self.poll(now, booked.is_some(), live.clone());
         let Some((at, job)) = rushed.or_else(polled) else {
             return if std::mem::take(&mut self.rush) >= MAX_RUSH {
-                self.next(now, write)
+                self.next(now, writes)
             } else {
                 Next::Wait(self.wake(now))
             };
         };
+        if let (Some(booked), Job::Read(_, span)) = (booked, job)
+            && now + Duration::from_secs_f64(self.slaves[at].cost(self.wire, span)) > booked
+        {
+            return Next::Wait(booked);
+        }
         self.rush = if rushed.is_some() { self.rush.saturating_add(1) } else { 0 };
         self.stopped[at] = rank == Some((Rank::Stop, at));
         Next::Ask(at, job)
     }
 
-    fn poll<'a>(&self, now: Mono, live: impl Iterator<Item = (usize, &'a Slave)> + Clone) -> Option<(usize, Job)> {
+    fn poll<'a>(
+        &self,
+        now: Mono,
+        booked: bool,
+        live: impl Iterator<Item = (usize, &'a Slave)> + Clone,
+    ) -> Option<(usize, Job)> {
         let live = live.filter(|(_, slave)| slave.is_sound() || self.retry_at <= now);
         let sweep = live
             .clone()
             .flat_map(|(at, slave)| slave.alarms().map(move |(index, entry)| (entry.tried, at, index)))
             .min();
-        // A probe holds the line for a whole time-out, so it waits a little for a moment when the line is idle.
-        if self.probe_at + if sweep.is_some() { ms(500) } else { ms(0) } <= now {
+        // A probe holds the line for a whole time-out, so it waits a little for a write to go, or the line to idle.
+        let patience = if booked {
+            secs(2)
+        } else if sweep.is_some() {
+            ms(500)
+        } else {
+            ms(0)
+        };
+        if self.probe_at + patience <= now {
             let dead = self.slaves.iter().enumerate().filter(|(_, slave)| slave.is_dead() && slave.rest_until <= now);
             if let Some((at, slave)) = dead.min_by_key(|(_, slave)| slave.rest_until) {
                 return Some((at, slave.probe()?));
@@ -196,12 +213,19 @@ impl Schedule {
         {
             return turn.is_some_and(|turn| entry.span().contains(slave.reads.entries[turn].block.own));
         }
+        // Slow data that takes in telemetry waits a little for that to be due, which saves a read.
+        if entry.failures == 0
+            && entry.read_at.is_some()
+            && slave.carried(entry).any(|other| now < other.due && other.due < entry.due + SLOW_INTERVAL / 4)
+        {
+            return false;
+        }
         // The first readings may follow each other, so that a device appears quickly.
         if slave.streak >= if entry.is_awaited() && entry.failures == 0 { MAX_STREAK - 1 } else { 1 } {
             return false;
         }
         // The slave must rest after this read, which should be over before its alarms come round again.
-        let round = Duration::from_secs_f64(self.sweep / (1.0 - self.demand.min(BACKGROUND_SHARE)));
+        let round = Duration::from_secs_f64(self.load.sweep / (1.0 - self.load.demand.min(BACKGROUND_SHARE)));
         round < 2 * PACE || now + PACE + ms(100) <= alarms_read + round || entry.due + round <= now
     }
 
@@ -224,7 +248,7 @@ impl Schedule {
             let share = if entry.is_awaited() {
                 BACKGROUND_SHARE
             } else {
-                (self.demand * 1.25).clamp(0.25, BACKGROUND_SHARE * 1.25)
+                (self.load.demand.min(BACKGROUND_SHARE) * CATCH_UP).max(0.25)
             };
             // A little credit may be saved up, as a read often has to wait for its moment.
             let from = self.background_at.max(exchange.sent.saturating_sub(ms(300)));
@@ -257,34 +281,29 @@ impl Schedule {
         if !was_dead && self.slaves[at].misses > 0 && anyone_waits {
             self.retry_at = now.mono + took;
         }
-        self.reckon();
+        self.reckon(at);
         news
     }
 
     /// By how much a class's intervals grow, so that all fit their share. They grow alike, up to a limit for slow data.
     fn stretch(&self, class: Class) -> f64 {
-        let even = (self.demand / BACKGROUND_SHARE).max(1.0);
-        let slow = even.min(MAX_SLOW_STRETCH.max(2.0 * self.slow_demand / BACKGROUND_SHARE));
+        let even = (self.load.demand / BACKGROUND_SHARE).max(1.0);
+        let slow = even.min(MAX_SLOW_STRETCH.max(2.0 * self.load.slow_demand / BACKGROUND_SHARE));
         match class {
             Class::Slow => slow,
-            _ => ((self.demand - self.slow_demand) / (BACKGROUND_SHARE - self.slow_demand / slow)).max(even),
+            _ => ((self.load.demand - self.load.slow_demand) / (BACKGROUND_SHARE - self.load.slow_demand / slow))
+                .max(even),
         }
     }
 
-    fn reckon(&mut self) {
-        (self.sweep, self.demand, self.slow_demand) = (0.0, 0.0, 0.0);
-        for slave in self.slaves.iter().filter(|slave| !slave.is_dead()) {
-            for (_, entry) in slave.open() {
-                match entry.class() {
-                    Class::Alarm => self.sweep += slave.cost(self.wire, entry.span()),
-                    class => {
-                        let share = slave.extra_cost(self.wire, entry.span()) / slave.period(class).as_secs_f64();
-                        self.demand += share;
-                        self.slow_demand += if class == Class::Slow { share } else { 0.0 };
-                    }
-                }
-            }
-        }
+    /// Takes in a change to one slave.
+    fn reckon(&mut self, at: usize) {
+        self.loads[at] = self.slaves[at].load(self.wire);
+        self.load = self.loads.iter().fold(Load::default(), |sum, each| Load {
+            sweep: sum.sweep + each.sweep,
+            demand: sum.demand + each.demand,
+            slow_demand: sum.slow_demand + each.slow_demand,
+        });
     }
 
     /// Has the blocks that hold `spans` read ahead of all polls.
@@ -296,8 +315,12 @@ impl Schedule {
 
     /// Makes the blocks that hold `spans` due now, to be read in their ordinary turn.
     pub(crate) fn refresh(&mut self, at: usize, spans: &[Span], now: Mono) {
-        for entry in &mut self.slaves[at].reads.entries {
-            if !entry.retrial && spans.iter().any(|span| span.overlaps(entry.block.own)) {
+        let entries = &mut self.slaves[at].reads.entries;
+        let wanted = entries.iter().filter(|entry| spans.iter().any(|span| span.overlaps(entry.block.own)));
+        // What a block takes in is made due with it, or it would wait for that.
+        let reads: Vec<Span> = wanted.filter(|entry| !entry.retrial).map(|entry| entry.block.span).collect();
+        for entry in entries.iter_mut().filter(|entry| !entry.retrial) {
+            if reads.iter().any(|read| read.contains(entry.block.own)) {
                 entry.due = entry.due.min(now);
             }
         }
@@ -334,5 +357,6 @@ impl Schedule {
             slave.lose(now);
             slave.misses = 0;
         }
+        (0..self.slaves.len()).for_each(|at| self.reckon(at));
     }
 }

@@ -22,6 +22,16 @@ pub(crate) fn rest_after(exchange: &Exchange) -> Mono {
     exchange.answered.unwrap_or(exchange.sent + ms(100)).clamp(exchange.sent, exchange.sent + ms(150)) + PACE
 }
 
+/// What polling asks of a line.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Load {
+    /// Seconds for one read of the alarms.
+    pub(super) sweep: f64,
+    /// The share of the line that the rest asks for, and the part of that which is for slow data.
+    pub(super) demand: f64,
+    pub(super) slow_demand: f64,
+}
+
 #[derive(Debug)]
 pub(super) struct Slave {
     pub(super) reads: Reads,
@@ -95,6 +105,31 @@ impl Slave {
             .filter(|(_, entry)| span.contains(entry.block.own))
             .map(|(_, entry)| self.cost(wire, entry.block.own));
         (self.cost(wire, span) - saved.sum::<f64>()).max(0.0)
+    }
+
+    /// The telemetry that a read of slow data takes in.
+    pub(super) fn carried<'a>(&'a self, slow: &'a Entry) -> impl Iterator<Item = &'a Entry> {
+        self.open().map(|(_, entry)| entry).filter(|entry| {
+            slow.block.class == Class::Slow
+                && entry.class() == Class::Telemetry
+                && slow.span().contains(entry.block.own)
+        })
+    }
+
+    pub(super) fn load(&self, wire: Wire) -> Load {
+        let mut load = Load::default();
+        for (_, entry) in self.open().filter(|_| !self.is_dead()) {
+            if entry.class() == Class::Alarm {
+                load.sweep += self.cost(wire, entry.span());
+                continue;
+            }
+            let saved: f64 = self.carried(entry).map(|other| self.extra_cost(wire, other.span())).sum();
+            let share =
+                (self.extra_cost(wire, entry.span()) - saved).max(0.0) / self.period(entry.class()).as_secs_f64();
+            load.demand += share;
+            load.slow_demand += if entry.class() == Class::Slow { share } else { 0.0 };
+        }
+        load
     }
 
     fn doubts(&self, span: Span) -> bool {

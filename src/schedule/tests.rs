@@ -63,6 +63,45 @@ fn the_dead_take_a_tenth_of_the_line_at_most_and_one_that_returns_is_seen_within
 }
 
 #[test]
+fn slow_data_takes_the_place_of_a_telemetry_read() {
+    let mut site = Site::new("pump", 2, "interval = '5s'");
+    site.run(420.0);
+    let gaps = gaps(&site, 1, Class::Telemetry);
+    assert!(gaps.iter().sum::<f64>() / gaps.len() as f64 > 4.9);
+    assert!(longest(gaps) < 6.5);
+}
+
+#[test]
+fn a_command_waits_for_its_slaves_rest_or_the_exchange_in_flight_and_for_nothing_more() {
+    let mut site = Site::new("pump", 8, "interval = '5s'\ncontrol = 'operate'");
+    site.tell("silence 8 on");
+    site.run(20.0);
+    for step in 0..60 {
+        site.run(1.0 + f64::from(step) / 50.0);
+        let rested = site.times(1, |_| true).last().unwrap() + 0.528;
+        let free = site.mono.as_secs_f64().max(rested);
+        site.ask("mute");
+        site.run(1.0);
+        let late = site.times(1, Request::is_write)[step as usize] - free;
+        assert!((-0.001..0.005).contains(&late), "step {step}: {late}");
+    }
+}
+
+#[test]
+fn a_flood_of_commands_starves_neither_alarms_nor_the_search_for_the_dead() {
+    let mut site = Site::new("pump", 4, "interval = '5s'\ncontrol = 'operate'");
+    site.tell("silence 4 on");
+    site.run(120.0);
+    for _ in 0..120 {
+        site.ask("mute");
+        site.run(0.4);
+    }
+    assert!(site.writes().len() > 50);
+    assert!((1..=3).all(|address| longest(gaps(&site, address, Class::Alarm)) < 3.5));
+    assert!(site.times(4, |_| true).iter().filter(|at| **at > 120.0).count() >= 5);
+}
+
+#[test]
 fn the_forecast_is_what_the_line_then_does() {
     let mut site = Site::new("pump", 8, "interval = '5s'");
     site.run(400.0);

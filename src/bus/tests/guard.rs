@@ -26,7 +26,7 @@ async fn play(wire: &mut (Guard, DuplexStream), request: &Request, pieces: &[(u6
             far.write_all(piece).await.unwrap();
         }
     };
-    tokio::join!(guard.exchange("1".parse().unwrap(), request, Mono::MAX), slave).0
+    tokio::join!(biased; slave, guard.exchange("1".parse().unwrap(), request, Mono::MAX)).1
 }
 
 fn ninety_nine() -> Result<Reply, Fault> {
@@ -67,6 +67,50 @@ async fn the_time_out_is_for_the_first_byte_and_the_silence_between_frames_is_ke
     let second = play(&mut wire, &READ, &[]).await;
     assert_eq!(first.result, ninety_nine());
     assert!(second.sent >= first.sent + ms(530) + crate::modbus::Wire::default().silence());
+}
+
+/// How long after the reply's last byte each exchange ended, in milliseconds, for replies that take so many.
+async fn overruns(wire: &mut (Guard, DuplexStream), delays: &[u64]) -> Vec<u128> {
+    let mut overruns = Vec::new();
+    for delay in delays {
+        let exchange = play(wire, &READ, &[(*delay, bytes(ANSWER))]).await;
+        assert_eq!(exchange.result, ninety_nine());
+        // The pace is counted from a time by which the reply had certainly begun.
+        assert!(exchange.answered.unwrap() + crate::modbus::Wire::default().time(7) >= exchange.sent + ms(*delay));
+        overruns.push((wire.0.clock.mono() - exchange.sent - ms(*delay)).as_millis());
+    }
+    overruns
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_steady_slave_is_slept_through_and_one_that_changes_is_soon_watched_again() {
+    let mut wire = serial(false);
+    assert_eq!(overruns(&mut wire, &[40; 6]).await, [0; 6]);
+    let quicker = overruns(&mut wire, &[30; 30]).await;
+    assert_eq!((quicker[0], &quicker[24..]), (10, &[0; 6][..]));
+    assert_eq!(overruns(&mut wire, &[200, 490, 30]).await, [0; 3]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_unsteady_slave_and_a_port_quicker_than_any_wire_are_never_slept_through() {
+    assert_eq!(overruns(&mut serial(false), &[40, 55, 31, 47, 60, 35, 52, 30]).await, [0; 8]);
+    assert_eq!(overruns(&mut serial(false), &[10, 10, 10, 10, 10, 2]).await, [0; 6]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_bad_reply_that_is_slept_through_has_the_same_fault() {
+    for (reply, fault) in [
+        (vec![], Fault::Timeout),
+        (bytes("01 03 02 00"), Fault::Truncated),
+        (bytes("01 03 02 00 64 F8 6D"), Fault::Crc),
+        (rtu_frame(2, &[3, 2, 0, 7]), Fault::Foreign),
+        (rtu_frame(1, &[0x83, 0x51]), Fault::Exception(0x51)),
+    ] {
+        let mut wire = serial(false);
+        overruns(&mut wire, &[40; 5]).await;
+        assert_eq!(play(&mut wire, &READ, &[(30, reply)]).await.result, Err(fault));
+        overruns(&mut wire, &[40]).await;
+    }
 }
 
 #[tokio::test(start_paused = true)]

@@ -23,7 +23,7 @@ fn bytes(hex: &str) -> Vec<u8> {
 fn wired(port: Port, echo: bool) -> (Guard, DuplexStream) {
     let (near, far) = tokio::io::duplex(4096);
     let line = LineSpec { port, wire: Default::default(), timeout: ms(500), echo, rs485: false };
-    (Guard::over(Opened { stream: Box::new(near), _claim: None }, &line, Clock::start()), far)
+    (Guard::over(Opened::Socket { stream: Box::new(near), _claim: None }, &line, Clock::start()), far)
 }
 
 fn serial(echo: bool) -> (Guard, DuplexStream) {

@@ -1,0 +1,149 @@
+//! Requests to frames, and checked frames to replies, by way of tokio-modbus.
+//!
+//! The library never touches the line. By itself it would take a late reply for the next one, and an adapter's echo
+//! for a write's acknowledgement. So its client talks to a mailbox, and is shown nothing but the checked reply.
+
+use std::io;
+use std::pin::Pin;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll, Waker};
+
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio_modbus::client::{self, Client};
+use tokio_modbus::slave::{Slave, SlaveContext};
+
+use crate::modbus::{Address, Fault, Reply, Request, Table, rtu_frame, rtu_pdu};
+
+pub(super) struct Codec {
+    client: client::Context,
+    mailbox: Mailbox,
+}
+
+type Answer = tokio_modbus::Result<tokio_modbus::Response>;
+
+/// A request that waits for its reply.
+pub(super) struct Call<'a> {
+    /// In RTU form.
+    pub(super) frame: Vec<u8>,
+    request: &'a Request,
+    mailbox: &'a Mailbox,
+    /// `None` for a request that the library cannot see through.
+    answer: Option<Pin<Box<dyn Future<Output = Answer> + Send + 'a>>>,
+}
+
+impl Default for Codec {
+    fn default() -> Self {
+        let mailbox = Mailbox::default();
+        Self { client: client::rtu::attach(mailbox.clone()), mailbox }
+    }
+}
+
+impl Codec {
+    pub(super) fn begin<'a>(&'a mut self, address: Address, request: &'a Request) -> Option<Call<'a>> {
+        let Self { client, mailbox } = self;
+        let Some(standard) = standard(request) else {
+            let pdu = match request {
+                Request::WriteCoil { address, value } => {
+                    [&[5], &address.to_be_bytes()[..], &value.to_be_bytes()].concat()
+                }
+                _ => vec![0x11],
+            };
+            return Some(Call { frame: rtu_frame(address.get(), &pdu), request, mailbox, answer: None });
+        };
+        client.set_slave(Slave(address.get()));
+        let mut answer = client.call(standard);
+        let waits = answer.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending();
+        let frame = std::mem::take(&mut mailbox.open().outgoing);
+        (waits && !frame.is_empty()).then_some(Call { frame, request, mailbox, answer: Some(answer) })
+    }
+}
+
+impl Call<'_> {
+    pub(super) fn finish(self, frame: &[u8]) -> Result<Reply, Fault> {
+        let Some(mut answer) = self.answer else {
+            let payload = rtu_pdu(frame).and_then(|pdu| pdu.get(2..)).unwrap_or_default();
+            return Ok(if self.request.is_write() { Reply::Written } else { Reply::Identity(payload.to_vec()) });
+        };
+        frame.clone_into(&mut self.mailbox.open().incoming);
+        match answer.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Ok(Ok(response))) => reply(self.request, response),
+            _ => Err(Fault::Foreign),
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+struct Mail {
+    outgoing: Vec<u8>,
+    incoming: Vec<u8>,
+}
+
+/// It wakes nobody: the call is polled once for the request, and once for the reply.
+#[derive(Clone, Debug, Default)]
+struct Mailbox(Arc<Mutex<Mail>>);
+
+impl Mailbox {
+    fn open(&self) -> MutexGuard<'_, Mail> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl AsyncRead for Mailbox {
+    fn poll_read(self: Pin<&mut Self>, _: &mut Context<'_>, buffer: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let incoming = &mut self.open().incoming;
+        if incoming.is_empty() {
+            return Poll::Pending;
+        }
+        buffer.put_slice(incoming.drain(..incoming.len().min(buffer.remaining())).as_slice());
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Mailbox {
+    fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
+        self.open().outgoing.extend_from_slice(bytes);
+        Poll::Ready(Ok(bytes.len()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// The request in tokio-modbus's terms, if it can both send it and read the reply.
+fn standard(request: &Request) -> Option<tokio_modbus::Request<'_>> {
+    use tokio_modbus::Request as Standard;
+    Some(match *request {
+        Request::Read(span) => {
+            let read = match span.table {
+                Table::Coil => Standard::ReadCoils,
+                Table::Discrete => Standard::ReadDiscreteInputs,
+                Table::Holding => Standard::ReadHoldingRegisters,
+                Table::Input => Standard::ReadInputRegisters,
+            };
+            read(span.first, span.count() as u16)
+        }
+        Request::WriteCoil { address, value: value @ (0 | 0xFF00) } => Standard::WriteSingleCoil(address, value != 0),
+        Request::WriteRegister { address, value } => Standard::WriteSingleRegister(address, value),
+        Request::WriteRegisters { first, ref values } => Standard::WriteMultipleRegisters(first, values.into()),
+        Request::WriteCoil { .. } | Request::Identify => return None,
+    })
+}
+
+fn reply(request: &Request, response: tokio_modbus::Response) -> Result<Reply, Fault> {
+    use tokio_modbus::Response;
+    match (request, response) {
+        (Request::Read(span), Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits)) => {
+            Ok(Reply::Words(bits.into_iter().take(span.count()).map(u16::from).collect()))
+        }
+        (Request::Read(_), Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words)) => {
+            Ok(Reply::Words(words))
+        }
+        (request, _) if request.is_write() => Ok(Reply::Written),
+        _ => Err(Fault::Foreign),
+    }
+}
