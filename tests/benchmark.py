@@ -25,6 +25,8 @@ from rig.greedy import crowd
 
 PROFILE, BYTE, TURNAROUND, PACE = "smartgen-fpc915", 10 / 9600, 0.020, 0.5
 WARM_UP = 45
+# Seconds for which CPU is measured with one alarm at a time, and the mean time between its flips.
+CALM, CALM_GAP = 90, 2
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,18 @@ def flip(sims: list[Simulator], line: Line, bits: list[Row], seconds: float) -> 
     return flips
 
 
+def calm(sim: Simulator, line: Line, bit: Row, pid: int) -> str:
+    """The CPU that `pid` takes while one bit goes on and off, on one slave after another."""
+    chance, began = random.Random(232), (time.time(), cpu(pid))
+    slaves = itertools.cycle(range(1, line.slaves - line.dead + 1))
+    while time.time() < began[0] + CALM:
+        address = next(slaves)
+        for state in ["on", "off"]:
+            time.sleep(chance.uniform(0.75, 1.25) * CALM_GAP)
+            sim.tell(f"alarm {address} {bit['id']} {state}")
+    return cost(pid, began)
+
+
 def arrivals(
     client: Client,
     flips: list[tuple[float, Bit, bool]],
@@ -133,14 +147,16 @@ def ours(rig: Rig, line: Line, seconds: float) -> Row:
     servers = "[http]\nlisten = {http}\n[modbus_server]\nlisten = {modbus}\n[bacnet]\nlisten = {bacnet}".format(**ports)
     gateway = Gateway(rig, broker.url, tables + (servers if line.greedy else ""))
     plan = run("check", "--config", gateway.file).stdout
+    bits = warnings(rig)
     time.sleep(WARM_UP)
+    row = {} if line.greedy else {"CPU, %": calm(sims[0], line, bits[0], gateway.process.pid)}
     if line.greedy:
         pests = multiprocessing.get_context("spawn").Process(target=pester, args=(ports, seconds))
         pests.start()
         rig.callback(pests.join)
     began = (time.time(), cpu(gateway.process.pid))
-    flips = flip(sims, line, warnings(rig), seconds)
-    row = {"CPU, %": cost(gateway.process.pid, began), "Peak memory, MiB": f"{gateway.kib() / 1024:.1f}"}
+    flips = flip(sims, line, bits, seconds)
+    row |= {"CPU in the storm, %": cost(gateway.process.pid, began), "Peak memory, MiB": f"{gateway.kib() / 1024:.1f}"}
 
     seen = arrivals(
         client,
@@ -160,6 +176,7 @@ def ours(rig: Rig, line: Line, seconds: float) -> Row:
         [r.t for r in records[0] if r.address == n and 141 in registers(r)]
         for n in range(1, line.slaves - line.dead + 1)
     ]
+    periods = [(times[-1] - times[0]) / (len(times) - 1) for times in reads]
     took = records[0][-1].t - records[0][0].t
     on_dead = sum(b.t - a.t for a, b in itertools.pairwise(records[0]) if not a.answered)
     load = sum(reply_end(r) - r.t + 3.5 * BYTE if r.answered else 0.512 for r in records[0]) / took
@@ -171,6 +188,7 @@ def ours(rig: Rig, line: Line, seconds: float) -> Row:
         "`check` predicts, s": "-" if line.dead else "{1} / {2}".format(*predicted),
         "Load, measured / predicted, %": f"{100 * load:.0f} / {'-' if line.dead else predicted[0]}",
         "Telemetry every, mean / p95, s": spread([b - a for times in reads for a, b in itertools.pairwise(times)]),
+        "Telemetry every, quickest / slowest slave, s": f"{min(periods):.2f} / {max(periods):.2f}",
         "Last byte to subscriber, median, ms": f"{1000 * statistics.median(hops):.1f}",
         "Command to the wire, longest, s": f"{max(command(client, sims[0], n) for n in range(30)):.2f}",
         "Shortest gap to a slave, s": f"{min(shortest_gap(sim.requests()) for sim in sims):.3f}",
@@ -222,11 +240,13 @@ def theirs(rig: Rig, line: Line, seconds: float, modpoll: str) -> Row:
     options = "--serial-baud 9600 --timeout 0.5 --rate 0.5 --interval 0"
     options += f" --mqtt-version 5.0 --mqtt-host 127.0.0.1 --mqtt-port {broker.port}"
     process = rig.start([modpoll, "--daemon", "--config", config, "--serial", sim.port, *options.split()])
+    bits = warnings(rig)
     time.sleep(WARM_UP)
+    row = {"modpoll: CPU, %": calm(sim, line, bits[0], process.pid)}
     began = (time.time(), cpu(process.pid))
-    flips = flip([sim], line, warnings(rig), seconds)
-    row = {
-        "modpoll: CPU, %": cost(process.pid, began),
+    flips = flip([sim], line, bits, seconds)
+    row |= {
+        "modpoll: CPU in the storm, %": cost(process.pid, began),
         "modpoll: memory, MiB": f"{psutil.Process(process.pid).memory_info().rss / 2**20:.1f}",
     }
 
