@@ -41,6 +41,11 @@ fn list_profiles(root: &Path, out: &Path) -> Result<()> {
 fn lay_out(hot: &Path, out: &Path) -> Result<()> {
     let mut script = String::from("SECTIONS { .text.hot : { *(\n");
     for pattern in fs::read_to_string(hot)?.lines() {
+        // What plain polling runs comes first, in a group of its own, as each page that a wake-up touches costs time.
+        if pattern.is_empty() {
+            script += ") *(\n";
+            continue;
+        }
         // One crate in twenty has a hash of ten characters, not eleven.
         let shorter = pattern.contains("Cs?").then(|| pattern.replacen("Cs?", "Cs", 1));
         for pattern in shorter.as_deref().into_iter().chain([pattern]) {

@@ -14,7 +14,6 @@ from pathlib import Path
 
 from benchmark import Line, flip, warnings
 from rig import REPO, Client, Gateway, Mosquitto, Rig, Simulator, device
-from rig.gateway import BINARY
 
 MODELS = ["smartgen-fpc915", "smartgen-fpc915", "smartgen-hsc941", "kutai-gcu-5k", "kutai-btb-ats-nfpa"]
 # The unused bytes that one pattern may take in. More makes the list shorter, and the resident code larger.
@@ -29,16 +28,20 @@ INSTANTIATED_IN = re.compile(r"(?<=\w{20})(Cs[0-9A-Za-z]+_[0-9]+[a-z][a-z0-9_]*|
 Function = tuple[list[str], int, bool]
 
 
-def exercise(binary: Path) -> set[str]:
+def exercise(binary: Path) -> tuple[set[str], set[str]]:
+    """The functions that plain polling runs, and all that ran."""
     with Rig() as rig:
-        BINARY[:] = [str(binary)]
         broker, sim, calls = Mosquitto(rig), Simulator(rig, *MODELS, "--baud", 9600), rig.path("calls")
         client, bits = Client(rig, broker.port), warnings(rig)
-        BINARY[:0] = ["valgrind", "--tool=callgrind", "--demangle=no", f"--callgrind-out-file={calls}"]
+        command = ["valgrind", "--tool=callgrind", "--demangle=no", f"--callgrind-out-file={calls}", str(binary)]
         devices = [device(f"d{n}", model, n, interval="5s", control="operate") for n, model in enumerate(MODELS, 1)]
-        gateway = Gateway(rig, broker.url, sim.bus(extra="baud = 9600") + "".join(devices))
+        gateway = Gateway(rig, broker.url, sim.bus(extra="baud = 9600") + "".join(devices), command=command)
         client.wait("d1/telemetry")
-        for action in ["press 1 start", "silence 2 on", "mains 5 off", "alarm 1 overspeed_warning on", "silence 2 off"]:
+        sim.tell("press 1 start")
+        for seconds in [40, 15]:
+            time.sleep(seconds)
+            subprocess.run(["callgrind_control", "--dump", str(gateway.process.pid)], check=True)
+        for action in ["silence 2 on", "mains 5 off", "alarm 1 overspeed_warning on", "silence 2 off"]:
             sim.tell(action)
             time.sleep(8)
         # Enough alarms to sort, and enough events to grow the journal's trees.
@@ -47,7 +50,12 @@ def exercise(binary: Path) -> set[str]:
             client.ask(request)
         time.sleep(10)
         gateway.stop()
-        return set(re.findall(r"^c?fn=\(\d+\) ([^\s']+)", calls.read_text(), re.MULTILINE))
+        start, polling, rest = (named(Path(f"{calls}{part}")) for part in [".1", ".2", ""])
+        return polling, start | polling | rest
+
+
+def named(dump: Path) -> set[str]:
+    return set(re.findall(r"^c?fn=\(\d+\) ([^\s']+)", dump.read_text(), re.MULTILINE))
 
 
 def parts(symbol: str) -> Iterator[str]:
@@ -87,11 +95,12 @@ def patterns(functions: list[Function], depth: int = 0) -> Iterator[str]:
 def main() -> None:
     subprocess.run(["cargo", "build", "--release"], cwd=REPO, env=os.environ | {"KEEP_SYMBOLS": "1"}, check=True)
     binary = REPO / "target/release/genset2mqtt"
-    ran = exercise(binary)
+    tiers = exercise(binary)
     rows = [row.split() for row in subprocess.check_output(["nm", "--print-size", binary], text=True).splitlines()]
     code = [(row[3], int(row[1], 16)) for row in rows if len(row) == 4 and row[2] in "tTW"]
-    functions = [(list(parts(name)) if name.startswith("_R") else list(name), size, name in ran) for name, size in code]
-    (REPO / ".cargo/hot-code.txt").write_text("".join(f"{pattern}\n" for pattern in patterns(functions)))
+    split = [(list(parts(name)) if name.startswith("_R") else list(name), size, name) for name, size in code]
+    lists = (patterns([(each, size, name in ran) for each, size, name in split]) for ran in tiers)
+    (REPO / ".cargo/hot-code.txt").write_text("\n\n".join("\n".join(each) for each in lists) + "\n")
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import re
 import shlex
 import signal
 import subprocess
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -86,8 +86,16 @@ class Simulator:
 
 class Gateway:
     def __init__(
-        self, rig: Rig, url: str, tables: str, mqtt: str = "", top: str = "", env: dict[str, str] | None = None
+        self,
+        rig: Rig,
+        url: str,
+        tables: str,
+        mqtt: str = "",
+        top: str = "",
+        env: dict[str, str] | None = None,
+        command: Sequence[str] = BINARY,
     ) -> None:
+        self.command = command
         self.rig, self.url, self.env = rig, url, {**os.environ, **(env or {})}
         self.file, self.log_file, self.state = rig.path("config.toml"), rig.path("gateway.log"), rig.path("state")
         self.configure(tables, mqtt, top)
@@ -102,7 +110,7 @@ class Gateway:
         self.file.write_text(f'state_dir = "{self.state}"\n{top}\n[mqtt]\nurl = "{self.url}"\n{mqtt}\n{tables}')
 
     def start(self) -> None:
-        self.process = self.rig.start([*BINARY, "run", "--config", self.file], self.log_file, env=self.env)
+        self.process = self.rig.start([*self.command, "run", "--config", self.file], self.log_file, env=self.env)
 
     def stop(self, how: signal.Signals = signal.SIGTERM) -> int:
         self.process.send_signal(how)
