@@ -192,10 +192,11 @@ impl Guard {
         if let Some((on_wire, lag)) = nap {
             self.sleep_until(asked + on_wire + lag, true).await?;
             reply = matcher.push(self.receive(&mut [0; 288], asked, true).await?).map(<[u8]>::to_vec);
-            if let Some(reply) = &reply {
-                // It cannot have begun any later.
-                exchange.answered = Some(self.last_byte.saturating_sub(self.line.wire.time(reply.len())));
-            }
+            // It cannot have begun later than the wire allows for as much of it as has come.
+            let rest = matcher.seen.lacking.map(|lacking| self.line.wire.time(lacking));
+            let come = reply.as_ref().map(|reply| self.line.wire.time(reply.len()));
+            let come = come.or(rest.map(|rest| on_wire.saturating_sub(rest)));
+            exchange.answered = come.map(|come| self.last_byte.saturating_sub(come));
         }
         let missed = reply.is_none();
         let result = match reply {

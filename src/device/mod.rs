@@ -61,6 +61,8 @@ pub(crate) struct Device {
     orders: Orders,
     online_since: Mono,
     telemetry_at: Mono,
+    /// The read behind the last update and its time, unless that update left something to look at again.
+    settled_by: Option<(Span, Mono)>,
     remarked: BTreeSet<String>,
     output: Output,
 }
@@ -81,6 +83,7 @@ impl Device {
             orders: Orders::default(),
             online_since: Mono::ZERO,
             telemetry_at: Mono::ZERO,
+            settled_by: None,
             remarked: BTreeSet::new(),
             output: Output::default(),
         }
@@ -98,7 +101,8 @@ impl Device {
         self.output.events.push(Event { ts: now.wall, device: self.spec.id.clone(), what });
     }
 
-    /// Takes in a read. Gives the new state, unless the read was of alarms only and changed nothing.
+    /// Takes in a read, and gives the new state. One that changed nothing gives none, if it was of alarms only or if
+    /// another block has given one within the interval: runs and counters need no more than that.
     pub(crate) fn read(&mut self, span: Span, words: &[u16], routine: bool, now: Now) -> Option<State> {
         self.snapshot.heard = Some(now.mono);
         self.orders.observe(&self.spec.profile, span, words, now);
@@ -106,9 +110,10 @@ impl Device {
             (self.snapshot.link, self.online_since, self.output.changed) = (Link::Online, now.mono, true);
             self.emit(What::Online, now);
         }
+        let sampled = self.settled_by.is_some_and(|(other, at)| other != span && now.mono < at + self.spec.interval);
         if !self.snapshot.image.holds(span, words) {
             Arc::make_mut(&mut self.snapshot.image).store(span, words);
-        } else if routine
+        } else if (routine || sampled)
             && self.snapshot.telemetry_current
             && self.snapshot.alarms_current
             && now.mono < self.telemetry_at + HEARTBEAT
@@ -175,6 +180,7 @@ impl Device {
             (self.output.memory, self.saved) = (Some(self.memory.clone()), (now.mono, self.memory.last_run));
         }
         events.into_iter().for_each(|what| self.emit(what, now));
+        self.settled_by = fresh.filter(|_| again.is_empty()).map(|span| (span, now.mono));
         again
     }
 
@@ -286,6 +292,7 @@ impl Device {
     /// The next write, and the last moment at which it may leave.
     pub(crate) fn take_write(&mut self, now: Now) -> Option<(Request, Mono)> {
         let (request, order) = self.orders.take_write(&self.spec.profile, now)?;
+        self.settled_by = None;
         match order.action.effect {
             Effect::Starts => self.runs.commanded(&order.ticket.name, order.ticket.id.clone(), now.mono),
             Effect::Stops => self.runs.forget_cause(),

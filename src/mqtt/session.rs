@@ -179,7 +179,7 @@ impl<'a> Session<'a> {
             }
         }
         let ping_at = self.pinged.is_none().then_some(self.fresh_since + every);
-        self.screen.wake().into_iter().chain(ping_at).fold(now + secs(1), Mono::min)
+        self.screen.wake().into_iter().chain(ping_at).fold(now + secs(2), Mono::min)
     }
 
     fn flush(&mut self, leaving: bool, now: Mono) -> bool {

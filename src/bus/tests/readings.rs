@@ -135,3 +135,23 @@ fn a_stepped_clock_moves_no_request() {
     sites.iter_mut().for_each(|site| site.run(100.0));
     assert_eq!(sites[0].sent, sites[1].sent);
 }
+
+#[test]
+fn an_unchanged_block_is_decoded_only_if_no_other_has_been_within_the_interval() {
+    let mut site = Site::settled("pump", "interval = '5s'");
+    let plan = site.config.buses[0].devices[0].profile.plan();
+    let (one, other) = (plan[1].span, plan[2].span);
+    let mut decodes = |span, change: u16, seconds| {
+        site.pass(crate::time::secs(seconds));
+        let (now, device) = (site.now(), &mut site.line.devices[0]);
+        let mut words = device.snapshot().image.words(span).unwrap();
+        words[0] ^= change;
+        let state = device.read(span, &words, false, now);
+        state.map(|state| device.update(state, Some(span), &Default::default(), now)).is_some()
+    };
+    assert!(decodes(one, 0, 5));
+    assert!(!decodes(other, 0, 1));
+    assert!(decodes(one, 0, 1));
+    assert!(decodes(other, 1, 1));
+    assert!(decodes(one, 0, 5));
+}
