@@ -25,8 +25,8 @@ from rig.greedy import crowd
 
 PROFILE, BYTE, TURNAROUND, PACE = "smartgen-fpc915", 10 / 9600, 0.020, 0.5
 WARM_UP = 45
-# Seconds for which CPU is measured with one alarm at a time, and the mean time between its flips.
-CALM, CALM_GAP = 90, 2
+# Seconds for which CPU is measured with one alarm at a time; and between its flips, which lets modpoll see each.
+CALM, CALM_GAP = 90, 5
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,7 @@ def calm(sim: Simulator, line: Line, bit: Row, pid: int) -> str:
     while time.time() < began[0] + CALM:
         address = next(slaves)
         for state in ["on", "off"]:
-            time.sleep(chance.uniform(0.75, 1.25) * CALM_GAP)
+            time.sleep(chance.uniform(0.9, 1.1) * CALM_GAP)
             sim.tell(f"alarm {address} {bit['id']} {state}")
     return cost(pid, began)
 

@@ -187,18 +187,12 @@ impl Guard {
         let mut matcher = Matcher::new(request, self.line.echo || self.echoed == Some(true));
         let asked = self.last_byte;
         let on_wire = matcher.length().filter(|_| self.is_serial()).map(|length| self.line.wire.time(length));
-        let nap = on_wire.and_then(|on_wire| Some((on_wire, self.habits.entry(address).or_default().take_nap()?)));
-        let mut reply = None;
-        if let Some((on_wire, lag)) = nap {
-            self.sleep_until(asked + on_wire + lag, true).await?;
-            reply = matcher.push(self.receive(&mut [0; 288], asked, true).await?).map(<[u8]>::to_vec);
-            // It cannot have begun later than the wire allows for as much of it as has come.
-            let rest = matcher.seen.lacking.map(|lacking| self.line.wire.time(lacking));
-            let come = reply.as_ref().map(|reply| self.line.wire.time(reply.len()));
-            let come = come.or(rest.map(|rest| on_wire.saturating_sub(rest)));
-            exchange.answered = come.map(|come| self.last_byte.saturating_sub(come));
-        }
-        let missed = reply.is_none();
+        let nap = on_wire.and_then(|on_wire| Some(on_wire + self.habits.entry(address).or_default().take_nap()?));
+        let reply = match nap {
+            Some(nap) => self.nap(&mut matcher, asked + nap, exchange).await?,
+            None => None,
+        };
+        let found = reply.is_some();
         let result = match reply {
             Some(reply) => Ok(reply),
             None => self.watch(&mut matcher, asked, exchange).await,
@@ -207,8 +201,7 @@ impl Guard {
             let lag = self.last_byte.checked_sub(asked + on_wire).filter(|_| result.is_ok());
             match self.habits.entry(address).or_default() {
                 habit if nap.is_none() => habit.watched(lag),
-                habit if missed => habit.missed(),
-                _ => {}
+                habit => habit.woke(found),
             }
         }
         matcher.seen.others.iter().for_each(|address| self.count_other(*address));
@@ -222,6 +215,21 @@ impl Guard {
 
     fn is_serial(&self) -> bool {
         matches!(self.line.port, Port::Serial(_))
+    }
+
+    /// Sleeps, and then takes all that has come in one read.
+    async fn nap(
+        &mut self,
+        matcher: &mut Matcher,
+        until: Mono,
+        exchange: &mut Exchange,
+    ) -> Result<Option<Vec<u8>>, Fault> {
+        self.sleep_until(until, true).await?;
+        let reply = matcher.push(self.receive(&mut [0; 288], until, true).await?).map(<[u8]>::to_vec);
+        // The reply cannot have begun later than the wire allows for as much of it as has come.
+        let come = reply.as_ref().map(Vec::len).or(matcher.seen.lacking.map(|_| matcher.seen.begun));
+        exchange.answered = come.map(|come| self.last_byte.saturating_sub(self.line.wire.time(come)));
+        Ok(reply)
     }
 
     /// Takes bytes as they come, until the reply to the request that ended at `asked` is whole or cannot be.

@@ -9,7 +9,9 @@ use crate::time::ms;
 /// How far apart the quicker three of the last four replies may be.
 const STEADY: Duration = ms(1);
 /// Replies that are slept through, before one is watched again. Only a watched one can show a slave to be quicker.
-const NAPS: u8 = 24;
+const NAPS: u8 = 32;
+/// Added to the usual lag, as a nap that is a moment short costs a second wake-up.
+const MARGIN: Duration = Duration::from_micros(150);
 
 #[derive(Debug, Default)]
 pub(super) struct Habit {
@@ -17,6 +19,7 @@ pub(super) struct Habit {
     lags: [Option<Duration>; 4],
     lag: Duration,
     naps: u8,
+    missed: bool,
 }
 
 impl Habit {
@@ -26,9 +29,11 @@ impl Habit {
         Some(self.lag)
     }
 
-    /// The reply was not there at the end of a nap.
-    pub(super) fn missed(&mut self) {
-        self.naps = 0;
+    /// Whether the reply was there at the end of a nap. Two misses in a row end the habit.
+    pub(super) fn woke(&mut self, found: bool) {
+        if std::mem::replace(&mut self.missed, !found) && !found {
+            self.naps = 0;
+        }
     }
 
     /// `None` is an exchange that failed, or that was quicker than the wire, so that there can be no wire.
@@ -40,7 +45,7 @@ impl Habit {
         if let [Some(quickest), _, Some(usual), _] = sorted
             && usual - quickest <= STEADY
         {
-            (self.lag, self.naps) = (usual, NAPS);
+            (self.lag, self.naps) = (usual + MARGIN, NAPS);
         }
     }
 }

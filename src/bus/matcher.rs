@@ -80,8 +80,9 @@ pub(super) struct Seen {
     pub(super) echo: bool,
     /// The addresses on valid frames that answer some other request.
     pub(super) others: Vec<u8>,
-    /// The bytes still lacking from a frame that has begun as the reply should.
+    /// The bytes still lacking from a frame that has begun as the reply should, and those of it that have come.
     pub(super) lacking: Option<usize>,
+    pub(super) begun: usize,
     /// A frame began as the reply should, and has a bad CRC.
     damaged: bool,
     /// Bytes that are part of nothing, apart from the 00 and FF that a line's turning round makes.
@@ -142,7 +143,7 @@ impl Matcher {
                 Some((_, Some(frame))) if rtu_pdu(frame).is_some() => return Some(frame),
                 // Nothing inside a frame that is still arriving is looked at, since data can look like anything.
                 Some((length, None)) => {
-                    self.seen.lacking = Some(length - rest.len());
+                    (self.seen.lacking, self.seen.begun) = (Some(length - rest.len()), rest.len());
                     return None;
                 }
                 Some(_) => self.seen.damaged = true,

@@ -85,10 +85,11 @@ async fn overruns(wire: &mut (Guard, DuplexStream), delays: &[u64]) -> Vec<u128>
 #[tokio::test(start_paused = true)]
 async fn a_steady_slave_is_slept_through_and_one_that_changes_is_soon_watched_again() {
     let mut wire = serial(false);
-    assert_eq!(overruns(&mut wire, &[40; 6]).await, [0; 6]);
-    let quicker = overruns(&mut wire, &[30; 30]).await;
-    assert_eq!((quicker[0], &quicker[24..]), (10, &[0; 6][..]));
-    assert_eq!(overruns(&mut wire, &[200, 490, 30]).await, [0; 3]);
+    // The runtime's clock makes a whole millisecond of the margin.
+    assert_eq!(overruns(&mut wire, &[40; 6]).await, [0, 0, 0, 0, 1, 1]);
+    let quicker = overruns(&mut wire, &[30; 36]).await;
+    assert_eq!((quicker[0], &quicker[30..]), (11, &[0, 0, 0, 1, 1, 1][..]));
+    assert_eq!(overruns(&mut wire, &[200, 490, 20]).await, [0; 3]);
 }
 
 #[tokio::test(start_paused = true)]
@@ -110,6 +111,16 @@ async fn a_bad_reply_that_is_slept_through_has_the_same_fault() {
         overruns(&mut wire, &[40; 5]).await;
         assert_eq!(play(&mut wire, &READ, &[(30, reply)]).await.result, Err(fault));
         overruns(&mut wire, &[40]).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_that_a_nap_finds_half_done_is_not_taken_to_have_begun_too_early() {
+    for reply in [bytes(ANSWER), rtu_frame(1, &[0x83, 0x02])] {
+        let mut wire = serial(false);
+        overruns(&mut wire, &[40; 5]).await;
+        let exchange = play(&mut wire, &READ, &[(40, reply[..3].into()), (5, reply[3..].into())]).await;
+        assert_eq!(exchange.answered, Some(exchange.sent + ms(41) - crate::modbus::Wire::default().time(3)));
     }
 }
 
