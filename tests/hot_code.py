@@ -1,7 +1,7 @@
 """Rewrites .cargo/hot-code.txt: patterns for the functions that a gateway with only MQTT runs. It needs valgrind.
 
-The linker keeps those functions together, so that the rest of the binary is never paged in. A stale list costs only
-memory. Run this before a release.
+The linker keeps those functions together, so that the rest of the binary is never paged in. Those of plain polling
+come first, before a blank line. A stale list costs only memory and a little CPU. Run this before a release.
 """
 
 import collections

@@ -1,8 +1,8 @@
 //! Given the time, which request is next on a line. Pure: time is an argument.
 //!
 //! A slave that is resting is never asked. Among the others, a stop goes first, then other writes, then the reads
-//! that a command waits for; and no read is begun that would be in a write's way. What is left of the line sweeps the alarms, with telemetry and slow data spread thinly
-//! between, and a tenth at most spent on the dead.
+//! that a command waits for; and no read is begun that would be in a write's way. What is left of the line sweeps the
+//! alarms, with telemetry and slow data spread thinly between, and a tenth at most spent on the dead.
 
 mod forecast;
 mod reads;
