@@ -267,8 +267,12 @@ def theirs(rig: Rig, line: Line, seconds: float, modpoll: str) -> Row:
 
 
 def measure(line: Line, seconds: float, modpoll: str | None) -> Row:
+    psutil.cpu_times_percent()
     with Rig() as rig:
-        return theirs(rig, line, seconds, modpoll) if modpoll else ours(rig, line, seconds)
+        if modpoll:
+            return theirs(rig, line, seconds, modpoll)
+        # A virtual machine whose host is busy wakes late, and its figures say more of the host than of the gateway.
+        return ours(rig, line, seconds) | {"Time stolen by the host, %": f"{psutil.cpu_times_percent().steal:.0f}"}
 
 
 def main() -> None:
