@@ -154,7 +154,7 @@ impl Hub {
         for bus in &self.roster().buses {
             let health = &bus.report.borrow().health;
             health.state.hash(&mut gist);
-            health.devices.values().for_each(|device| device.availability.hash(&mut gist));
+            health.devices.values().for_each(|device| (device.availability, device.alarms_readable).hash(&mut gist));
         }
         let journal = self.journal.borrow();
         (

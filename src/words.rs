@@ -91,6 +91,21 @@ pub(crate) fn nearest<'a>(typed: &str, valid: impl IntoIterator<Item = &'a str>)
     best.map(|(_, name)| format!("; the nearest is `{name}`")).unwrap_or_default()
 }
 
+/// The same for a request, where a wrong hint could press the wrong key. Only a slip of one letter is mended, and only
+/// if it can be mended in one way. A digit or a lone letter that differs is no slip: it names another input or output.
+pub(crate) fn misspelling<'a>(typed: &str, valid: impl IntoIterator<Item = &'a str>) -> String {
+    let typed: String = typed.to_lowercase().chars().take(64).collect();
+    let marks = |name: &str| -> Vec<String> {
+        let is_mark = |word: &&str| word.len() == 1 || word.contains(|c: char| c.is_ascii_digit());
+        name.split(['_', '-']).filter(is_mark).map(String::from).collect()
+    };
+    let is_near = |name: &&str| strsim::damerau_levenshtein(&typed, name) <= 1 && marks(&typed) == marks(name);
+    match valid.into_iter().filter(is_near).collect::<Vec<_>>()[..] {
+        [only] => format!("; the nearest is `{only}`"),
+        _ => "; the device's `info` topic lists what there is".into(),
+    }
+}
+
 /// FNV-1a. Unlike the standard library's hashers it never changes, so ids may be built on it.
 pub(crate) fn stable_hash(bytes: impl AsRef<[u8]>) -> u64 {
     bytes

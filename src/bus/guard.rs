@@ -7,7 +7,7 @@ use tracing::trace;
 
 use super::codec::Codec;
 use super::habit::Habit;
-use super::matcher::{Expected, Matcher};
+use super::matcher::{Expected, Matcher, overhear};
 use super::transport::{self, Opened};
 use crate::config::{LineSpec, Port};
 use crate::modbus::{Address, Exchange, Fault, Hex, Request, rtu_frame, rtu_pdu, tcp_frame};
@@ -17,6 +17,9 @@ use crate::time::{Clock, Mono, ms, secs};
 const SETTLE: Duration = ms(40);
 /// How long a line may babble before a request is given up.
 const MAX_BABBLE: Duration = ms(700);
+/// For so long after another master was heard, noise before a reply voids it.
+pub(super) const WARY_FOR: Duration = secs(60);
+const MAX_UNASKED: usize = 2048;
 /// Added to a sleep through a reply, so that its last byte has got through the driver.
 const SLACK: Duration = Duration::from_micros(300);
 
@@ -25,6 +28,7 @@ const SLACK: Duration = Duration::from_micros(300);
 pub(crate) struct Extras {
     pub(crate) late: u64,
     pub(crate) foreign: u64,
+    pub(crate) foreign_requests: u64,
     pub(crate) stray_bytes: u64,
 }
 
@@ -38,6 +42,10 @@ pub(crate) struct Guard {
     transaction: u16,
     /// The slaves that owe a reply.
     overdue: BTreeSet<u8>,
+    /// What came behind the last exchange.
+    unasked: Vec<u8>,
+    /// Until when another master is taken to be about.
+    wary_until: Mono,
     habits: BTreeMap<u8, Habit>,
     /// Whether the last answered read was echoed. Once true it stays so, as one echo may be garbled.
     pub(crate) echoed: Option<bool>,
@@ -65,6 +73,8 @@ impl Guard {
             last_byte,
             transaction: 0,
             overdue: BTreeSet::new(),
+            unasked: Vec::new(),
+            wary_until: Mono::ZERO,
             habits: BTreeMap::new(),
             echoed: None,
             extras,
@@ -99,7 +109,7 @@ impl Guard {
         if self.clock.mono() > deadline {
             return Err(Fault::Busy);
         }
-        let is_tcp = matches!(self.line.port, Port::ModbusTcp(_));
+        let is_tcp = self.is_tcp();
         self.transaction = self.transaction.wrapping_add(1);
         let wrapped = is_tcp.then(|| tcp_frame(self.transaction, address, rtu_pdu(request).unwrap_or_default()));
         let frame = wrapped.as_deref().unwrap_or(request);
@@ -145,29 +155,50 @@ impl Guard {
         self.port.sleep_until(self.clock.instant(until)).await.map_err(|error| port_fault(error, sent))
     }
 
-    /// Waits for the silence between frames, and throws away whatever comes meanwhile.
+    /// Waits for the silence between frames, and throws away whatever comes meanwhile. If that ends in another
+    /// master's request, the reply to it is waited for too.
     async fn await_silence(&mut self) -> Result<(), Fault> {
-        let mut quiet =
-            if matches!(self.line.port, Port::ModbusTcp(_)) { Duration::ZERO } else { self.line.wire.silence() };
-        let (mut buffer, mut count, give_up) = ([0; 256], 0, self.clock.mono() + MAX_BABBLE);
-        self.sleep_until(self.last_byte + quiet, false).await?;
+        let silence = if self.is_tcp() { self.line.wire.gap() } else { self.line.wire.silence() };
+        let give_up = self.clock.mono() + MAX_BABBLE;
+        let (mut buffer, mut unasked) = ([0; 256], std::mem::take(&mut self.unasked));
+        self.sleep_until(self.last_byte + silence, false).await?;
         let result = loop {
+            let quiet = match unasked.len() {
+                0..=2 => silence,
+                _ if overhear(&unasked).is_open => self.line.timeout.max(silence),
+                _ => SETTLE.max(silence),
+            };
             let bytes = self.receive(&mut buffer, self.last_byte + quiet, false).await?;
             if bytes.is_empty() {
                 break Ok(());
             }
             trace!("{} < {} (unasked)", self.line.port, Hex(bytes));
-            count += bytes.len() as u64;
-            quiet = if count > 2 { SETTLE.max(quiet) } else { quiet };
+            unasked.extend(bytes);
+            if unasked.len() > MAX_UNASKED {
+                self.count_unasked(unasked.drain(..MAX_UNASKED / 2).as_slice(), false);
+            }
             if self.last_byte > give_up {
                 break Err(Fault::Busy);
             }
         };
-        match count {
-            5.. if !self.overdue.is_empty() && result.is_ok() => self.extras.late += 1,
-            _ => self.extras.stray_bytes += count,
-        }
+        self.count_unasked(&unasked, result.is_ok());
         result
+    }
+
+    fn count_unasked(&mut self, bytes: &[u8], has_ended: bool) {
+        match (overhear(bytes).requests, bytes.len()) {
+            (0, 5..) if !self.overdue.is_empty() && has_ended => self.extras.late += 1,
+            (0, count) => self.extras.stray_bytes += count as u64,
+            (requests, _) => {
+                self.extras.foreign_requests += requests;
+                self.wary_until = self.clock.mono() + WARY_FOR;
+            }
+        }
+    }
+
+    /// Whether the far end closes the socket within `time`.
+    pub(super) async fn is_closed_within(&mut self, time: Duration) -> bool {
+        self.listen(time).await.is_err()
     }
 
     /// Listens without sending, and gives what came.
@@ -186,6 +217,7 @@ impl Guard {
     async fn receive_rtu(&mut self, address: u8, request: &[u8], exchange: &mut Exchange) -> Result<Vec<u8>, Fault> {
         let mut matcher = Matcher::new(request, self.line.echo || self.echoed == Some(true));
         let asked = self.last_byte;
+        matcher.is_wary = asked < self.wary_until;
         let on_wire = matcher.length().filter(|_| self.is_serial()).map(|length| self.line.wire.time(length));
         let nap = on_wire.and_then(|on_wire| Some(on_wire + self.habits.entry(address).or_default().take_nap()?));
         let reply = match nap {
@@ -210,7 +242,12 @@ impl Guard {
             self.echoed = Some(matcher.seen.echo);
         }
         self.heard.extend(matcher.bytes());
+        self.unasked.extend(matcher.rest());
         result
+    }
+
+    fn is_tcp(&self) -> bool {
+        matches!(self.line.port, Port::ModbusTcp(_))
     }
 
     fn is_serial(&self) -> bool {
@@ -234,20 +271,22 @@ impl Guard {
 
     /// Takes bytes as they come, until the reply to the request that ended at `asked` is whole or cannot be.
     async fn watch(&mut self, matcher: &mut Matcher, asked: Mono, exchange: &mut Exchange) -> Result<Vec<u8>, Fault> {
-        let first_byte = asked + self.line.timeout;
+        // A converter may pass a reply on only when it has all of it.
+        let held = if self.is_serial() { 0 } else { matcher.length().unwrap_or(256) };
+        let first_byte = asked + self.line.timeout + self.line.wire.time(held);
         let latest = first_byte + self.line.wire.time(512) + secs(1);
         let (mut buffer, mut slept) = ([0; 288], false);
-        loop {
+        while !matcher.seen.is_void {
             let until = match &matcher.seen {
                 _ if matcher.bytes().is_empty() => first_byte,
-                seen if seen.lacking.is_some() => self.last_byte + self.line.timeout.max(SETTLE),
+                seen if seen.lacking.is_some() => first_byte.max(self.last_byte + self.line.timeout.max(SETTLE)),
                 // Noise is most likely the reply itself, so once it stops there is no use in waiting out the time-out.
-                seen if seen.any_reply() => self.last_byte + SETTLE * 2 + self.line.wire.time(32),
+                seen if seen.any_reply() && !matcher.is_wary => self.last_byte + SETTLE * 2 + self.line.wire.time(32),
                 _ => first_byte.max(self.last_byte + SETTLE),
             };
             let bytes = self.receive(&mut buffer, until.min(latest), true).await?;
             if bytes.is_empty() || matcher.is_full() {
-                return Err(matcher.fault());
+                break;
             }
             let reply = matcher.push(bytes).map(<[u8]>::to_vec);
             if reply.is_some() || matcher.seen.any_reply() {
@@ -264,6 +303,7 @@ impl Guard {
                 self.sleep_until(self.last_byte + self.line.wire.time(lacking) + SLACK, true).await?;
             }
         }
+        Err(matcher.fault())
     }
 
     async fn receive_tcp(&mut self, request: &[u8], exchange: &mut Exchange) -> Result<Vec<u8>, Fault> {

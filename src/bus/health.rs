@@ -15,7 +15,7 @@ words! {
     Condition {
         #[default] Starting = "starting",
         Ok = "ok",
-        /// Some slaves answer and some do not.
+        /// Some slaves do not answer, or some alarms cannot be read.
         Degraded = "degraded",
         Noisy = "noisy",
         /// The port is open, and nobody answers.
@@ -58,6 +58,8 @@ pub(crate) struct Health {
     pub(crate) counts: Counts,
     pub(crate) late_replies: u64,
     pub(crate) foreign_replies: u64,
+    pub(crate) foreign_requests: u64,
+    pub(crate) implausible_replies: u64,
     pub(crate) stray_bytes: u64,
     pub(crate) port_errors: u64,
     pub(crate) echo: bool,
@@ -68,6 +70,7 @@ pub(crate) struct Health {
 pub(crate) struct DeviceHealth {
     pub(crate) availability: &'static str,
     pub(crate) reason: Option<String>,
+    pub(crate) alarms_readable: bool,
     #[serde(flatten)]
     pub(crate) counts: Counts,
 }
@@ -89,6 +92,9 @@ pub(super) struct Meter {
     pub(super) devices: Vec<Counts>,
     pub(super) extras: Extras,
     pub(super) port_errors: u64,
+    pub(super) implausible: u64,
+    /// Until when another master counts as being on the line.
+    pub(super) second_master_until: Mono,
     recent: VecDeque<Slice>,
 }
 
@@ -99,6 +105,8 @@ impl Meter {
             devices: vec![Counts::default(); devices],
             extras: Extras::default(),
             port_errors: 0,
+            implausible: 0,
+            second_master_until: Mono::ZERO,
             recent: VecDeque::new(),
         }
     }

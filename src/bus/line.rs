@@ -4,9 +4,9 @@ use std::sync::Arc;
 
 use super::Extras;
 use super::health::{Condition, DeviceHealth, Health, Meter};
-use crate::config::BusSpec;
+use crate::config::{BusSpec, Port};
 use crate::device::{Device, Link, Memory, Order};
-use crate::modbus::{Address, Exchange, Fault, Request};
+use crate::modbus::{Address, Exchange, Fault, Reply, Request};
 use crate::profile::State;
 use crate::schedule::{Job, News, Next, Schedule};
 use crate::time::{Mono, Now};
@@ -96,6 +96,15 @@ impl Line {
             self.devices[at].written(&exchange.result, now.mono);
         }
         let routine = self.schedule.is_alarm_read(at, job);
+        let doubted;
+        let exchange = match (job, &exchange.result) {
+            (Job::Read(_, span), Ok(Reply::Words(words))) if !self.devices[at].believes(span, words, routine) => {
+                self.meter.implausible += 1;
+                doubted = Exchange { result: Err(Fault::Implausible), ..*exchange };
+                &doubted
+            }
+            _ => exchange,
+        };
         match self.schedule.complete(at, job, exchange, now) {
             Some(News::Read(span, words)) => {
                 if let Some(state) = self.devices[at].read(span, &words, routine, now) {
@@ -116,12 +125,30 @@ impl Line {
         at
     }
 
+    /// The turn never left, through no fault of its slave's, and so comes again.
+    pub(crate) fn take_back(&mut self, turn: Turn, exchange: &Exchange, now: Mono) {
+        if turn.job == Job::Write {
+            self.devices[turn.device].written(&exchange.result, now);
+        }
+    }
+
+    /// Some slave has yet to miss a request.
+    pub(crate) fn has_hope(&self) -> bool {
+        self.schedule.has_hope()
+    }
+
+    /// The turn's slave answered its last request.
+    pub(crate) fn is_sound(&self, turn: &Turn) -> bool {
+        self.schedule.is_sound(turn.device)
+    }
+
     fn update(&mut self, at: usize, state: State, fresh: Option<crate::modbus::Span>, now: Now) {
         for span in self.schedule.set_gates(at, |gate| gate.holds(&state) == Some(true)) {
             self.devices[at].forget(span, crate::profile::Quality::NotRead);
         }
-        let again = self.devices[at].update(state, fresh, &self.schedule.progress(at), now);
-        self.schedule.refresh(at, &again, now.mono);
+        let wanted = self.devices[at].update(state, fresh, &self.schedule.progress(at), now);
+        self.schedule.hurry(at, &wanted.now);
+        self.schedule.refresh(at, &wanted.soon, now.mono);
     }
 
     /// Everything that the device offers has been asked for once, and published.
@@ -135,8 +162,11 @@ impl Line {
         let device = &self.spec.devices[at];
         let place = format!("at address {} on {}", device.address, self.spec.line);
         match fault {
+            Fault::Timeout if !matches!(self.spec.line.port, Port::Serial(_)) && !self.schedule.has_hope() => format!(
+                "no reply {place}, although the converter takes the connection; check its mode and serial settings, that no other client holds it, `baud` here, and then the wiring"
+            ),
             Fault::Timeout => format!("no reply {place}; check A/B polarity and the address, or run scan"),
-            Fault::Crc | Fault::Truncated => format!(
+            Fault::Crc | Fault::Truncated | Fault::Implausible => format!(
                 "garbled replies {place}; check the baud rate, termination and shield, and that no two slaves share the address"
             ),
             Fault::Foreign => {
@@ -173,27 +203,47 @@ impl Line {
         self.meter.port_errors += 1;
     }
 
-    pub(crate) fn count_extras(&mut self, more: Extras) {
+    pub(crate) fn count_extras(&mut self, more: Extras, now: Mono) {
+        if more.foreign_requests > 0 {
+            self.meter.second_master_until = now + super::guard::WARY_FOR;
+        }
         let extras = &mut self.meter.extras;
         *extras = Extras {
             late: extras.late + more.late,
             foreign: extras.foreign + more.foreign,
+            foreign_requests: extras.foreign_requests + more.foreign_requests,
             stray_bytes: extras.stray_bytes + more.stray_bytes,
         };
     }
 
-    pub(crate) fn condition(&self) -> Condition {
+    pub(crate) fn condition(&self, now: Mono) -> Condition {
         let links = || self.devices.iter().map(|device| &device.snapshot().link);
         let (online, offline) =
             (links().any(|link| *link == Link::Online), links().any(|link| matches!(link, Link::Offline(_))));
         match (online, offline) {
             _ if self.port_error.is_some() => Condition::NoPort,
-            _ if self.meter.is_noisy() => Condition::Noisy,
+            _ if self.meter.is_noisy() || now < self.meter.second_master_until => Condition::Noisy,
+            _ if self.devices.iter().any(|device| device.snapshot().is_blind()) => Condition::Degraded,
             (true, false) => Condition::Ok,
             (true, true) => Condition::Degraded,
             (false, true) => Condition::Silent,
             (false, false) => Condition::Starting,
         }
+    }
+
+    /// The worst that is wrong with the line, beyond a slave being offline.
+    pub(super) fn trouble(&self, now: Mono) -> Option<String> {
+        if self.port_error.is_some() {
+            return self.port_error.clone();
+        }
+        if now < self.meter.second_master_until {
+            return Some(
+                "a second master is polling this line; disconnect it, and serve it from the Modbus server".into(),
+            );
+        }
+        let blind = self.devices.iter().filter(|device| device.snapshot().is_blind());
+        let names: Vec<&str> = blind.map(|device| device.spec.id.as_str()).collect();
+        (!names.is_empty()).then(|| format!("some alarms of {} cannot be read", names.join(", ")))
     }
 
     pub(crate) fn health(&self, echo: bool, now: Mono) -> Health {
@@ -204,18 +254,21 @@ impl Line {
                 DeviceHealth {
                     availability: snapshot.availability(),
                     reason: snapshot.reason().map(str::to_owned),
+                    alarms_readable: snapshot.alarms_current && !snapshot.is_blind(),
                     counts: *counts,
                 },
             )
         };
         Health {
             port: self.spec.line.to_string(),
-            state: self.condition(),
-            error: self.port_error.clone(),
+            state: self.condition(now),
+            error: self.trouble(now),
             load: if self.port_error.is_some() { 0.0 } else { self.meter.load(now) },
             counts: self.meter.line,
             late_replies: self.meter.extras.late,
             foreign_replies: self.meter.extras.foreign,
+            foreign_requests: self.meter.extras.foreign_requests,
+            implausible_replies: self.meter.implausible,
             stray_bytes: self.meter.extras.stray_bytes,
             port_errors: self.meter.port_errors,
             echo,

@@ -64,12 +64,50 @@ fn any_frame(bytes: &[u8]) -> Option<usize> {
     rtu_pdu(bytes.get(..length)?).map(|_| length)
 }
 
+/// The length of a whole, valid request at the start of `bytes`. A 05H or 06H request is left out: it looks like its
+/// own reply, and no reply to it could pass for that to a read.
+fn any_request(bytes: &[u8]) -> Option<usize> {
+    let length = match *bytes {
+        [1..=247, 1..=4, ..] => 8,
+        [1..=247, 0x11, ..] => 4,
+        [0..=247, 0x0F | 0x10, _, _, _, _, count, ..] => usize::from(count) + 9,
+        _ => return None,
+    };
+    // A shorter frame with a stray 00 behind it has a valid CRC too.
+    let is_shorter_reply = any_frame(bytes).is_some_and(|reply| reply < length);
+    rtu_pdu(bytes.get(..length)?).filter(|_| !is_shorter_reply).map(|_| length)
+}
+
+/// What another master has put on the line.
+#[derive(Debug, Default, PartialEq)]
+pub(super) struct Overheard {
+    pub(super) requests: u64,
+    /// The last of them has yet to be answered.
+    pub(super) is_open: bool,
+}
+
+/// Looks through bytes that came while nothing was asked.
+pub(super) fn overhear(mut bytes: &[u8]) -> Overheard {
+    let mut overheard = Overheard::default();
+    while !bytes.is_empty() {
+        let (reply, request) = (any_frame(bytes), any_request(bytes));
+        if reply.is_some() || request.is_some() {
+            overheard.is_open = request.is_some();
+        }
+        overheard.requests += u64::from(request.is_some() && reply.is_none());
+        bytes = &bytes[reply.or(request).unwrap_or(1)..];
+    }
+    overheard
+}
+
 #[derive(Debug)]
 pub(super) struct Matcher {
     request: Vec<u8>,
     expected: Expected,
     /// Whether a copy of the request is to be taken for an echo. A 05H or 06H reply is such a copy.
     echo_possible: bool,
+    /// Another master is about, so a burst of noise may be its request.
+    pub(super) is_wary: bool,
     bytes: Vec<u8>,
     /// What the last look at the bytes found.
     pub(super) seen: Seen,
@@ -83,6 +121,10 @@ pub(super) struct Seen {
     /// The bytes still lacking from a frame that has begun as the reply should, and those of it that have come.
     pub(super) lacking: Option<usize>,
     pub(super) begun: usize,
+    /// Where in the bytes the exchange ended: behind the reply, or at another master's request.
+    end: Option<usize>,
+    /// Another master asked something, so whatever follows may be the reply to that.
+    pub(super) is_void: bool,
     /// A frame began as the reply should, and has a bad CRC.
     damaged: bool,
     /// Bytes that are part of nothing, apart from the 00 and FF that a line's turning round makes.
@@ -105,6 +147,7 @@ impl Matcher {
             request: request.to_vec(),
             expected,
             echo_possible,
+            is_wary: false,
             bytes: Vec::with_capacity(288),
             seen: Seen::default(),
         }
@@ -112,6 +155,11 @@ impl Matcher {
 
     pub(super) fn bytes(&self) -> &[u8] {
         &self.bytes
+    }
+
+    /// What came after the exchange had ended.
+    pub(super) fn rest(&self) -> &[u8] {
+        self.seen.end.map_or(&[], |end| &self.bytes[end..])
     }
 
     /// Of the reply, if the request tells it.
@@ -140,7 +188,11 @@ impl Matcher {
                 }
             }
             match self.expected.length_at(rest).map(|length| (length, rest.get(..length))) {
-                Some((_, Some(frame))) if rtu_pdu(frame).is_some() => return Some(frame),
+                Some((length, Some(frame))) if rtu_pdu(frame).is_some() => {
+                    self.seen.end = Some(at + length);
+                    self.seen.is_void = self.is_wary && (self.seen.damaged || self.seen.noise >= 3);
+                    return (!self.seen.is_void).then_some(frame);
+                }
                 // Nothing inside a frame that is still arriving is looked at, since data can look like anything.
                 Some((length, None)) => {
                     (self.seen.lacking, self.seen.begun) = (Some(length - rest.len()), rest.len());
@@ -148,6 +200,11 @@ impl Matcher {
                 }
                 Some(_) => self.seen.damaged = true,
                 None => {}
+            }
+            if any_request(rest).is_some() {
+                self.seen.end = Some(at);
+                self.seen.is_void = true;
+                return None;
             }
             if let Some(length) = any_frame(rest) {
                 self.seen.others.push(*first);
@@ -163,6 +220,7 @@ impl Matcher {
     /// What went wrong, once nothing more is coming.
     pub(super) fn fault(&self) -> Fault {
         match &self.seen {
+            Seen { is_void: true, .. } => Fault::Foreign,
             Seen { damaged: true, .. } | Seen { noise: 3.., .. } => Fault::Crc,
             Seen { lacking: Some(_), .. } => Fault::Truncated,
             Seen { others, .. } if !others.is_empty() => Fault::Foreign,

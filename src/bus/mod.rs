@@ -6,6 +6,7 @@ mod habit;
 mod health;
 mod line;
 mod matcher;
+mod redial;
 mod serial;
 mod task;
 #[cfg(test)]

@@ -9,19 +9,20 @@ use tokio::task::JoinHandle;
 use tokio::time::sleep_until;
 use tracing::{debug, info, warn};
 
+use super::health::Condition;
+use super::redial::Redial;
 use super::{Guard, Line, Step};
 use crate::config::{BusSpec, Port};
 use crate::device::{Memory, Order, Snapshot, Status, Verdict, What};
 use crate::hub::{BusHandle, DeviceHandle, Hub, Report};
 use crate::journal::Recorder;
 use crate::modbus::Fault;
-use crate::time::{Clock, Mono, secs};
+use crate::time::{Clock, Mono, ms, secs};
 use crate::words::Language;
 
-const REOPEN_EVERY: Duration = secs(1);
 const REPORT_EVERY: Duration = secs(2);
-/// Exchanges without a byte, after which a socket is taken for dead and dialled again.
-const SILENT_SOCKET: u8 = 2;
+/// How long a converter that closes after each reply is given to do so.
+const CLOSES_WITHIN: Duration = ms(250);
 
 /// Where a bus sends what it learns. None of it can make the bus wait.
 #[derive(Clone)]
@@ -45,6 +46,7 @@ impl Bus {
         recall: impl FnMut(&str) -> Memory,
         wiring: Wiring,
     ) -> Self {
+        spec.warnings().iter().for_each(|warning| warn!("{warning}"));
         let clock = wiring.hub.clock;
         let line = Line::new(spec.clone(), language, recall, clock.mono());
         let (order_sender, orders) = mpsc::channel(spec.devices.len() * crate::hub::MAX_PENDING * 2);
@@ -58,7 +60,7 @@ impl Bus {
         });
         let handle = BusHandle { spec: spec.clone(), devices: devices.collect(), report: report_receiver };
         let (stop, stopped) = oneshot::channel();
-        let driver = Driver { line, clock, wiring, orders, snapshots, report, echo: None };
+        let driver = Driver { line, clock, wiring, orders, snapshots, report, redial: Redial::default(), echo: None };
         Self { handle, stop, task: tokio::spawn(driver.run(stopped)) }
     }
 
@@ -80,6 +82,7 @@ struct Driver {
     orders: mpsc::Receiver<(usize, Order)>,
     snapshots: Vec<watch::Sender<Snapshot>>,
     report: watch::Sender<Report>,
+    redial: Redial,
     /// What the adapter was last seen to do.
     echo: Option<bool>,
 }
@@ -104,7 +107,7 @@ impl Driver {
     async fn drive(&mut self) -> std::convert::Infallible {
         let spec = self.line.spec.clone();
         loop {
-            let began = self.clock.mono();
+            self.redial.dialling(self.clock.mono());
             match Guard::open(&spec.line, self.clock).await {
                 Ok(mut guard) => {
                     if self.line.port_opened(self.clock.mono()) {
@@ -116,18 +119,20 @@ impl Driver {
                     // The port is closed before it is tried again, or a replugged adapter would get another name.
                     self.poll(guard).await;
                 }
+                Err(_) if self.redial.is_in_grace(self.clock.mono()) => {}
                 Err(why) => {
                     if self.line.port_lost(&why, self.clock.now()) {
                         warn!("{}: {why}", spec.name);
                     }
                 }
             }
+            let next_dial = self.redial.next_dial(self.clock.mono());
             while {
                 self.line.expire(self.clock.now());
                 self.hand_on(None);
-                self.clock.mono() < began + REOPEN_EVERY
+                self.clock.mono() < next_dial
             } {
-                self.wait(began + REOPEN_EVERY).await;
+                self.wait(next_dial).await;
             }
         }
     }
@@ -135,8 +140,7 @@ impl Driver {
     /// Serves the line until its port fails.
     async fn poll(&mut self, mut guard: Guard) {
         let is_socket = !matches!(self.line.spec.line.port, Port::Serial(_));
-        let mut silences = 0;
-        while silences < SILENT_SOCKET {
+        while !self.redial.gives_up(self.line.has_hope(), self.clock.mono()) {
             while let Ok((device, order)) = self.orders.try_recv() {
                 self.line.order(device, order);
             }
@@ -152,13 +156,24 @@ impl Driver {
             if let Err(fault) = &exchange.result {
                 debug!("{}: address {}: {:?} gave {fault:?}", self.line.spec.name, turn.address, turn.request);
             }
+            let fault = exchange.result.as_ref().err();
+            if is_socket {
+                self.redial.exchanged(fault, self.line.is_sound(&turn), self.clock.mono());
+            }
+            if matches!(fault, Some(Fault::Port { sent: false, .. })) && self.redial.is_in_grace(self.clock.mono()) {
+                self.line.take_back(turn, &exchange, self.clock.mono());
+                return self.redial.closed();
+            }
             let asked = self.line.complete(turn, &exchange, self.clock.now());
-            self.line.count_extras(std::mem::take(&mut guard.extras));
+            self.line.count_extras(std::mem::take(&mut guard.extras), self.clock.mono());
             self.note_echo(guard.echoed);
             self.hand_on(Some(asked));
-            silences = if is_socket && exchange.result == Err(Fault::Timeout) { silences + 1 } else { 0 };
-            if let Err(Fault::Port { .. }) = exchange.result {
-                return self.line.count_port_error();
+            if let Some(Fault::Port { .. }) = fault {
+                self.line.count_port_error();
+                return self.redial.closed();
+            }
+            if self.redial.expects_close() && guard.is_closed_within(CLOSES_WITHIN).await {
+                return self.redial.closed();
             }
         }
     }
@@ -211,7 +226,12 @@ impl Driver {
             let report = self.report.borrow();
             (report.at, report.health.state)
         };
-        let turned = links_changed || condition != self.line.condition();
+        let turned = links_changed || condition != self.line.condition(now);
+        if turned
+            && let Some(trouble) = self.line.trouble(now).filter(|_| self.line.condition(now) != Condition::NoPort)
+        {
+            warn!("{}: {trouble}", self.line.spec.name);
+        }
         if turned || now >= reported + REPORT_EVERY {
             self.report.send_replace(Report { health: self.line.health(self.echo == Some(true), now), at: now });
         }

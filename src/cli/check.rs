@@ -18,7 +18,9 @@ pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
     for spec in &config.buses {
         bus(spec, out)?;
     }
-    Ok(writeln!(out, "\nThe config is valid.")?)
+    let warnings: Vec<String> = config.buses.iter().flat_map(|bus| bus.warnings()).collect();
+    warnings.iter().try_for_each(|warning| writeln!(out, "\nWarning: {warning}"))?;
+    Ok(writeln!(out, "\nThe config is valid{}.", if warnings.is_empty() { "" } else { ", but see the warnings" })?)
 }
 
 fn bus(bus: &BusSpec, out: &mut impl Write) -> anyhow::Result<()> {

@@ -95,15 +95,19 @@ struct LineArgs {
     /// Use the kernel's RS485 mode, as some HATs need
     #[arg(long)]
     rs485: bool,
+    /// The least silence before a request, for slaves that need more than 3.5 characters
+    #[arg(long, value_name = "TIME", default_value = "0ms", value_parser = humantime::parse_duration)]
+    gap: std::time::Duration,
 }
 
 impl LineArgs {
     fn spec(&self, baud: u32, usual: Wire, timeout: std::time::Duration) -> anyhow::Result<LineSpec> {
         anyhow::ensure!((20..=5000).contains(&timeout.as_millis()), "--timeout runs from 20ms to 5s");
+        anyhow::ensure!(self.gap <= crate::config::MAX_GAP, "--gap is at most 500ms");
         let wire = Wire::new(baud, self.parity.unwrap_or(usual.parity()), self.stop_bits.unwrap_or(usual.stop_bits()));
         Ok(LineSpec {
             port: self.port.clone(),
-            wire: wire.map_err(|(_, why)| anyhow::anyhow!(why))?,
+            wire: wire.map_err(|(_, why)| anyhow::anyhow!(why))?.with_gap(self.gap),
             timeout,
             echo: false,
             rs485: self.rs485,

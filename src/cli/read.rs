@@ -48,6 +48,7 @@ pub(super) struct Args {
 pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
     let profile = Arc::new(Profile::named(&args.profile, &read_file)?);
     let line = args.line.spec(args.baud.unwrap_or(profile.wire.baud()), profile.wire, args.timeout)?;
+    line.port.check_address(args.address).map_err(|why| anyhow!(why))?;
     let device = DeviceSpec { interval: secs(60), ..DeviceSpec::new("device", "bus", args.address, profile.clone()) };
     let (snapshot, identity) =
         fetch(BusSpec { name: "bus".into(), line, devices: vec![Arc::new(device)] }, args.language).await?;

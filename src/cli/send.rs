@@ -61,9 +61,9 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
             }
         }
     };
-    let result = timeout(secs(30), own_result)
+    let result = timeout(secs(70), own_result)
         .await
-        .context("no result came within 30 s; check the device before you send it again")??;
+        .context("no result came within 70 s; check the device before you send it again")??;
     link.close().await;
     let status = result["status"].as_str().unwrap_or("unknown");
     writeln!(

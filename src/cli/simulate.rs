@@ -13,7 +13,7 @@ use crate::document::read_file;
 use crate::gateway::Signals;
 use crate::modbus::{Address, Parity, Wire};
 use crate::profile::{Profile, built_in_names};
-use crate::sim::{Controller, Faults, HELP, LineFault, Place, Plant, Simulator};
+use crate::sim::{Controller, Converter, Faults, HELP, LineFault, Place, Plant, Simulator};
 
 #[derive(clap::Args)]
 #[command(after_help = format!("While it runs, it takes these on standard input:\n{HELP}"))]
@@ -42,9 +42,15 @@ pub(super) struct Args {
     /// Echo each request, as some adapters do
     #[arg(long)]
     echo: bool,
-    /// Spoil a share of the replies: lost, late, crc, short, foreign, stray or pieces, as in crc=0.1
+    /// Spoil a share of the replies: as in crc=0.1; the kinds are listed below
     #[arg(long, value_name = "KIND=SHARE", value_parser = Faults::parse)]
     fault: Vec<(LineFault, f64)>,
+    /// Over TCP, behave as a converter that is closing, deaf, single or whole
+    #[arg(long, value_name = "KIND")]
+    converter: Vec<Converter>,
+    /// Miss any request that follows a reply sooner than this
+    #[arg(long, value_name = "TIME", default_value = "0ms", value_parser = humantime::parse_duration)]
+    needs_gap: Duration,
     /// For the choice of which replies are spoilt
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
@@ -89,6 +95,8 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     plant.wire = args.baud.map(|baud| Wire::new(baud, Parity::None, 1)).transpose().map_err(|(_, why)| anyhow!(why))?;
     (plant.turnaround, plant.echo, plant.faults) = (args.turnaround, args.echo, Faults::new(args.seed));
     plant.faults.rates.extend(args.fault);
+    plant.converter.extend(args.converter);
+    plant.needs_gap = args.needs_gap.min(crate::time::secs(10));
     if let Some(path) = &args.record {
         plant.record = Some(Box::new(
             std::fs::File::options()

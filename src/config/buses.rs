@@ -8,9 +8,11 @@ use serde::Deserialize;
 
 use super::{DeviceSpec, MAX_BUSES, MAX_PER_BUS, Sources, devices};
 use crate::document::{Node, Problems};
-use crate::modbus::{Parity, Wire};
+use crate::modbus::{Address, Parity, Wire};
 use crate::time::{ms, secs};
 use crate::words::quoted;
+
+pub(crate) const MAX_GAP: Duration = ms(500);
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Port {
@@ -18,6 +20,17 @@ pub(crate) enum Port {
     /// RTU frames through an Ethernet converter, at `host:port`.
     RtuOverTcp(String),
     ModbusTcp(String),
+}
+
+impl Port {
+    pub(crate) fn check_address(&self, address: Address) -> Result<(), String> {
+        if address.is_tcp_only() && !matches!(self, Self::ModbusTcp(_)) {
+            return Err(format!(
+                "`{address}` is not a slave address; use 1 to 247. Only tcp:// has the units 0 and 255"
+            ));
+        }
+        Ok(())
+    }
 }
 
 impl std::str::FromStr for Port {
@@ -87,15 +100,35 @@ pub(crate) struct BusSpec {
     pub(crate) devices: Vec<Arc<DeviceSpec>>,
 }
 
+impl BusSpec {
+    /// What is valid, but cannot work unless something between the gateway and the controller translates.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let mut warnings = Vec::new();
+        for device in &self.devices {
+            let Some(fixed) = device.profile.limits.fixed_address else { continue };
+            let (id, profile, address) = (&device.id, &device.profile, device.address);
+            let wire = self.line.wire.with_gap(Duration::ZERO);
+            if (address.get() != fixed && !address.is_tcp_only()) || wire != profile.wire {
+                warnings.push(format!(
+                    "{id}: a {} is fixed at address {fixed}, {}, so it will not answer at address {address}, {wire}; give it a bus of its own",
+                    profile.model.name, profile.wire
+                ));
+            }
+        }
+        warnings
+    }
+}
+
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
+#[expect(dead_code, reason = "durations are only typed here, and read from the document with their line")]
 struct Table {
     port: String,
     baud: Option<u32>,
     parity: Option<Parity>,
     stop_bits: Option<u8>,
-    #[expect(dead_code, reason = "only typed here, and read from the document with its line")]
     timeout: Option<String>,
+    gap: Option<String>,
     #[serde(default)]
     echo: bool,
     #[serde(default)]
@@ -161,6 +194,7 @@ fn bus(name: &str, node: &Node, devices: Vec<Arc<DeviceSpec>>) -> Result<BusSpec
         );
         return Err(fail("", why));
     }
+    let wire = wire.with_gap(super::duration(node, "gap", ms(0)..=MAX_GAP)?.unwrap_or_default());
     let timeout = super::duration(node, "timeout", ms(20)..=secs(5))?.unwrap_or(ms(500));
     Ok(BusSpec {
         name: name.to_owned(),

@@ -7,14 +7,14 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::{MAX_DEVICES, Sources};
+use super::{MAX_DEVICES, Port, Sources};
 use crate::document::{Node, Problems};
 use crate::modbus::Address;
 use crate::profile::{self, Access, Command, Level, Point, Profile, Role};
 use crate::time::{ms, secs};
 use crate::words::{nearest, quoted};
 
-const OVERRIDES: [&str; 5] = ["points", "alarms", "settings", "commands", "coil_value"];
+const OVERRIDES: [&str; 6] = ["points", "alarms", "settings", "commands", "thresholds", "coil_value"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct DeviceSpec {
@@ -37,7 +37,7 @@ pub(crate) struct DeviceSpec {
 impl DeviceSpec {
     /// With every default.
     pub(crate) fn new(id: &str, bus: &str, address: Address, profile: Arc<Profile>) -> Self {
-        let (id, bus, unit_id) = (id.to_owned(), bus.to_owned(), address.get());
+        let (id, bus, unit_id) = (id.to_owned(), bus.to_owned(), address.get().max(1));
         let (interval, control, allow, bacnet_id) = (secs(2), Level::Off, Vec::new(), unit_id.into());
         Self {
             label: id.clone(),
@@ -100,6 +100,7 @@ struct Table {
     alarms: Option<IgnoredAny>,
     settings: Option<IgnoredAny>,
     commands: Option<IgnoredAny>,
+    thresholds: Option<BTreeMap<String, String>>,
 }
 
 pub(super) fn read(root: &Node, sources: &Sources<'_>, problems: &mut Problems) -> Vec<Arc<DeviceSpec>> {
@@ -156,6 +157,8 @@ fn device(
         return Err(fail("bus", format!("there is no bus {}{}", quoted(&bus), nearest(&bus, buses))));
     }
     let address: Address = table.address.parse().map_err(|why| fail("address", why))?;
+    let port = root.get("buses").and_then(|buses| buses.get(&bus)?.get("port")?.text()?.parse::<Port>().ok());
+    port.map_or(Ok(()), |port| port.check_address(address)).map_err(|why| fail("address", why))?;
     let load =
         || profile::load(node.get("profile").unwrap_or(node), sources.folder, Some(node), sources.files).map(Arc::new);
     let profile = match shared.get(&table.profile) {
@@ -163,7 +166,7 @@ fn device(
         Some(profile) => profile.clone(),
         None => shared.entry(table.profile).or_insert(load()?).clone(),
     };
-    if address.get() > profile.limits.max_address {
+    if address.get() > profile.limits.max_address && !address.is_tcp_only() {
         return Err(fail("address", format!("{} has addresses 1 to {}", profile.name, profile.limits.max_address)));
     }
 

@@ -14,7 +14,7 @@ use std::time::Duration;
 use serde::Deserialize;
 
 pub(crate) use self::broker::{Broker, Protocol};
-pub(crate) use self::buses::{BusSpec, LineSpec, Port};
+pub(crate) use self::buses::{BusSpec, LineSpec, MAX_GAP, Port};
 pub(crate) use self::devices::DeviceSpec;
 pub(crate) use self::outlets::{Bacnet, HomeAssistant, Http, ModbusServer};
 use crate::document::{Node, Origin, Problems, read_file};

@@ -4,7 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::ActiveAlarm;
 use super::order::Status;
-use super::runs::{Outage, Run, RunRecord};
+use super::outages::Outage;
+use super::plausibility::Totals;
+use super::runs::{Run, RunRecord};
 use crate::profile::{Severity, Value};
 use crate::time::Stamp;
 
@@ -96,9 +98,10 @@ pub(crate) struct Memory {
     pub(super) alarms: Vec<ActiveAlarm>,
     /// When the alarms last changed.
     pub(super) alarms_ts: Stamp,
-    pub(super) run: Option<Run>,
+    pub(super) run: Run,
     pub(super) outage: Option<Outage>,
     /// When the engine last ran or, failing that, was first seen.
     pub(super) last_run: Option<Stamp>,
     pub(super) run_hours: Option<f64>,
+    pub(super) totals: Totals,
 }

@@ -119,6 +119,7 @@ impl Serialize for Info<'_> {
         map.serialize_entry("alarms", &Pairs(alarms.chain(overdue)))?;
         map.serialize_entry("commands", &Pairs(commands))?;
         map.serialize_entry("settings", &points(Role::Setting))?;
+        map.serialize_entry("thresholds", &profile.thresholds)?;
         map.end()
     }
 }

@@ -1,11 +1,15 @@
 //! The normaliser: from raw blocks to a device's snapshot, its events, and the results of its orders. Pure.
 
 mod alarms;
-mod counters;
+mod derived;
+mod engine;
 mod event;
 mod info;
 mod order;
 mod orders;
+mod outages;
+mod plausibility;
+mod readings;
 mod runs;
 mod snapshot;
 
@@ -14,25 +18,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use self::alarms::{OVERDUE, overdue_label};
-use self::counters::Counters;
+use self::derived::Derived;
+use self::engine::Sample;
 pub(crate) use self::event::{Event, Memory, What};
 pub(crate) use self::info::Info;
 pub(crate) use self::order::{Action, Order, SEND_WITHIN, Status, Ticket, Verdict};
 use self::orders::Orders;
-use self::runs::{Runs, Sample};
+use self::outages::Outages;
+use self::plausibility::{Counters, Replies};
+use self::readings::Telemetry;
+use self::runs::Runs;
 pub(crate) use self::snapshot::{ActiveAlarm, Alarms, Link, Pairs, Readings, Snapshot};
 use crate::config::DeviceSpec;
 use crate::modbus::{Fault, Reply, Request, Span};
-use crate::profile::{Effect, Image, Quality, Ref, Role, State, Value};
+use crate::profile::{Effect, Image, Quality, Ref, Role, State};
 use crate::schedule::{Progress, Rank};
 use crate::time::{Mono, Now, secs};
 use crate::words::Language;
 
-/// Unchanged telemetry is republished on the first read after this long, which keeps the gaps under a minute.
-const HEARTBEAT: Duration = secs(30);
 /// How long the first telemetry waits for slow data before it goes out with gaps.
 const FIRST_WAIT: Duration = secs(8);
-/// How often a run or outage under way is saved.
+/// How often what changes without an event is saved, such as a run under way.
 const CHECKPOINT: Duration = secs(60);
 
 /// What a device has to hand on since it was last asked.
@@ -48,21 +54,33 @@ pub(crate) struct Output {
     pub(crate) remarks: Vec<String>,
 }
 
+/// The registers that a device wants read before their turn.
+#[derive(Debug, Default)]
+pub(crate) struct Wanted {
+    /// Ahead of all polls.
+    pub(crate) now: Vec<Span>,
+    /// As soon as alarms allow.
+    pub(crate) soon: Vec<Span>,
+}
+
 #[derive(Debug)]
 pub(crate) struct Device {
     pub(crate) spec: Arc<DeviceSpec>,
     language: Language,
     snapshot: Snapshot,
     memory: Memory,
-    /// When the memory was last handed on, and the time of the last run that it had then.
-    saved: (Mono, Option<crate::time::Stamp>),
+    /// The memory as it was last handed on, and when that was.
+    saved: (Memory, Mono),
+    replies: Replies,
     counters: Counters,
+    derived: Derived,
+    telemetry: Telemetry,
     runs: Runs,
+    outages: Outages,
     orders: Orders,
     online_since: Mono,
-    telemetry_at: Mono,
-    /// The read behind the last update and its time, unless that update left something to look at again.
-    settled_by: Option<(Span, Mono)>,
+    /// The last update left something to look at again.
+    unsettled: bool,
     remarked: BTreeSet<String>,
     output: Output,
 }
@@ -73,17 +91,20 @@ impl Device {
         let alarms = (!memory.alarms.is_empty())
             .then(|| Arc::new(alarms::summary(&memory.alarms, &spec.profile, None, memory.alarms_ts)));
         Self {
+            derived: Derived::new(&spec.profile),
             spec,
             language,
             snapshot: Snapshot { alarms, ..Snapshot::default() },
-            saved: (Mono::ZERO, memory.last_run),
+            saved: (memory.clone(), Mono::ZERO),
             memory,
+            replies: Replies::default(),
             counters: Counters::default(),
+            telemetry: Telemetry::default(),
             runs: Runs::default(),
+            outages: Outages::default(),
             orders: Orders::default(),
             online_since: Mono::ZERO,
-            telemetry_at: Mono::ZERO,
-            settled_by: None,
+            unsettled: true,
             remarked: BTreeSet::new(),
             output: Output::default(),
         }
@@ -101,22 +122,31 @@ impl Device {
         self.output.events.push(Event { ts: now.wall, device: self.spec.id.clone(), what });
     }
 
-    /// Takes in a read, and gives the new state. One that changed nothing gives none, if it was of alarms only or if
-    /// another block has given one within the interval: runs and counters need no more than that.
+    /// Whether a reply counts. If not, it must be read again. `routine`: it is a read of the alarms alone.
+    pub(crate) fn believes(&mut self, span: Span, words: &[u16], routine: bool) -> bool {
+        let image = &self.snapshot.image;
+        // Until the first telemetry, nothing rests on such a read but its alarms.
+        let is_harmless = routine && !self.snapshot.telemetry_current && self.memory.alarms.is_empty();
+        (is_harmless && words.iter().all(|word| *word == 0))
+            || self.replies.believes(&self.spec.profile, image, span, words)
+    }
+
+    /// Takes in a read, and gives the new state; none for a `routine` read of the alarms that changed nothing.
     pub(crate) fn read(&mut self, span: Span, words: &[u16], routine: bool, now: Now) -> Option<State> {
         self.snapshot.heard = Some(now.mono);
-        self.orders.observe(&self.spec.profile, span, words, now);
+        self.orders.observe(span, words);
         if !self.snapshot.is_online() {
-            (self.snapshot.link, self.online_since, self.output.changed) = (Link::Online, now.mono, true);
+            self.snapshot.link = Link::Online;
+            self.online_since = now.mono;
+            self.output.changed = true;
             self.emit(What::Online, now);
         }
-        let sampled = self.settled_by.is_some_and(|(other, at)| other != span && now.mono < at + self.spec.interval);
         if !self.snapshot.image.holds(span, words) {
             Arc::make_mut(&mut self.snapshot.image).store(span, words);
-        } else if (routine || sampled)
-            && self.snapshot.telemetry_current
-            && self.snapshot.alarms_current
-            && now.mono < self.telemetry_at + HEARTBEAT
+        } else if routine
+            && !self.unsettled
+            && self.orders.next_deadline().is_none()
+            && !self.telemetry.is_due(now.mono)
         {
             return None;
         }
@@ -126,115 +156,138 @@ impl Device {
     /// Some registers are no longer known.
     pub(crate) fn forget(&mut self, span: Span, why: Quality) -> State {
         Arc::make_mut(&mut self.snapshot.image).mark(span, why);
-        if why == Quality::Unsupported && self.remarked.insert("unsupported".into()) {
-            self.output.remarks.push(format!("the controller refuses {span}, perhaps for older firmware; what it refuses is null, and the rest is read around it"));
+        if why == Quality::Unsupported {
+            let remedy = "what it refuses is null, and the rest is read around it";
+            self.remark("unsupported", format!("the controller refuses {span}, perhaps for older firmware; {remedy}"));
         }
         self.spec.profile.evaluate(&self.snapshot.image)
     }
 
-    /// Publishes what `state` changes; `fresh` was just read. Gives the registers that should be read again soon.
-    pub(crate) fn update(&mut self, mut state: State, fresh: Option<Span>, progress: &Progress, now: Now) -> Vec<Span> {
+    /// Takes `state` through each stage in turn; `fresh` was just read.
+    pub(crate) fn update(&mut self, mut state: State, fresh: Option<Span>, progress: &Progress, now: Now) -> Wanted {
         if !self.snapshot.is_online() {
-            return Vec::new();
+            return Wanted::default();
         }
-        let profile = self.spec.profile.clone();
-        let mut again = self.counters.screen(&profile, &mut state, fresh, now.mono);
-        let patience_over = now.mono >= self.online_since + FIRST_WAIT;
-        let settled =
-            self.snapshot.telemetry_current || progress.all_read || (progress.telemetry_read && patience_over);
-
-        let overdue = if settled { runs::overdue(&self.memory, self.spec.max_idle, now.wall) } else { None };
-        let mut events = alarms::update(&mut self.memory.alarms, &profile, &state, overdue, self.language, now.wall);
-        if !events.is_empty() {
-            self.memory.alarms_ts = now.wall;
+        let mut wanted = self.hold_back(&mut state, fresh, progress, now);
+        self.update_alarms(&state, progress, now);
+        if self.has_settled(progress, now) {
+            self.update_records(&state, now);
         }
-        let summary = alarms::summary(&self.memory.alarms, &profile, Some(&state), now.wall);
-        let differs = |old: &Arc<Alarms>| {
-            (&old.active, old.complete, &old.unknown) != (&summary.active, summary.complete, &summary.unknown)
-        };
-        // "No alarms" is not said until every word that could hold one has been tried.
-        let sure = summary.complete || (progress.alarms_read && settled) || patience_over;
-        if match self.snapshot.alarms_current {
-            true => self.snapshot.alarms.as_ref().is_none_or(differs),
-            false => sure || !events.is_empty(),
-        } {
-            (self.snapshot.alarms, self.snapshot.alarms_current, self.output.changed) =
-                (Some(Arc::new(summary)), true, true);
+        if !self.derived.is_waiting(now) {
+            self.update_readings(&state, fresh, progress, now);
+            self.confirm_orders(now);
         }
-
-        if settled {
-            let records = self.runs.observe(&mut self.memory, &Sample::new(&profile, &state), &events, now);
-            events.extend(records);
-            self.publish(&state, fresh, progress, now);
-        }
+        self.save(now.mono);
         if self.runs.is_eager(&self.memory, now.mono) {
-            again.extend(profile.spans_behind(
-                ["running", "battery_voltage"].iter().filter_map(|id| profile.point(id)).map(Ref::Point),
-            ));
+            let profile = &self.spec.profile;
+            let points = ["running", "battery_voltage"].iter().filter_map(|id| profile.point(id));
+            wanted.soon.extend(profile.polled_behind(points.map(Ref::Point)));
         }
-        let open = self.memory.run.is_some() || self.memory.outage.is_some() || self.memory.last_run != self.saved.1;
-        if !events.is_empty()
-            || (open && now.mono >= self.saved.0 + CHECKPOINT)
-            || (self.saved.1.is_none() && self.memory.last_run.is_some())
-        {
-            (self.output.memory, self.saved) = (Some(self.memory.clone()), (now.mono, self.memory.last_run));
-        }
-        events.into_iter().for_each(|what| self.emit(what, now));
-        self.settled_by = fresh.filter(|_| again.is_empty()).map(|span| (span, now.mono));
-        again
+        self.unsettled = !(wanted.now.is_empty() && self.snapshot.telemetry_current && self.snapshot.alarms_current);
+        wanted
     }
 
-    fn publish(&mut self, state: &State, fresh: Option<Span>, progress: &Progress, now: Now) {
-        let profile = self.spec.profile.clone();
-        let readings = |role, old: &Option<Arc<Readings>>, renew: bool| {
-            let values = profile.shown(role).map(|(at, _)| &state.values[at]);
-            if !renew && old.as_ref().is_some_and(|old| old.values.iter().eq(values.clone())) {
-                return None;
-            }
-            let spans = profile.shown(role).filter_map(|(_, point)| point.span());
-            let times = progress
-                .times
-                .iter()
-                .filter(|(block, _)| spans.clone().any(|span| block.overlaps(span)))
-                .map(|(_, time)| *time);
-            let (oldest, ts) = (times.clone().min()?, times.max()?);
-            Some(Arc::new(Readings { profile: profile.clone(), role, ts, oldest, values: values.cloned().collect() }))
-        };
-        let first = !self.snapshot.telemetry_current;
-        let mut measured = profile
-            .shown(Role::Reading)
-            .filter(|(_, point)| point.unit.is_some())
-            .filter_map(|(_, point)| point.span())
-            .peekable();
-        let due = now.mono >= self.telemetry_at + HEARTBEAT;
-        // The heartbeat waits for a read of the measurements, so that its new time is theirs.
-        let beat =
-            due && fresh.is_some_and(|fresh| measured.peek().is_none() || measured.any(|span| fresh.contains(span)));
-        if let Some(telemetry) = readings(Role::Reading, &self.snapshot.telemetry, first || beat) {
-            (self.snapshot.telemetry, self.telemetry_at, self.output.changed) = (Some(telemetry), now.mono, true);
-        }
-        self.snapshot.telemetry_current = true;
-        if let Some(settings) =
-            readings(Role::Setting, &self.snapshot.settings, first).filter(|_| progress.all_read || !first)
-        {
-            (self.snapshot.settings, self.output.changed) = (Some(settings), true);
-        }
+    /// Whether enough has been read, since the device appeared, to speak of it.
+    fn has_settled(&self, progress: &Progress, now: Now) -> bool {
+        self.snapshot.telemetry_current || progress.all_read || (progress.telemetry_read && self.has_waited(now))
+    }
 
-        let text = |value: &Value, decimals: u8| {
-            value.number().map_or_else(|| value.to_string(), |n| format!("{n:.0$}", decimals.into()))
+    fn has_waited(&self, now: Now) -> bool {
+        now.mono >= self.online_since + FIRST_WAIT
+    }
+
+    /// Takes out of `state` what has yet to be borne out.
+    fn hold_back(&mut self, state: &mut State, fresh: Option<Span>, progress: &Progress, now: Now) -> Wanted {
+        let settled = self.has_settled(progress, now);
+        let source = (&*self.spec.profile, &*self.snapshot.image);
+        Wanted {
+            soon: self.counters.hold_back(source, &mut self.memory.totals, state, fresh, now),
+            now: if settled { self.derived.settle(source, state, fresh, now) } else { Vec::new() },
+        }
+    }
+
+    fn update_alarms(&mut self, state: &State, progress: &Progress, now: Now) {
+        let (profile, settled) = (&self.spec.profile, self.has_settled(progress, now));
+        let overdue = runs::overdue(&self.memory, self.spec.max_idle, now.wall).filter(|_| settled);
+        let edges = alarms::update(&mut self.memory.alarms, profile, state, overdue, self.language, now.wall);
+        let summary = alarms::summary(&self.memory.alarms, profile, Some(state), now.wall);
+        let is_news = match self.snapshot.alarms.as_ref().filter(|_| self.snapshot.alarms_current) {
+            Some(old) => {
+                (&old.active, old.complete, &old.unknown) != (&summary.active, summary.complete, &summary.unknown)
+            }
+            // "No alarms" is not said until every word that could hold one has been tried.
+            None => !edges.is_empty() || summary.complete || (progress.alarms_read && settled) || self.has_waited(now),
         };
-        let facts = profile
-            .shown(Role::Info)
-            .filter_map(|(at, point)| Some((point.id.clone(), text(state.values[at].as_ref().ok()?, point.decimals))));
-        let facts: Vec<_> = facts.collect();
-        for (_, point) in profile.shown(Role::Reading).filter(|(_, point)| point.counter) {
-            let order = point.stored().and_then(|stored| stored.field.surprising_order(&self.snapshot.image));
-            if let Some(order) = order.filter(|_| self.remarked.insert(point.id.clone())) {
+        if is_news {
+            self.snapshot.alarms = Some(Arc::new(summary));
+            self.snapshot.alarms_current = true;
+            self.output.changed = true;
+        }
+        for edge in edges {
+            self.memory.alarms_ts = now.wall;
+            self.emit(edge, now);
+        }
+    }
+
+    /// A record is dated by the first read that showed a change, and not by the one that bore it out.
+    fn update_records(&mut self, state: &State, now: Now) {
+        let profile = self.spec.profile.clone();
+        let sample = Sample::new(&profile, state);
+        let mut records = Vec::new();
+        if let Some(moment) = self.derived.moment_of(profile.point("mains_available"), now) {
+            records.extend(self.outages.observe(&mut self.memory.outage, sample, moment));
+        }
+        if let Some(moment) = self.derived.moment_of(profile.point("running"), now) {
+            records.extend(self.runs.observe(&mut self.memory, sample, moment));
+        }
+        records.into_iter().for_each(|record| self.emit(record, now));
+    }
+
+    fn update_readings(&mut self, state: &State, fresh: Option<Span>, progress: &Progress, now: Now) {
+        if !self.has_settled(progress, now) {
+            return;
+        }
+        let profile = self.spec.profile.clone();
+        self.output.changed |= self.telemetry.update(&mut self.snapshot, (&profile, state), fresh, progress, now.mono);
+        self.learn(readings::facts(&profile, state));
+        for (_, point) in profile.shown(Role::Reading).filter(|(at, point)| point.counter && state.values[*at].is_ok())
+        {
+            if let Some(order) = point.stored().and_then(|stored| stored.field.surprising_order(&self.snapshot.image)) {
                 let (id, device) = (&point.id, &self.spec.id);
-                self.output.remarks.push(format!("{id} is not in the documented layout; if it matches the panel, pin it with word_order = \"{order}\" under [devices.{device}.points.{id}]"));
+                let remedy = format!("pin it with word_order = \"{order}\" under [devices.{device}.points.{id}]");
+                self.remark(id, format!("{id} is not in the documented layout; if it matches the panel, {remedy}"));
             }
         }
-        self.learn(facts);
+    }
+
+    /// A counter that one of our own writes has cleared or set is believed at once.
+    fn confirm_orders(&mut self, now: Now) {
+        let profile = &self.spec.profile;
+        let touched = self.orders.confirm(profile, now);
+        for point in profile.points.iter().filter(|point| point.counter) {
+            if touched.iter().any(|span| point.span().is_some_and(|own| own.overlaps(*span))) {
+                self.memory.totals.remove(&point.id);
+            }
+        }
+    }
+
+    /// Hands the memory on with each event, with a counter's first value, and now and then while it changes.
+    fn save(&mut self, now: Mono) {
+        let (saved, at) = &self.saved;
+        let has_more = self.memory.totals.len() > saved.totals.len()
+            || (saved.last_run.is_none() && self.memory.last_run.is_some());
+        let is_due = now >= *at + CHECKPOINT && self.memory != *saved;
+        if has_more || is_due || !self.output.events.is_empty() {
+            self.output.memory = Some(self.memory.clone());
+            self.saved = (self.memory.clone(), now);
+        }
+    }
+
+    /// For the log, once for each subject.
+    fn remark(&mut self, subject: &str, text: String) {
+        if self.remarked.insert(subject.to_owned()) {
+            self.output.remarks.push(text);
+        }
     }
 
     fn learn(&mut self, facts: Vec<(String, String)>) {
@@ -247,13 +300,12 @@ impl Device {
     pub(crate) fn identify(&mut self, payload: &[u8]) {
         let spec = self.spec.clone();
         let Some(identity) = &spec.profile.identity else { return };
-        if let Some((product, false)) = identity.product(payload)
-            && self.remarked.insert("product".into())
-        {
-            self.output.remarks.push(format!(
-                "the controller calls itself {product:?}; check that {} is the right profile",
-                spec.profile.name
-            ));
+        if let Some((product, false)) = identity.product(payload) {
+            let name = &spec.profile.name;
+            self.remark(
+                "product",
+                format!("the controller calls itself {product:?}; check that {name} is the right profile"),
+            );
         }
         self.learn(identity.decode(payload));
     }
@@ -266,10 +318,15 @@ impl Device {
         if self.snapshot.reason().is_none() {
             self.emit(What::Offline { reason: reason.to_owned() }, now);
         }
-        let snapshot = &mut self.snapshot;
-        (snapshot.link, snapshot.image) = (Link::Offline(reason.into()), Arc::new(Image::default()));
-        (snapshot.telemetry_current, snapshot.alarms_current, self.output.changed) = (false, false, true);
+        self.snapshot.link = Link::Offline(reason.into());
+        self.snapshot.image = Arc::new(Image::default());
+        self.snapshot.telemetry_current = false;
+        self.snapshot.alarms_current = false;
+        self.output.changed = true;
+        self.replies = Replies::default();
+        self.derived.forget();
         self.runs.gap();
+        self.outages.gap();
         self.orders.went_offline();
     }
 
@@ -291,8 +348,7 @@ impl Device {
 
     /// The next write, and the last moment at which it may leave.
     pub(crate) fn take_write(&mut self, now: Now) -> Option<(Request, Mono)> {
-        let (request, order) = self.orders.take_write(&self.spec.profile, now)?;
-        self.settled_by = None;
+        let (request, order) = self.orders.take_write(&self.spec.profile, &self.snapshot.image, now)?;
         match order.action.effect {
             Effect::Starts => self.runs.commanded(&order.ticket.name, order.ticket.id.clone(), now.mono),
             Effect::Stops => self.runs.forget_cause(),
@@ -311,7 +367,7 @@ impl Device {
     /// Ends every order, and gives what a successor must know.
     pub(crate) fn retire(&mut self, why: &str) -> Memory {
         self.orders.abandon_all(why);
-        if self.memory.run.is_some() || self.memory.outage.is_some() {
+        if self.memory != self.saved.0 {
             self.output.memory = Some(self.memory.clone());
         }
         self.memory.clone()

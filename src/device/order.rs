@@ -8,7 +8,7 @@ use jiff::tz::TimeZone;
 use crate::config::DeviceSpec;
 use crate::profile::{Effect, Key, Role, Value};
 use crate::time::{Mono, secs};
-use crate::words::{nearest, quoted, words};
+use crate::words::{misspelling, quoted, words};
 
 /// A write that cannot be sent within this time is not sent at all.
 pub(crate) const SEND_WITHIN: Duration = secs(5);
@@ -72,7 +72,7 @@ impl Action {
         let Some((at, command)) = commands.iter().enumerate().find(|(_, command)| command.id == name) else {
             let hint = match spec.profile.shown(Role::Setting).any(|(_, point)| point.id == name) {
                 true => format!("; it is a setting, so send its value to set/{name}"),
-                false => nearest(name, commands.iter().map(|command| command.id.as_str())),
+                false => misspelling(name, commands.iter().map(|command| command.id.as_str())),
             };
             return Err(format!("{} has no command {}{hint}", spec.id, quoted(name)));
         };
@@ -89,7 +89,7 @@ impl Action {
         let Some((at, point)) = settings.clone().find(|(_, point)| point.id == name) else {
             let hint = match spec.profile.commands.iter().any(|command| command.id == name) {
                 true => format!("; it is a command, so send PRESS to command/{name}"),
-                false => nearest(name, settings.map(|(_, point)| point.id.as_str())),
+                false => misspelling(name, settings.map(|(_, point)| point.id.as_str())),
             };
             return Err(format!("{} has no setting {}{hint}", spec.id, quoted(name)));
         };

@@ -1,6 +1,6 @@
 //! The life of a device's orders: waiting, written once, then watched for their effect.
 //!
-//! An order is moved, never copied, from one stage to the next, and a step is used up when it is handed to the line.
+//! An order is moved, never copied, from one stage to the next, and a step is used up unless it certainly never left.
 //! That is why nothing can be sent twice, and why each order ends in exactly one verdict.
 
 use std::collections::VecDeque;
@@ -8,15 +8,17 @@ use std::time::Duration;
 
 use super::order::{Deed, Order, SEND_WITHIN, Status, Verdict};
 use crate::modbus::{Fault, Reply, Request, Span};
-use crate::profile::{ClockStep, Effect, Image, Key, Profile, Ref};
+use crate::profile::{ClockStep, Command, Condition, Effect, Image, Key, Profile, Quality, Ref, any};
 use crate::schedule::Rank;
 use crate::time::{Mono, Now, secs};
 
 const CONFIRM_WITHIN: Duration = secs(10);
+/// The same, while the controller shows that it is still working on it.
+const UNDER_WAY_FOR: Duration = secs(60);
 /// How long a write waits for the read-back of an earlier one whose effect it would undo.
 const LOOK_WITHIN: Duration = secs(2);
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 enum Step {
     Send(Request),
     /// Made into a request only when its turn comes, so that it carries the time of that moment.
@@ -30,6 +32,8 @@ struct Job {
     steps: Option<VecDeque<Step>>,
     /// What has been read since it began to wait for reads, before its write or after.
     seen: Image,
+    /// Its command's `confirm_change` has been seen not to hold, so that it would now mean something.
+    was_otherwise: bool,
     /// When it last wrote.
     wrote: Option<Mono>,
     /// How many of its writes the controller has acknowledged.
@@ -49,7 +53,7 @@ impl Job {
     /// What shows its effect; empty if nothing does.
     fn witnesses(&self, profile: &Profile) -> Vec<Ref> {
         match &self.order.action.what {
-            Deed::Press(at) => profile.commands[*at].confirm.iter().flat_map(|confirm| confirm.refs()).collect(),
+            Deed::Press(at) => profile.commands[*at].conditions().flat_map(Condition::refs).collect(),
             Deed::SetClock(at, _) | Deed::Set(at, _) => {
                 profile.points[*at].span().map(|_| Ref::Point(*at)).into_iter().collect()
             }
@@ -59,7 +63,11 @@ impl Job {
     /// Whether the reads since its write show the effect; `None` while they cannot tell.
     fn has_worked(&self, profile: &Profile, now: Now) -> Option<bool> {
         match &self.order.action.what {
-            Deed::Press(at) => profile.commands[*at].confirm.as_ref()?.holds(&profile.evaluate(&self.seen)),
+            Deed::Press(at) => {
+                let (command, state) = (&profile.commands[*at], profile.evaluate(&self.seen));
+                let change = command.confirm_change.iter().filter(|_| self.was_otherwise);
+                any(command.confirm.iter().chain(change).map(|sign| sign.holds(&state)))
+            }
             Deed::Set(at, value) => profile.points[*at].decode(&self.seen).ok().map(|read| read == *value),
             Deed::SetClock(at, zone) => {
                 let calendar = profile.calendar(*at)?;
@@ -67,6 +75,40 @@ impl Job {
                 Some(calendar.agrees(&self.seen, zone.to_datetime(now.wall.timestamp())))
             }
         }
+    }
+
+    fn command<'a>(&self, profile: &'a Profile) -> Option<&'a Command> {
+        match self.order.action.what {
+            Deed::Press(at) => Some(&profile.commands[at]),
+            Deed::SetClock(..) | Deed::Set(..) => None,
+        }
+    }
+
+    /// Whether `confirm_change` holds of `image`.
+    fn looks_changed(&self, profile: &Profile, image: &Image) -> Option<bool> {
+        self.command(profile)?.confirm_change.as_ref()?.holds(&profile.evaluate(image))
+    }
+
+    /// Its only sign was there before its write, and still is.
+    fn was_already_so(&self, profile: &Profile) -> bool {
+        let has_no_other_sign = self.command(profile).is_some_and(|command| command.confirm.is_none());
+        has_no_other_sign && !self.was_otherwise && self.looks_changed(profile, &self.seen) == Some(true)
+    }
+
+    fn is_under_way(&self, profile: &Profile, now: Mono) -> bool {
+        let sign = self.command(profile).and_then(|command| command.under_way.as_ref());
+        self.wrote.is_some_and(|wrote| now < wrote + UNDER_WAY_FOR)
+            && sign.is_some_and(|sign| sign.holds(&profile.evaluate(&self.seen)) == Some(true))
+    }
+
+    /// The registers that show its effect. Settings behind them are taken as they were, as a key changes none.
+    fn reads_after(&self, profile: &Profile) -> Vec<Span> {
+        let witnesses = self.witnesses(profile);
+        if self.command(profile).is_none() {
+            return profile.spans_behind(witnesses);
+        }
+        let own = witnesses.iter().filter_map(|witness| profile.span_of(*witness));
+        own.chain(profile.polled_behind(witnesses.iter().copied())).collect()
     }
 
     fn reads_before(&self, profile: &Profile) -> Vec<Span> {
@@ -107,7 +149,7 @@ impl Job {
     }
 
     fn take_request(&mut self, profile: &Profile, now: Now) -> Option<Request> {
-        match (self.steps.as_mut()?.pop_front()?, &self.order.action.what) {
+        match (self.steps.as_ref()?.front()?.clone(), &self.order.action.what) {
             (Step::Send(request), _) => Some(request),
             (Step::Clock(step), Deed::SetClock(at, zone)) => {
                 let span = profile.calendar(*at)?.apply(step, zone.to_datetime(now.wall.timestamp()), &mut self.seen);
@@ -143,7 +185,15 @@ impl Job {
 impl Orders {
     pub(super) fn admit(&mut self, order: Order) {
         let stops = order.action.effect == Effect::Stops;
-        let job = Job { order, steps: None, seen: Image::default(), wrote: None, acknowledged: 0, reply_lost: false };
+        let job = Job {
+            order,
+            steps: None,
+            seen: Image::default(),
+            was_otherwise: false,
+            wrote: None,
+            acknowledged: 0,
+            reply_lost: false,
+        };
         if stops {
             self.drop_waiting("a stop cancelled it", |job| job.order.action.effect == Effect::Starts);
             let behind_stops = self.waiting.iter().take_while(|job| job.order.action.effect == Effect::Stops).count();
@@ -176,12 +226,20 @@ impl Orders {
     /// Ends what is overdue and readies what is next. Gives the rank of a write that can go now, and the reads wanted.
     pub(super) fn advance(&mut self, profile: &Profile, now: Now) -> (Option<Rank>, Vec<Span>) {
         self.drop_waiting("the line could not take it within 5 s", |job| job.order.deadline <= now.mono);
+        for job in self.watching.iter_mut().filter(|job| job.order.deadline <= now.mono) {
+            if job.is_under_way(profile, now.mono) {
+                job.order.deadline = now.mono + secs(1);
+            }
+        }
         for job in self.watching.extract_if(.., |job| job.order.deadline <= now.mono) {
+            let seconds = job.wrote.map_or(0, |wrote| (now.mono - wrote).as_secs());
             let why = match job.reply_lost {
-                true => "the reply was lost, and the effect was not seen within 10 s; it was not sent again",
-                false => {
-                    "the controller acknowledged it, but the effect was not seen within 10 s; check its mode and alarms"
+                true => {
+                    format!("the reply was lost, and the effect was not seen within {seconds} s; it was not sent again")
                 }
+                false => format!(
+                    "the controller acknowledged it, but the effect was not seen within {seconds} s; check its mode and alarms"
+                ),
             };
             self.verdicts.push(job.order.ticket.ends(Status::Unconfirmed, why));
         }
@@ -193,7 +251,10 @@ impl Orders {
             let missing: Vec<Span> = spans.iter().copied().filter(|span| job.seen.words(*span).is_err()).collect();
             if missing.is_empty() { spans } else { missing }
         };
-        let read_backs = self.watching.iter().flat_map(|job| unread(job, profile.spans_behind(job.witnesses(profile))));
+        // One that takes longer is left to the polls.
+        let recent =
+            self.watching.iter().filter(|job| job.wrote.is_some_and(|wrote| now.mono < wrote + CONFIRM_WITHIN));
+        let read_backs = recent.flat_map(|job| unread(job, job.reads_after(profile)));
         let Some(head) = self.waiting.front() else { return (None, read_backs.collect()) };
         if head.steps.is_none() {
             return (None, unread(head, head.reads_before(profile)));
@@ -205,7 +266,7 @@ impl Orders {
         let would_hide = |job: &Job| {
             job.wrote.is_some_and(|wrote| now.mono < wrote + LOOK_WITHIN)
                 && job.witnesses(profile).iter().any(|witness| own.contains(witness))
-                && job.has_worked(profile, now).is_none()
+                && job.has_worked(profile, now) != Some(false)
         };
         let rank = (!self.watching.iter().any(would_hide) && !head.would_straddle(now))
             .then_some(Rank::Other(head.order.deadline));
@@ -213,7 +274,7 @@ impl Orders {
     }
 
     /// Hands out the write that [`Self::advance`] has just ranked, with the order that it is for.
-    pub(super) fn take_write(&mut self, profile: &Profile, now: Now) -> Option<(Request, &Order)> {
+    pub(super) fn take_write(&mut self, profile: &Profile, image: &Image, now: Now) -> Option<(Request, &Order)> {
         let mut job = self.waiting.pop_front()?;
         let Some(request) = job.take_request(profile, now) else {
             self.verdicts.push(job.abandon("its write could not be made"));
@@ -224,11 +285,20 @@ impl Orders {
             (other.steps, other.seen) = (None, Image::default());
         }
         job.wrote = Some(now.mono);
+        job.was_otherwise = job.looks_changed(profile, image) == Some(false);
+        if job.command(profile).is_some() {
+            job.seen = image.clone();
+        }
         Some((request, &self.in_flight.insert(job).order))
     }
 
     pub(super) fn written(&mut self, profile: &Profile, result: &Result<Reply, Fault>, now: Mono) {
         let Some(mut job) = self.in_flight.take() else { return };
+        if matches!(result, Err(fault) if fault.is_unsent()) {
+            job.wrote = job.wrote.filter(|_| job.acknowledged > 0);
+            return self.waiting.push_front(job);
+        }
+        job.steps.as_mut().and_then(VecDeque::pop_front);
         job.acknowledged += usize::from(result.is_ok());
         match result {
             Ok(_) if job.steps.as_ref().is_some_and(|steps| !steps.is_empty()) => {
@@ -236,14 +306,6 @@ impl Orders {
                 return self.waiting.push_front(job);
             }
             Ok(_) => {}
-            Err(fault) if fault.is_unsent() && job.acknowledged == 0 => {
-                job.wrote = None;
-                return self.verdicts.push(job.abandon(if *fault == Fault::Busy {
-                    "the line was never silent"
-                } else {
-                    "the port failed"
-                }));
-            }
             // 05H means "working on it", and a gateway's 0BH that the reply was lost behind it.
             Err(Fault::Exception(code)) if !matches!(code, 0x05 | 0x0B) => {
                 return self.verdicts.push(job.order.ticket.ends(Status::Failed, profile.explain(*code)));
@@ -260,23 +322,36 @@ impl Orders {
                 ),
             });
         } else {
-            (job.seen, job.order.deadline) = (Image::default(), now + CONFIRM_WITHIN);
+            job.reads_after(profile).into_iter().for_each(|span| job.seen.mark(span, Quality::NotRead));
+            job.order.deadline = now + CONFIRM_WITHIN;
             self.watching.push(job);
         }
     }
 
-    pub(super) fn observe(&mut self, profile: &Profile, span: Span, words: &[u16], now: Now) {
-        if let Some(head) = self.waiting.front_mut().filter(|head| head.steps.is_none()) {
-            head.seen.store(span, words);
-        }
-        let confirmed = self.watching.extract_if(.., |job| {
+    pub(super) fn observe(&mut self, span: Span, words: &[u16]) {
+        let head = self.waiting.front_mut().filter(|head| head.steps.is_none());
+        for job in head.into_iter().chain(&mut self.watching) {
             job.seen.store(span, words);
-            job.has_worked(profile, now) == Some(true)
-        });
-        self.verdicts.extend(confirmed.map(|job| Verdict {
-            ticket: job.order.ticket,
-            status: Status::Confirmed,
-            reason: None,
-        }));
+        }
+    }
+
+    /// Ends the orders whose effect has been read. Gives the registers that showed it.
+    pub(super) fn confirm(&mut self, profile: &Profile, now: Now) -> Vec<Span> {
+        let mut shown_by = Vec::new();
+        for mut job in std::mem::take(&mut self.watching) {
+            job.was_otherwise |= job.looks_changed(profile, &job.seen) == Some(false);
+            if job.has_worked(profile, now) == Some(true) {
+                shown_by.extend(job.witnesses(profile).into_iter().filter_map(|witness| profile.span_of(witness)));
+                self.verdicts.push(Verdict { ticket: job.order.ticket, status: Status::Confirmed, reason: None });
+            } else if job.was_already_so(profile) {
+                self.verdicts.push(match job.reply_lost {
+                    false => job.order.ticket.ends(Status::Accepted, "it was already so, so no effect can be seen"),
+                    true => job.order.ticket.ends(Status::Unconfirmed, "the reply was lost, and it was already so"),
+                });
+            } else {
+                self.watching.push(job);
+            }
+        }
+        shown_by
     }
 }

@@ -1,18 +1,19 @@
-//! Turns readings into records of engine runs and mains outages. It knows the vocabulary's ids, and no model.
+//! Turns readings into records of engine runs. It knows the vocabulary's ids, and no model.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Memory, What};
-use crate::profile::{Profile, State, Value};
+use super::engine::{Activity, Sample};
+use super::{ActiveAlarm, Memory, OVERDUE, What};
+use crate::profile::Severity;
 use crate::time::{Mono, Now, Stamp, secs};
 
 /// How long after our command a start is still put down to it: start delays and preheating come between.
 const CAUSE_LASTS: Duration = secs(120);
-/// Cranking has ended for good after this long. A start shows later than the starter's release.
+/// A start has been given up after this long at rest. An engine shows later than its starter's release.
 const CRANK_GRACE: Duration = secs(5);
-/// Oil pressure needs this long to build.
+/// Oil pressure needs this many seconds to build.
 const OIL_SETTLES: f64 = 3.0;
 const MAX_ALARMS: usize = 32;
 
@@ -38,52 +39,59 @@ pub(crate) struct RunRecord {
     incomplete: bool,
 }
 
-/// A run under way.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(from = "Option<StoredRun>", into = "Option<StoredRun>")]
+pub(super) enum Run {
+    #[default]
+    Standing,
+    /// From the first crank until the engine runs, or the start is given up.
+    Starting(Log),
+    Running(Log),
+}
+
+/// A record in the making.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
-pub(super) struct Run {
+pub(super) struct Log {
     record: RunRecord,
-    caught: bool,
     energy_before: Option<f64>,
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub(super) struct Outage {
-    lost: Stamp,
-    duration: f64,
-    /// The time up to which `duration` is counted.
-    seen: Stamp,
-    transfer_time: Option<f64>,
-    incomplete: bool,
+/// A run as the journal keeps it.
+#[derive(Serialize, Deserialize)]
+struct StoredRun {
+    #[serde(default)]
+    caught: bool,
+    #[serde(flatten)]
+    log: Log,
 }
 
-/// The readings that records are made of.
-pub(super) struct Sample<'a> {
-    profile: &'a Profile,
-    state: &'a State,
+impl From<Option<StoredRun>> for Run {
+    fn from(stored: Option<StoredRun>) -> Self {
+        match stored {
+            None => Self::Standing,
+            Some(StoredRun { caught: false, log }) => Self::Starting(log),
+            Some(StoredRun { caught: true, log }) => Self::Running(log),
+        }
+    }
 }
 
-impl<'a> Sample<'a> {
-    pub(super) fn new(profile: &'a Profile, state: &'a State) -> Self {
-        Self { profile, state }
+impl From<Run> for Option<StoredRun> {
+    fn from(run: Run) -> Self {
+        match run {
+            Run::Standing => None,
+            Run::Starting(log) => Some(StoredRun { caught: false, log }),
+            Run::Running(log) => Some(StoredRun { caught: true, log }),
+        }
     }
+}
 
-    fn get(&self, id: &str) -> Option<&'a Value> {
-        self.state.values[self.profile.point(id)?].as_ref().ok()
-    }
-
-    fn flag(&self, id: &str) -> Option<bool> {
-        self.get(id).map(|value| *value == Value::Bool(true))
-    }
-
-    fn number(&self, id: &str) -> Option<f64> {
-        self.get(id)?.number()
-    }
-
-    fn word(&self, id: &str) -> Option<&'a str> {
-        self.get(id)?.word()
-    }
+/// A write of ours that may start the engine.
+#[derive(Debug)]
+struct Cause {
+    at: Mono,
+    command: String,
+    request_id: Option<serde_json::Value>,
 }
 
 /// What need not outlive the process.
@@ -91,14 +99,44 @@ impl<'a> Sample<'a> {
 pub(super) struct Runs {
     /// The last sample; `None` after a gap.
     sampled: Option<Mono>,
-    cranked: Mono,
-    /// The last speed, and whether it was a fall. The state may have been read just before a stop and the oil
-    /// pressure just after it, but the speed comes with the pressure.
-    speed: (f64, bool),
-    cause: Option<(Mono, String, Option<serde_json::Value>)>,
+    /// Since when a start under way has shown no sign of going on.
+    at_rest_since: Option<Mono>,
+    /// A fail-to-start alarm stood at the last sample.
+    had_failed: bool,
+    is_preparing: bool,
+    speed: Speed,
+    cause: Option<Cause>,
 }
 
-fn tenths(number: f64) -> f64 {
+/// The state may have been read just before a stop and the oil pressure just after it, but the speed comes with the
+/// pressure.
+#[derive(Debug, Default)]
+struct Speed {
+    last: f64,
+    is_falling: bool,
+}
+
+/// One sample, with what goes with it.
+#[derive(Clone, Copy)]
+struct Look<'a> {
+    sample: Sample<'a>,
+    alarms: &'a [ActiveAlarm],
+    /// Seconds since the last; `None` after a gap.
+    elapsed: Option<f64>,
+    now: Now,
+}
+
+impl Look<'_> {
+    fn has_failed(self) -> bool {
+        self.alarms.iter().any(|alarm| alarm.id.starts_with("fail_to_start"))
+    }
+
+    fn has_tripped(self) -> bool {
+        self.alarms.iter().any(|alarm| alarm.severity == Severity::Shutdown)
+    }
+}
+
+pub(super) fn tenths(number: f64) -> f64 {
     (number * 10.0).round() / 10.0
 }
 
@@ -107,9 +145,8 @@ fn keep(extreme: &mut Option<f64>, value: Option<f64>, pick: fn(f64, f64) -> f64
 }
 
 impl Runs {
-    /// A write of ours that may start the engine has gone out.
     pub(super) fn commanded(&mut self, name: &str, id: Option<serde_json::Value>, now: Mono) {
-        self.cause = Some((now, name.to_owned(), id));
+        self.cause = Some(Cause { at: now, command: name.to_owned(), request_id: id });
     }
 
     pub(super) fn forget_cause(&mut self) {
@@ -122,130 +159,192 @@ impl Runs {
 
     /// Whether readings are wanted faster than usual: a cranking battery dips for only seconds.
     pub(super) fn is_eager(&self, memory: &Memory, now: Mono) -> bool {
-        let just_asked = self.cause.as_ref().is_some_and(|(at, ..)| now < *at + secs(10));
-        memory.run.as_ref().map_or(just_asked, |run| !run.caught)
+        match memory.run {
+            Run::Standing => self.is_preparing || self.cause.as_ref().is_some_and(|cause| now < cause.at + secs(10)),
+            Run::Starting(_) => true,
+            Run::Running(_) => false,
+        }
     }
 
-    /// `edges` are the alarm edges of the same read.
-    pub(super) fn observe(&mut self, memory: &mut Memory, sample: &Sample<'_>, edges: &[What], now: Now) -> Vec<What> {
+    pub(super) fn observe(&mut self, memory: &mut Memory, sample: Sample<'_>, now: Now) -> Vec<What> {
+        let Some(activity) = sample.activity() else {
+            self.gap();
+            return Vec::new();
+        };
+        note_last_run(memory, sample, now.wall);
+        self.note_speed(sample);
+        self.is_preparing = matches!(sample.word("engine_state"), Some("preheat" | "fuel_on"));
         let elapsed = self.sampled.replace(now.mono).map(|last| now.mono.saturating_sub(last).as_secs_f64());
-        let mut events: Vec<What> = outage(&mut memory.outage, sample, elapsed, now.wall).into_iter().collect();
-        let Some(running) = sample.flag("running") else {
-            memory.run.iter_mut().for_each(|run| run.record.incomplete = true);
-            return events;
-        };
-        let hours = sample.number("run_hours");
-        // The controller's own hours show a run that the gateway slept through.
-        let ran = running || hours.zip(memory.run_hours).is_some_and(|(now, before)| now > before);
-        memory.run_hours = hours.or(memory.run_hours);
-        if now.wall.is_plausible() && (ran || memory.last_run.is_none_or(|last| last > now.wall)) {
-            memory.last_run = Some(now.wall);
-        }
-
-        let state = sample.word("engine_state");
-        let cranking = !running && matches!(state, Some("cranking" | "crank_rest"));
-        let raised = || {
-            edges.iter().filter_map(|edge| if let What::AlarmRaised { alarm, .. } = edge { Some(alarm) } else { None })
-        };
-        let failed = elapsed.is_some() && raised().any(|alarm| alarm.starts_with("fail_to_start"));
-        if memory.run.is_none() && (running || cranking || failed) {
-            let cause = self.cause.take().filter(|(at, ..)| now.mono < *at + CAUSE_LASTS);
-            let (command, request_id) = cause.map_or((None, None), |(_, name, id)| (Some(name), id));
-            let incomplete = elapsed.is_none() || failed;
-            let record = RunRecord {
-                started: now.wall,
-                ended: now.wall,
-                command,
-                request_id,
-                incomplete,
-                ..RunRecord::default()
-            };
-            memory.run = Some(Run { record, caught: false, energy_before: sample.number("energy") });
-        } else if let Some(Run { record, caught, .. }) = &mut memory.run {
-            record.incomplete |= elapsed.is_none();
-            // A run that ended out of sight is counted only as far as it was seen.
-            if elapsed.is_some() || (running && *caught) {
-                record.duration += elapsed.unwrap_or_else(|| now.wall.seconds_since(record.ended));
-                record.ended = now.wall;
-            }
-        }
-        let Some(run) = &mut memory.run else { return events };
-        let record = &mut run.record;
-        if cranking || (!run.caught && matches!(state, Some("preheat" | "fuel_on"))) {
-            self.cranked = now.mono;
-            keep(&mut record.min_cranking_voltage, sample.number("battery_voltage").filter(|_| cranking), f64::min);
-        }
-        if !run.caught && (running || cranking) {
-            record.mode = sample.word("mode").map(str::to_owned);
-        }
-        if running && !std::mem::replace(&mut run.caught, true) {
-            (record.started, record.ended, record.duration) = (now.wall, now.wall, 0.0);
-            let RunRecord { mode, command, request_id, incomplete, .. } = record.clone();
-            events.push(What::RunStarted { mode, command, request_id, incomplete });
-        }
-        if let Some(speed) = sample
-            .number("engine_speed")
-            .or(sample.number("generator_frequency"))
-            .filter(|speed| *speed != self.speed.0)
-        {
-            self.speed = (speed, speed < self.speed.0 * 0.95);
-        }
-        keep(&mut record.max_coolant_temperature, sample.number("coolant_temperature"), f64::max);
-        keep(&mut record.peak_power, sample.number("active_power").filter(|_| running), f64::max);
-        if running
-            && record.duration >= OIL_SETTLES
-            && matches!(state, None | Some("warming_up" | "waiting_for_load" | "running" | "cooling"))
-        {
-            keep(&mut record.min_oil_pressure, sample.number("oil_pressure").filter(|_| !self.speed.1), f64::min);
-        }
-        run.energy_before = run.energy_before.or(sample.number("energy"));
-        let made = sample
-            .number("energy")
-            .zip(run.energy_before)
-            .map(|(now, before)| ((now - before) * 1000.0).round() / 1000.0);
-        record.energy = made.filter(|made| *made >= 0.0).or(record.energy);
-        for alarm in &memory.alarms {
-            if alarm.id != super::OVERDUE && !record.alarms.contains(&alarm.id) && record.alarms.len() < MAX_ALARMS {
-                record.alarms.push(alarm.id.clone());
-            }
-        }
-
-        let over = if run.caught {
-            !running
-        } else {
-            failed || (!cranking && (elapsed.is_none() || now.mono >= self.cranked + CRANK_GRACE))
-        };
-        let tripped = memory.alarms.iter().any(|alarm| alarm.severity == crate::profile::Severity::Shutdown);
-        if let Some(Run { mut record, caught, .. }) = memory.run.take_if(|_| over) {
-            record.duration = tenths(record.duration);
-            record.outcome = match (caught, tripped) {
-                (true, true) => "shutdown",
-                (true, false) => "stopped",
-                (false, _) if failed || tripped => "failed_start",
-                (false, _) => "aborted",
-            }
-            .into();
-            events.push(if caught { What::RunEnded(record.into()) } else { What::StartFailed(record.into()) });
-        }
+        let look = Look { sample, alarms: &memory.alarms, elapsed, now };
+        let mut events = Vec::new();
+        memory.run = self.step(std::mem::take(&mut memory.run), activity, look, &mut events);
+        self.had_failed = look.has_failed();
         events
+    }
+
+    fn step(&mut self, run: Run, activity: Activity, look: Look<'_>, events: &mut Vec<What>) -> Run {
+        match (run, activity) {
+            (Run::Standing, Activity::Standing) => {
+                // The cranking fell between two reads, and only its alarm tells of it.
+                if look.has_failed() && !self.had_failed && look.elapsed.is_some() {
+                    let mut log = self.begin(look);
+                    log.record.incomplete = true;
+                    events.push(log.end_start(look));
+                }
+                Run::Standing
+            }
+            (Run::Standing, Activity::Cranking) => {
+                let log = self.begin(look);
+                self.crank(log, look)
+            }
+            (Run::Standing, Activity::Running) => {
+                let log = self.begin(look);
+                self.catch(log, look, events)
+            }
+            (Run::Starting(mut log), Activity::Cranking) => {
+                log.count_time(look);
+                self.crank(log, look)
+            }
+            (Run::Starting(log), Activity::Running) => self.catch(log, look, events),
+            (Run::Starting(mut log), Activity::Standing) => {
+                if self.is_preparing || self.at_rest_since.is_none() {
+                    log.count_time(look);
+                    self.at_rest_since = Some(look.now.mono);
+                }
+                let given_up = self.at_rest_since.is_some_and(|since| look.now.mono >= since + CRANK_GRACE);
+                if given_up || look.has_failed() || look.has_tripped() {
+                    events.push(log.end_start(look));
+                    return Run::Standing;
+                }
+                Run::Starting(log)
+            }
+            (Run::Running(mut log), Activity::Running) => {
+                if look.elapsed.is_none() {
+                    log.record.duration += look.now.wall.seconds_since(log.record.ended);
+                    log.record.ended = look.now.wall;
+                }
+                log.count_time(look);
+                self.run_on(log, look)
+            }
+            (Run::Running(mut log), Activity::Standing | Activity::Cranking) => {
+                log.count_time(look);
+                events.push(log.end_run(look));
+                Run::Standing
+            }
+        }
+    }
+
+    fn begin(&mut self, look: Look<'_>) -> Log {
+        let cause = self.cause.take().filter(|cause| look.now.mono < cause.at + CAUSE_LASTS);
+        let record = RunRecord {
+            started: look.now.wall,
+            ended: look.now.wall,
+            mode: look.sample.word("mode").map(str::to_owned),
+            command: cause.as_ref().map(|cause| cause.command.clone()),
+            request_id: cause.and_then(|cause| cause.request_id),
+            incomplete: look.elapsed.is_none(),
+            ..RunRecord::default()
+        };
+        Log { record, energy_before: None }
+    }
+
+    fn crank(&mut self, mut log: Log, look: Look<'_>) -> Run {
+        self.at_rest_since = None;
+        log.note_mode(look);
+        log.measure(look);
+        keep(&mut log.record.min_cranking_voltage, look.sample.number("battery_voltage"), f64::min);
+        Run::Starting(log)
+    }
+
+    fn catch(&mut self, mut log: Log, look: Look<'_>, events: &mut Vec<What>) -> Run {
+        log.note_mode(look);
+        log.record.incomplete |= look.elapsed.is_none();
+        log.record.started = look.now.wall;
+        log.record.ended = look.now.wall;
+        log.record.duration = 0.0;
+        let RunRecord { mode, command, request_id, incomplete, .. } = log.record.clone();
+        events.push(What::RunStarted { mode, command, request_id, incomplete });
+        self.run_on(log, look)
+    }
+
+    fn run_on(&self, mut log: Log, look: Look<'_>) -> Run {
+        log.measure(look);
+        keep(&mut log.record.peak_power, look.sample.number("active_power"), f64::max);
+        let state = look.sample.word("engine_state");
+        let at_full_speed = matches!(state, None | Some("warming_up" | "waiting_for_load" | "running" | "cooling"));
+        if at_full_speed && !self.speed.is_falling && log.record.duration >= OIL_SETTLES {
+            keep(&mut log.record.min_oil_pressure, look.sample.number("oil_pressure"), f64::min);
+        }
+        Run::Running(log)
+    }
+
+    fn note_speed(&mut self, sample: Sample<'_>) {
+        let speed = sample.number("engine_speed").or(sample.number("generator_frequency"));
+        if let Some(speed) = speed.filter(|speed| *speed != self.speed.last) {
+            self.speed = Speed { last: speed, is_falling: speed < self.speed.last * 0.95 };
+        }
     }
 }
 
-fn outage(open: &mut Option<Outage>, sample: &Sample<'_>, elapsed: Option<f64>, now: Stamp) -> Option<What> {
-    let available = sample.flag("mains_available");
-    let Some(outage) = open else {
-        let incomplete = elapsed.is_none();
-        *open = (available == Some(false)).then_some(Outage { lost: now, seen: now, incomplete, ..Outage::default() });
-        return open.as_ref().map(|_| What::MainsLost { incomplete });
-    };
-    outage.incomplete |= elapsed.is_none() || available.is_none();
-    outage.duration += elapsed.unwrap_or_else(|| now.seconds_since(outage.seen));
-    outage.seen = now;
-    if !outage.incomplete && outage.transfer_time.is_none() && sample.flag("generator_on_load") == Some(true) {
-        outage.transfer_time = Some(tenths(outage.duration));
+impl Log {
+    /// Time is counted only as far as it was seen.
+    fn count_time(&mut self, look: Look<'_>) {
+        match look.elapsed {
+            Some(elapsed) => {
+                self.record.duration += elapsed;
+                self.record.ended = look.now.wall;
+            }
+            None => self.record.incomplete = true,
+        }
     }
-    let Outage { lost, duration, transfer_time, incomplete, .. } = open.take_if(|_| available == Some(true))?;
-    Some(What::MainsRestored { lost, duration: tenths(duration), transfer_time, incomplete })
+
+    /// The mode may be read a moment after the cranking that it caused.
+    fn note_mode(&mut self, look: Look<'_>) {
+        self.record.mode = look.sample.word("mode").map(str::to_owned);
+    }
+
+    fn measure(&mut self, look: Look<'_>) {
+        let record = &mut self.record;
+        keep(&mut record.max_coolant_temperature, look.sample.number("coolant_temperature"), f64::max);
+        if let Some(energy) = look.sample.number("energy") {
+            let made = energy - *self.energy_before.get_or_insert(energy);
+            record.energy = (made >= 0.0).then(|| (made * 1000.0).round() / 1000.0).or(record.energy);
+        }
+        for alarm in look.alarms {
+            if alarm.id != OVERDUE && !record.alarms.contains(&alarm.id) && record.alarms.len() < MAX_ALARMS {
+                record.alarms.push(alarm.id.clone());
+            }
+        }
+    }
+
+    fn end(mut self, outcome: &str, look: Look<'_>) -> Box<RunRecord> {
+        self.measure(look);
+        self.record.duration = tenths(self.record.duration);
+        self.record.outcome = outcome.into();
+        self.record.incomplete |= look.elapsed.is_none() || look.sample.may_hide_a_shutdown();
+        Box::new(self.record)
+    }
+
+    fn end_start(self, look: Look<'_>) -> What {
+        What::StartFailed(
+            self.end(if look.has_failed() || look.has_tripped() { "failed_start" } else { "aborted" }, look),
+        )
+    }
+
+    fn end_run(self, look: Look<'_>) -> What {
+        What::RunEnded(self.end(if look.has_tripped() { "shutdown" } else { "stopped" }, look))
+    }
+}
+
+fn note_last_run(memory: &mut Memory, sample: Sample<'_>, now: Stamp) {
+    let hours = sample.number("run_hours");
+    // The controller's own hours show a run that the gateway slept through.
+    let hours_grew = hours.zip(memory.run_hours).is_some_and(|(now, before)| now > before);
+    let ran = sample.activity() == Some(Activity::Running) || hours_grew;
+    memory.run_hours = hours.or(memory.run_hours);
+    if now.is_plausible() && (ran || memory.last_run.is_none_or(|last| last > now)) {
+        memory.last_run = Some(now);
+    }
 }
 
 /// Whether the engine has stood for longer than `limit`; `None` while the clock cannot tell.

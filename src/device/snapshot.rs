@@ -51,6 +51,11 @@ impl Snapshot {
         if let Link::Offline(reason) = &self.link { Some(reason) } else { None }
     }
 
+    /// It answers, but some of its alarms cannot be read.
+    pub(crate) fn is_blind(&self) -> bool {
+        self.alarms_current && self.alarms.as_ref().is_some_and(|alarms| !alarms.complete)
+    }
+
     /// Seconds since the last good read.
     pub(crate) fn age(&self, now: Mono) -> Option<f64> {
         self.heard.map(|heard| now.saturating_sub(heard).as_millis() as f64 / 1000.0)

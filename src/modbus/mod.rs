@@ -21,13 +21,18 @@ impl Table {
     }
 }
 
-/// A slave's address. Broadcast is not one, so no request can reach every engine at once.
+/// A slave's address. Only Modbus TCP has 0 and 255: on a wire, 0 would reach every engine at once.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 pub(crate) struct Address(u8);
 
 impl Address {
     pub(crate) fn get(self) -> u8 {
         self.0
+    }
+
+    /// It stands for the Modbus TCP device itself, and for no slave on a wire.
+    pub(crate) fn is_tcp_only(self) -> bool {
+        matches!(self.0, 0 | 255)
     }
 }
 
@@ -36,7 +41,7 @@ impl std::str::FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.trim().parse() {
-            Ok(number @ 1..=247) => Ok(Self(number)),
+            Ok(number @ (0..=247 | 255)) => Ok(Self(number)),
             _ => Err(format!("{} is not a slave address; use 1 to 247", crate::words::quoted(text))),
         }
     }
@@ -155,8 +160,10 @@ pub(crate) enum Fault {
     Timeout,
     Crc,
     Truncated,
-    /// Only a frame for some other request came.
+    /// Only a frame for some other request came, or another master asked in between.
     Foreign,
+    /// A whole, checked reply that cannot be true, and counts only if the next says the same.
+    Implausible,
     Exception(u8),
     /// The line never fell silent, so nothing was sent.
     Busy,

@@ -15,11 +15,13 @@ pub(crate) struct Wire {
     baud: u32,
     parity: Parity,
     stop_bits: u8,
+    /// The least silence before a request, for slaves that need more than the standard gives.
+    gap: Duration,
 }
 
 impl Default for Wire {
     fn default() -> Self {
-        Self { baud: 9600, parity: Parity::None, stop_bits: 1 }
+        Self { baud: 9600, parity: Parity::None, stop_bits: 1, gap: Duration::ZERO }
     }
 }
 
@@ -35,7 +37,15 @@ impl Wire {
         if !matches!(stop_bits, 1 | 2) {
             return Err(("stop_bits", "stop_bits must be 1 or 2".into()));
         }
-        Ok(Self { baud, parity, stop_bits })
+        Ok(Self { baud, parity, stop_bits, gap: Duration::ZERO })
+    }
+
+    pub(crate) fn with_gap(self, gap: Duration) -> Self {
+        Self { gap, ..self }
+    }
+
+    pub(crate) fn gap(self) -> Duration {
+        self.gap
     }
 
     pub(crate) fn baud(self) -> u32 {
@@ -55,9 +65,9 @@ impl Wire {
         Duration::from_micros(bytes as u64 * bits * 1_000_000 / u64::from(self.baud))
     }
 
-    /// The silence between frames: 3.5 characters, and no less than the standard's 1.75 ms.
+    /// The silence between frames: 3.5 characters, and no less than the standard's 1.75 ms or the gap.
     pub(crate) fn silence(self) -> Duration {
-        (self.time(7) / 2).max(Duration::from_micros(1750))
+        (self.time(7) / 2).max(Duration::from_micros(1750)).max(self.gap)
     }
 
     /// How long an exchange holds the line, if the slave takes a typical 20 ms to begin its reply.

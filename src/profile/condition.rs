@@ -9,12 +9,14 @@ use crate::words::quoted;
 
 const MAX_LENGTH: usize = 1024;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Ref {
     Point(usize),
     Alarm(usize),
     /// `any_shutdown`: some shutdown bit is set.
     AnyShutdown,
+    /// `any_alarm`: some alarm bit is set.
+    AnyAlarm,
 }
 
 /// What a name in a condition stands for, and what it may be compared with.
@@ -51,16 +53,20 @@ struct Term {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Condition(Arc<(String, Vec<Vec<Term>>)>);
 
-type Lookup<'a> = &'a dyn Fn(&str) -> Result<Meaning<'a>, String>;
+/// The names that a condition may use.
+pub(super) trait Vocabulary {
+    fn meaning(&self, name: &str) -> Result<Meaning<'_>, String>;
+    fn threshold(&self, name: &str) -> Option<f64>;
+}
 
 impl Condition {
-    pub(super) fn parse<'a>(text: &str, lookup: Lookup<'a>) -> Result<Self, String> {
+    pub(super) fn parse(text: &str, names: &impl Vocabulary) -> Result<Self, String> {
         if text.len() > MAX_LENGTH {
             return Err(format!("a condition may have at most {MAX_LENGTH} characters"));
         }
         let lower = text.to_lowercase();
         let words: Vec<&str> = lower.split_whitespace().collect();
-        let all = |terms: &[&str]| terms.split(|word| *word == "and").map(|term| Term::parse(term, lookup)).collect();
+        let all = |terms: &[&str]| terms.split(|word| *word == "and").map(|term| Term::parse(term, names)).collect();
         let any = words.split(|word| *word == "or").map(all).collect::<Result<_, _>>()?;
         Ok(Self(Arc::new((words.join(" "), any))))
     }
@@ -87,7 +93,7 @@ impl Condition {
 }
 
 /// True if any is true; otherwise unknown if any is unknown.
-pub(super) fn any(each: impl Iterator<Item = Option<bool>>) -> Option<bool> {
+pub(crate) fn any(each: impl Iterator<Item = Option<bool>>) -> Option<bool> {
     let mut result = Some(false);
     for one in each {
         match one {
@@ -100,7 +106,7 @@ pub(super) fn any(each: impl Iterator<Item = Option<bool>>) -> Option<bool> {
 }
 
 impl Term {
-    fn parse<'a>(words: &[&str], lookup: Lookup<'a>) -> Result<Self, String> {
+    fn parse(words: &[&str], names: &impl Vocabulary) -> Result<Self, String> {
         use super::Shape;
         let (name, op, operand) = match *words {
             [name] => (name, "==", "true"),
@@ -113,7 +119,7 @@ impl Term {
                 ));
             }
         };
-        let subject = lookup(name)?;
+        let subject = names.meaning(name)?;
         let op = match (op, subject.shape) {
             ("==", _) => Op::Equal,
             ("!=", _) => Op::Unequal,
@@ -125,12 +131,14 @@ impl Term {
         };
         let literal = |text: &str| match subject.shape {
             Shape::Boolean => text.parse().ok().map(Value::Bool),
-            Shape::Number => text.parse().ok().filter(|n: &f64| n.is_finite()).map(Value::Number),
+            Shape::Number => {
+                text.parse().ok().or(names.threshold(text)).filter(|n: &f64| n.is_finite()).map(Value::Number)
+            }
             _ => subject.choices.iter().find(|choice| &*choice.id == text).map(|choice| Value::Word(choice.id.clone())),
         };
         let operand = match operand.split('|').map(literal).collect() {
             Some(values) => Operand::AnyOf(values),
-            None => match lookup(operand) {
+            None => match names.meaning(operand) {
                 Ok(other) if other.shape == subject.shape => Operand::Other(other.target),
                 _ => {
                     return Err(format!(

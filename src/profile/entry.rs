@@ -67,12 +67,16 @@ pub(super) struct Entry {
     pub(super) otherwise: Option<String>,
     pub(super) sum: Vec<String>,
     pub(super) when: Option<String>,
+    pub(super) stale_when: Option<String>,
+    pub(super) instead: Vec<[String; 2]>,
     pub(super) fallback: Option<String>,
     pub(super) label: Option<String>,
     label_zh: Option<String>,
     pub(super) topic: Option<Role>,
     pub(super) slow: bool,
     pub(super) counter: bool,
+    #[serde(deserialize_with = "real::some")]
+    max_rate: Option<f64>,
     pub(super) group: Option<Group>,
     pub(super) show: Option<Show>,
     pub(super) class: Option<String>,
@@ -101,6 +105,8 @@ pub(super) struct Entry {
     pub(super) words: Vec<u16>,
     pub(super) clock: Option<String>,
     pub(super) confirm: Option<String>,
+    pub(super) confirm_change: Option<String>,
+    pub(super) under_way: Option<String>,
     pub(super) to: Option<u16>,
 }
 
@@ -244,15 +250,18 @@ impl Entry {
         })
     }
 
-    pub(super) fn stored(&self, place: Span) -> Result<Stored, Flaw> {
-        let scale = self.scale.unwrap_or(1.0);
-        if !scale.is_normal() || !self.offset.is_finite() {
-            return flaw("scale", "`scale` must be a number other than 0");
+    /// A counter of hours gains one an hour. For any other, the default is beyond every engine of this size.
+    pub(super) fn max_rate(&self) -> Result<f64, Flaw> {
+        match (self.max_rate, self.unit.as_deref()) {
+            (Some(rate), _) if rate > 0.0 => Ok(rate),
+            (Some(_), _) => flaw("max_rate", "`max_rate` is what the counter can gain in an hour, and above 0"),
+            (None, Some("h")) => Ok(1.0),
+            (None, _) => Ok(10_000.0),
         }
-        if self.add.iter().any(|addend| !addend.per.is_normal()) || (!self.add.is_empty() && place.table.holds_bits()) {
-            return flaw("add", "`add` takes registers, each with a `per` other than 0");
-        }
-        let codes = |(key, why): (&String, &Quality)| -> Result<(RangeInclusive<u32>, Quality), Flaw> {
+    }
+
+    pub(super) fn no_data(&self) -> Result<Vec<(RangeInclusive<u32>, Quality)>, Flaw> {
+        let codes = |(key, why): (&String, &Quality)| {
             let (low, high) = key.split_once('-').unwrap_or((key, key));
             match (parse_code(low), parse_code(high)) {
                 (Some(low), Some(high)) if low <= high && !why.is_unheard() => Ok((low..=high, *why)),
@@ -262,6 +271,17 @@ impl Entry {
                 ),
             }
         };
+        self.no_data.iter().map(codes).collect()
+    }
+
+    pub(super) fn stored(&self, place: Span) -> Result<Stored, Flaw> {
+        let scale = self.scale.unwrap_or(1.0);
+        if !scale.is_normal() || !self.offset.is_finite() {
+            return flaw("scale", "`scale` must be a number other than 0");
+        }
+        if self.add.iter().any(|addend| !addend.per.is_normal()) || (!self.add.is_empty() && place.table.holds_bits()) {
+            return flaw("add", "`add` takes registers, each with a `per` other than 0");
+        }
         Ok(Stored {
             field: self.field(place)?,
             scale,
@@ -269,7 +289,7 @@ impl Entry {
             factor: self.conversion()?.map_or(1.0, |(factor, _)| factor),
             parts: self.add.iter().map(|addend| (Span::one(place.table, addend.at), addend.per)).collect(),
             lookup: self.lookup.clone(),
-            no_data: self.no_data.iter().map(codes).collect::<Result<_, _>>()?,
+            no_data: self.no_data()?,
             write_only: self.write_only,
         })
     }

@@ -1,7 +1,9 @@
 //! From raw registers to every value and alarm bit of a model, and back from a value to the registers it rests on.
 
+use std::collections::BTreeSet;
+
 use super::condition::any;
-use super::{Condition, Image, Point, Profile, Quality, Reading, Ref, Severity, Source, Value};
+use super::{Alarm, Condition, Image, Point, Profile, Quality, Reading, Ref, Severity, Source, Value};
 use crate::modbus::Span;
 
 /// Everything that an image says, in the profile's order.
@@ -11,15 +13,21 @@ pub(crate) struct State {
     /// `None` where the bit is not known.
     pub(crate) alarms: Vec<Option<bool>>,
     any_shutdown: Option<bool>,
+    any_alarm: Option<bool>,
 }
 
 impl State {
+    pub(crate) fn any_shutdown(&self) -> Option<bool> {
+        self.any_shutdown
+    }
+
     pub(super) fn get(&self, target: Ref) -> Reading {
         let flag = |bit: Option<bool>| bit.map(Value::Bool).ok_or(Quality::NotRead);
         match target {
             Ref::Point(at) => self.values.get(at).cloned().unwrap_or(Err(Quality::NotRead)),
             Ref::Alarm(at) => flag(self.alarms.get(at).copied().flatten()),
             Ref::AnyShutdown => flag(self.any_shutdown),
+            Ref::AnyAlarm => flag(self.any_alarm),
         }
     }
 
@@ -27,12 +35,40 @@ impl State {
         when.map_or(Some(true), |when| when.holds(self))
     }
 
+    fn is_stale(&self, stale_when: Option<&Condition>) -> Option<bool> {
+        stale_when.map_or(Some(false), |condition| condition.holds(self))
+    }
+
     fn apply_when(&mut self, at: usize, point: &Point) {
-        match self.applies(point.when.as_ref()) {
-            Some(true) => {}
-            Some(false) => self.values[at] = Err(Quality::NotApplicable),
-            None => self.values[at] = self.values[at].clone().and(Err(Quality::NotRead)),
+        self.values[at] = match (self.applies(point.when.as_ref()), self.is_stale(point.stale_when.as_ref())) {
+            (Some(true), Some(false)) => return,
+            (Some(false), _) => Err(Quality::NotApplicable),
+            (_, Some(true)) => Err(Quality::Stale),
+            _ => self.values[at].clone().and(Err(Quality::NotRead)),
+        };
+    }
+
+    /// Applies `fallback` and `instead`.
+    fn apply_stand_ins(&mut self, at: usize, point: &Point) {
+        if let Some(other) = point.fallback.filter(|_| self.values[at] == Err(Quality::NotApplicable)) {
+            match self.values[other] {
+                Ok(Value::Number(number)) => self.values[at] = Value::rounded(number, point.decimals),
+                Err(why) if why.is_unheard() => self.values[at] = Err(why),
+                _ => {}
+            }
         }
+        if let Some((choice, _)) = point.instead.iter().find(|(_, condition)| condition.holds(self) == Some(true)) {
+            self.values[at] = Ok(Value::Word(choice.clone()));
+        }
+    }
+
+    fn bit(&self, alarm: &Alarm, image: &Image) -> Option<bool> {
+        if !self.applies(alarm.when.as_ref())? {
+            return Some(false);
+        }
+        let word = image.word(alarm.at.table, alarm.at.first).ok()?;
+        let no_data = alarm.no_data.iter().any(|codes| codes.contains(&word.into()));
+        (!no_data && !self.is_stale(alarm.stale_when.as_ref())?).then_some(word >> alarm.bit & 1 == 1)
     }
 
     fn derive(&self, point: &Point) -> Reading {
@@ -85,49 +121,49 @@ impl Profile {
             state.apply_when(at, point);
         }
         for (at, point) in points(false) {
-            let other = point.fallback.filter(|_| state.values[at] == Err(Quality::NotApplicable));
-            if let Some(number) = other.and_then(|other| state.values[other].as_ref().ok()?.number()) {
-                state.values[at] = Value::rounded(number, point.decimals);
-            }
+            state.apply_stand_ins(at, point);
         }
-        let bit = |alarm: &super::Alarm| match state.applies(alarm.when.as_ref())? {
-            true => Some(image.word(alarm.at.table, alarm.at.first).ok()? >> alarm.bit & 1 == 1),
-            false => Some(false),
-        };
-        state.alarms = self.alarms.iter().map(bit).collect();
-        state.any_shutdown = any(self.shutdowns().map(|at| state.alarms[at]));
+        state.alarms = self.alarms.iter().map(|alarm| state.bit(alarm, image)).collect();
+        state.any_shutdown = any(self.alarms_from(Severity::Shutdown).map(|at| state.alarms[at]));
+        state.any_alarm = any(self.alarms_from(Severity::Warning).map(|at| state.alarms[at]));
         for (at, point) in points(true) {
             state.values[at] = state.derive(point);
             state.apply_when(at, point);
+            state.apply_stand_ins(at, point);
         }
         state
     }
 
-    fn shutdowns(&self) -> impl Iterator<Item = usize> {
-        (0..self.alarms.len()).filter(|at| self.alarms[*at].enabled && self.alarms[*at].severity == Severity::Shutdown)
+    /// The alarms that are turned on, and at least as bad as `least`.
+    fn alarms_from(&self, least: Severity) -> impl Iterator<Item = usize> {
+        (0..self.alarms.len()).filter(move |at| self.alarms[*at].enabled && self.alarms[*at].severity >= least)
+    }
+
+    /// What `target` rests on directly.
+    fn inputs(&self, target: Ref) -> Vec<Ref> {
+        match target {
+            Ref::AnyShutdown => self.alarms_from(Severity::Shutdown).map(Ref::Alarm).collect(),
+            Ref::AnyAlarm => self.alarms_from(Severity::Warning).map(Ref::Alarm).collect(),
+            Ref::Alarm(at) => {
+                let Alarm { when, stale_when, .. } = &self.alarms[at];
+                when.iter().chain(stale_when).flat_map(Condition::refs).collect()
+            }
+            Ref::Point(at) => {
+                let Point { when, stale_when, instead, fallback, source, .. } = &self.points[at];
+                let conditions = when.iter().chain(stale_when).chain(instead.iter().map(|(_, condition)| condition));
+                conditions.flat_map(Condition::refs).chain(source.refs()).chain(fallback.map(Ref::Point)).collect()
+            }
+        }
     }
 
     /// `roots` and everything that they rest on, through conditions and derivations.
-    pub(super) fn closure(&self, roots: impl IntoIterator<Item = Ref>) -> Vec<Ref> {
-        let mut seen = vec![false; self.points.len() + self.alarms.len() + 1];
-        let (mut open, mut found): (Vec<Ref>, _) = (roots.into_iter().collect(), Vec::new());
+    pub(super) fn closure(&self, roots: impl IntoIterator<Item = Ref>) -> BTreeSet<Ref> {
+        let mut open: Vec<Ref> = roots.into_iter().collect();
+        let mut found = BTreeSet::new();
         while let Some(target) = open.pop() {
-            let slot = match target {
-                Ref::AnyShutdown => 0,
-                Ref::Point(at) => 1 + at,
-                Ref::Alarm(at) => 1 + self.points.len() + at,
-            };
-            if std::mem::replace(&mut seen[slot], true) {
-                continue;
+            if found.insert(target) {
+                open.extend(self.inputs(target));
             }
-            match target {
-                Ref::AnyShutdown => open.extend(self.shutdowns().map(Ref::Alarm)),
-                Ref::Point(at) => open
-                    .extend(self.points[at].source.refs().into_iter().chain(self.points[at].fallback.map(Ref::Point))),
-                Ref::Alarm(_) => {}
-            }
-            open.extend(self.when_of(target).into_iter().flat_map(Condition::refs));
-            found.push(target);
         }
         found
     }
@@ -136,15 +172,15 @@ impl Profile {
         match target {
             Ref::Point(at) => self.points[at].when.as_ref(),
             Ref::Alarm(at) => self.alarms[at].when.as_ref(),
-            Ref::AnyShutdown => None,
+            Ref::AnyShutdown | Ref::AnyAlarm => None,
         }
     }
 
-    pub(super) fn span_of(&self, target: Ref) -> Option<Span> {
+    pub(crate) fn span_of(&self, target: Ref) -> Option<Span> {
         match target {
             Ref::Point(at) => self.points[at].span(),
             Ref::Alarm(at) => Some(self.alarms[at].at),
-            Ref::AnyShutdown => None,
+            Ref::AnyShutdown | Ref::AnyAlarm => None,
         }
     }
 

@@ -14,8 +14,18 @@ const MAX_FILES: usize = 32;
 /// Sections whose keys replace earlier ones.
 const PLAIN: [&str; 4] = ["model", "line", "identity", "scan"];
 /// Sections of named entries, whose fields replace those of an earlier entry of that name.
-const NAMED: [&str; 9] =
-    ["points", "alarms", "settings", "commands", "templates", "choices", "alarm_words", "rules", "exceptions"];
+const NAMED: [&str; 10] = [
+    "points",
+    "alarms",
+    "settings",
+    "commands",
+    "templates",
+    "choices",
+    "alarm_words",
+    "rules",
+    "exceptions",
+    "thresholds",
+];
 
 /// How the loader reads a user's file.
 pub(crate) type Files<'a> = &'a dyn Fn(&Path) -> std::io::Result<Vec<u8>>;
@@ -130,9 +140,28 @@ impl Layers<'_> {
         Ok(())
     }
 
+    /// A device gives just the number. It is then the owner's, and no longer a guess.
+    fn override_threshold(&mut self, id: &str, value: &Node) -> Result<(), Problems> {
+        let known: Vec<&str> = self.merged.section("thresholds").iter().map(|(id, _)| id.as_str()).collect();
+        if !known.contains(&id) {
+            return Err(value.origin.problem(format!(
+                "the profile has no threshold {}{}",
+                quoted(id),
+                nearest(id, known)
+            )));
+        }
+        let threshold = self.merged.entry("thresholds", &value.origin).entry(id, &value.origin);
+        threshold.set("value", value.clone());
+        threshold.remove("unverified");
+        Ok(())
+    }
+
     fn override_by(&mut self, device: &Node) -> Result<(), Problems> {
         if let Some(value) = device.get("coil_value") {
             self.merged.entry("line", &value.origin).set("coil_value", value.clone());
+        }
+        for (id, value) in device.section("thresholds") {
+            self.override_threshold(id, value)?;
         }
         let sections = ["points", "alarms", "settings", "commands"].into_iter();
         sections
@@ -149,6 +178,12 @@ fn overlay(base: &mut Node, over: Node) {
     // A user's label replaces the old one in both languages.
     if over.get("label").is_some() {
         base.remove("label_zh");
+    }
+    // So does a user's test of a command's effect, in all its parts.
+    if over.get("confirm").is_some() {
+        for key in ["confirm_change", "under_way"] {
+            base.set(key, Node::scalar(over.origin.clone(), ""));
+        }
     }
     let tables = crate::modbus::Table::ALL.iter().map(|table| table.word());
     if tables.clone().any(|table| over.get(table).is_some()) {

@@ -19,14 +19,16 @@ pub(crate) mod reference;
 mod setting;
 #[cfg(test)]
 pub(crate) mod tests;
+mod threshold;
 mod value;
 
 use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use serde::Deserialize;
 
 pub(crate) use self::clock::{Calendar, ClockStep};
-pub(crate) use self::condition::{Condition, Ref};
+pub(crate) use self::condition::{Condition, Ref, any};
 pub(crate) use self::evaluate::State;
 pub(crate) use self::field::{Field, WordOrder};
 pub(crate) use self::identity::Identity;
@@ -35,6 +37,7 @@ pub(crate) use self::layers::{Files, built_in_names, load};
 pub(crate) use self::plan::{Block, Class};
 pub(crate) use self::point::{Choice, Group, Point, Role, Shape, Show, Source};
 pub(crate) use self::setting::Writable;
+pub(crate) use self::threshold::Threshold;
 pub(crate) use self::value::{Quality, Reading, Value};
 use crate::modbus::{Request, Span, Table, Wire, exception_text};
 use crate::words::{Label, words};
@@ -51,6 +54,7 @@ pub(crate) struct Profile {
     pub(crate) alarms: Vec<Alarm>,
     pub(crate) commands: Vec<Command>,
     pub(crate) rules: Vec<Rule>,
+    pub(crate) thresholds: BTreeMap<String, Threshold>,
     pub(crate) exceptions: BTreeMap<u8, Exception>,
     pub(crate) identity: Option<Identity>,
     /// What the settings of this model always show, to tell it from models with the same identity.
@@ -79,6 +83,8 @@ pub(crate) struct Model {
 #[derive(Debug, PartialEq)]
 pub(crate) struct Limits {
     pub(crate) max_address: u8,
+    /// The only address that it can have. Its baud rate, parity and stop bits are then fixed too.
+    pub(crate) fixed_address: Option<u8>,
     pub(crate) max_registers: usize,
     /// The longest run of unused registers that a read may bridge.
     pub(crate) max_gap: usize,
@@ -108,6 +114,10 @@ pub(crate) struct Alarm {
     pub(crate) bit: u8,
     pub(crate) common: Option<Common>,
     pub(crate) when: Option<Condition>,
+    /// While this holds, the bit is left over from earlier, and so not known.
+    pub(crate) stale_when: Option<Condition>,
+    /// The values of its register that mean that the bit is not known.
+    pub(crate) no_data: Vec<RangeInclusive<u32>>,
     pub(crate) show: Show,
     pub(crate) unverified: Option<String>,
     pub(crate) enabled: bool,
@@ -145,8 +155,19 @@ pub(crate) struct Command {
     pub(crate) access: Access,
     /// What a later read shows once it has worked.
     pub(crate) confirm: Option<Condition>,
+    /// The same, for a sign that may have other causes: it counts only if it was not so before.
+    pub(crate) confirm_change: Option<Condition>,
+    /// While this holds, the controller is still working on it, as in a start delay.
+    pub(crate) under_way: Option<Condition>,
     pub(crate) show: Show,
     pub(crate) unverified: Option<String>,
+}
+
+impl Command {
+    /// Everything that is watched after its write.
+    pub(crate) fn conditions(&self) -> impl Iterator<Item = &Condition> {
+        [&self.confirm, &self.confirm_change, &self.under_way].into_iter().flatten()
+    }
 }
 
 #[derive(Debug, PartialEq)]

@@ -1,5 +1,7 @@
 //! Merges the registers that a model needs into as few reads as its limits allow.
 
+use std::collections::BTreeSet;
+
 use super::{Condition, Profile, Ref, Role};
 use crate::modbus::{Span, Table};
 use crate::words::words;
@@ -22,12 +24,14 @@ pub(crate) struct Block {
     pub(crate) span: Span,
     /// The block is left out while this does not hold.
     pub(crate) gate: Option<Condition>,
+    /// Some alarms cannot be told until it has been read once.
+    pub(crate) unlocks_alarms: bool,
 }
 
 impl Block {
     pub(crate) fn new(class: Class, items: &[Span], gate: Option<Condition>) -> Option<Self> {
         let own = items.iter().copied().reduce(Span::join)?;
-        Some(Self { class, items: items.to_vec(), own, span: own, gate })
+        Some(Self { class, items: items.to_vec(), own, span: own, gate, unlocks_alarms: false })
     }
 }
 
@@ -41,6 +45,7 @@ impl Profile {
     /// Alarm blocks first, then telemetry, then slow data.
     pub(crate) fn plan(&self) -> Vec<Block> {
         let mut needs = self.needs();
+        let behind_alarms = self.spans_behind([Ref::AnyAlarm]);
         let mut blocks: Vec<Block> = Vec::new();
         for class in Class::ALL.iter().copied() {
             while let Some(mut own) = needs.iter().find(|need| need.class == class).map(|need| need.span) {
@@ -62,10 +67,26 @@ impl Profile {
                 let rides =
                     |other: &&Block| other.class < class && other.gate == block.gate && self.bridges(own, other.own);
                 block.span = blocks.iter().find(rides).map_or(own, |other| own.join(other.own));
+                block.unlocks_alarms = behind_alarms.iter().any(|span| own.overlaps(*span));
                 blocks.push(block);
             }
         }
         blocks
+    }
+
+    fn class_of(&self, target: Ref) -> Class {
+        let Ref::Point(at) = target else { return Class::Alarm };
+        let point = &self.points[at];
+        // A setting in a coil latches an output, which is a state like any other.
+        let is_state = point.role == Role::Reading || point.span().is_some_and(|span| span.table == Table::Coil);
+        if is_state && !point.slow { Class::Telemetry } else { Class::Slow }
+    }
+
+    /// The registers that must be read to know `roots`, apart from settings and other slow data.
+    pub(crate) fn polled_behind(&self, roots: impl IntoIterator<Item = Ref>) -> Vec<Span> {
+        let polled = self.closure(roots).into_iter().filter(|target| self.class_of(*target) != Class::Slow);
+        let spans: BTreeSet<Span> = polled.filter_map(|target| self.span_of(target)).collect();
+        spans.into_iter().collect()
     }
 
     /// Whether one request may cover both.
@@ -83,7 +104,7 @@ impl Profile {
         let points = self.points.iter().enumerate().filter(|(_, point)| point.enabled).map(|(at, _)| Ref::Point(at));
         let alarms = self.alarms.iter().enumerate().filter(|(_, alarm)| alarm.enabled).map(|(at, _)| Ref::Alarm(at));
         let conditions =
-            self.commands.iter().flat_map(|command| &command.confirm).chain(self.rules.iter().map(|rule| &rule.never));
+            self.commands.iter().flat_map(super::Command::conditions).chain(self.rules.iter().map(|rule| &rule.never));
         let writes = self.points.iter().filter_map(|point| point.write.as_ref()).flat_map(|write| write.refs());
         let clocks = self.commands.iter().filter_map(|command| match command.key {
             super::Key::SetClock(at) => Some(Ref::Point(at)),
@@ -92,17 +113,7 @@ impl Profile {
         let roots = points.chain(alarms).chain(conditions.flat_map(Condition::refs)).chain(writes).chain(clocks);
         let mut all: Vec<Need<'_>> = (self.closure(roots).into_iter())
             .filter_map(|target| {
-                let class = match target {
-                    Ref::Point(at) if self.points[at].slow => Class::Slow,
-                    Ref::Point(at)
-                        if self.points[at].role != Role::Reading && self.points[at].span()?.table != Table::Coil =>
-                    {
-                        Class::Slow
-                    }
-                    Ref::Point(_) => Class::Telemetry,
-                    Ref::Alarm(_) | Ref::AnyShutdown => Class::Alarm,
-                };
-                Some(Need { span: self.span_of(target)?, class, when: self.when_of(target) })
+                Some(Need { span: self.span_of(target)?, class: self.class_of(target), when: self.when_of(target) })
             })
             .collect();
         all.sort_by_key(|need| need.span);

@@ -36,6 +36,10 @@ pub(crate) struct Point {
     pub(crate) decimals: u8,
     pub(crate) choices: Arc<[Choice]>,
     pub(crate) when: Option<Condition>,
+    /// While this holds, its registers are left over from earlier.
+    pub(crate) stale_when: Option<Condition>,
+    /// The first of these choices whose condition holds stands in for the stored one.
+    pub(crate) instead: Vec<(Arc<str>, Condition)>,
     /// The point whose value it takes while `when` does not hold.
     pub(crate) fallback: Option<usize>,
     pub(crate) write: Option<Box<Writable>>,
@@ -44,6 +48,8 @@ pub(crate) struct Point {
     pub(crate) slow: bool,
     /// Only grows, so a drop is held back until it lasts.
     pub(crate) counter: bool,
+    /// The most that a counter can grow in an hour.
+    pub(crate) max_rate: f64,
     pub(crate) group: Group,
     pub(crate) show: Show,
     /// Home Assistant's device class, where the unit does not settle it.

@@ -1,6 +1,6 @@
 //! A model's reference: its tables, for a page of the docs or for a terminal.
 
-use super::{Effect, Key, Point, Profile, Role, Source};
+use super::{Effect, Key, Point, Profile, Role, Source, Threshold};
 use crate::modbus::{Request, Span};
 use crate::words::Language;
 
@@ -58,7 +58,7 @@ fn needs(access: super::Access) -> String {
     format!("{}{}", access.level, if access.destructive { " + allow" } else { "" })
 }
 
-pub(crate) fn sections(profile: &Profile) -> Vec<Section> {
+pub(crate) fn sections<'a>(profile: &'a Profile) -> Vec<Section> {
     let mut doubts = Doubts::default();
     let mut named = |id: &str, label: &crate::words::Label, why| {
         vec![doubts.mark(id, why), label.en.clone(), label.get(Language::Chinese).to_owned()]
@@ -92,8 +92,11 @@ pub(crate) fn sections(profile: &Profile) -> Vec<Section> {
             Key::Press(Request::WriteRegisters { first, values }) => format!("holding {first} = {values:?}"),
             _ => "the clock's registers".into(),
         };
-        let confirmed =
-            if command.confirm.is_some() || matches!(command.key, Key::SetClock(_)) { "confirmed" } else { "accepted" };
+        let confirmed = if command.conditions().next().is_some() || matches!(command.key, Key::SetClock(_)) {
+            "confirmed"
+        } else {
+            "accepted"
+        };
         let effect = if command.access.effect == Effect::Starts { ", may start the engine" } else { "" };
         [
             named(&command.id, &command.label, command.unverified.as_ref()),
@@ -102,6 +105,11 @@ pub(crate) fn sections(profile: &Profile) -> Vec<Section> {
         .concat()
     });
     let commands = commands.collect();
+    let threshold = |(id, threshold): (&String, &'a Threshold)| {
+        let value = format!("{} {}", threshold.value, threshold.unit.as_deref().unwrap_or_default());
+        vec![doubts.mark(id, threshold.unverified.as_ref()), value, threshold.label.clone().unwrap_or_default()]
+    };
+    let thresholds = profile.thresholds.iter().map(threshold).collect();
     let doubts = doubts.0.iter().enumerate().map(|(at, why)| vec![(at + 1).to_string(), (*why).to_owned()]).collect();
     let all = [
         Section {
@@ -112,6 +120,7 @@ pub(crate) fn sections(profile: &Profile) -> Vec<Section> {
         Section { title: "Readings", columns: &["Id", "Label", "中文", "Unit or values", "From"], rows: readings },
         Section { title: "Alarms", columns: &["Id", "Label", "中文", "Severity", "From"], rows: alarms },
         Section { title: "Settings", columns: &["Id", "Label", "中文", "Takes", "Needs", "At"], rows: settings },
+        Section { title: "Thresholds", columns: &["Id", "Value", "Decides"], rows: thresholds },
         Section { title: "Identity, in info", columns: &["Id", "Label", "中文", "Kind", "From"], rows: facts },
         Section {
             title: "Rules between settings",
@@ -131,8 +140,12 @@ pub(crate) fn sections(profile: &Profile) -> Vec<Section> {
 /// The page under `docs/models`.
 pub(crate) fn page(profile: &Profile) -> String {
     let Profile { name, model, wire, .. } = profile;
+    let line = match profile.limits.fixed_address {
+        Some(address) => format!("It is fixed at address {address}, {wire}"),
+        None => format!("It leaves the factory at {wire}"),
+    };
     let mut page = format!(
-        "# {} {}\n\nProfile `{name}`, a {} controller. It leaves the factory at {wire}. Nothing here has been tried on real hardware; \
+        "# {} {}\n\nProfile `{name}`, a {} controller. {line}. Nothing here has been tried on real hardware; \
          what the manual leaves in doubt is marked unverified.\n\nThis page is the output of `genset2mqtt profiles {name} --markdown`.\n",
         model.maker,
         model.name,

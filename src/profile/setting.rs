@@ -1,6 +1,6 @@
 //! Checks a new value for a setting, and turns it into the writes that make it so.
 
-use super::{Access, Condition, Image, Point, Profile, Ref, Shape, Value};
+use super::{Access, Condition, Effect, Image, Point, Profile, Ref, Shape, State, Value};
 use crate::modbus::{Request, Span, Table};
 use crate::words::{not_one_of, quoted};
 
@@ -151,8 +151,33 @@ impl Profile {
         if let Some(rule) = self.rules_on(setting).find(|rule| rule.never.holds(&state) != Some(false)) {
             return Err(rule.reason.clone());
         }
+        if *value != Value::Bool(false) {
+            self.check_wakes_nothing(setting, value, &before)?;
+        }
         let span = span.ok_or("nothing to write")?;
         Ok(self.write_requests(span, &after).ok_or("the register could not be read first")?)
+    }
+
+    /// A controller may keep a field that is of no account until another is switched on. No write may bring one to
+    /// life unasked: neither a start that was left on, nor a limit outside its range.
+    fn check_wakes_nothing(&self, setting: usize, value: &Value, before: &State) -> Result<(), String> {
+        let point = &self.points[setting];
+        let ruled: Vec<Ref> = self.rules_on(setting).flat_map(|rule| rule.never.refs()).collect();
+        for (at, other) in self.points.iter().enumerate().filter(|(at, _)| *at != setting) {
+            let (Some(write), Ok(held)) = (&other.write, &before.values[at]) else { continue };
+            let same_register = point.span().zip(other.span()).is_some_and(|(a, b)| a.overlaps(b));
+            let would_start = write.access.effect == Effect::Starts && *held == Value::Bool(true);
+            if would_start && (same_register || ruled.contains(&Ref::Point(at))) {
+                return Err(format!("{} is on, and would take effect with this write; turn that off first", other.id));
+            }
+            if same_register && *value == Value::Bool(true) && other.check(held).is_err() {
+                let (id, accepts) = (&other.id, other.accepts());
+                return Err(format!(
+                    "{id} holds {held}, and would take effect with this write; first set it to {accepts}"
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// One request if the model allows it; otherwise one for each register.

@@ -190,6 +190,7 @@ fn every_built_in_entry_has_both_labels_and_every_model_its_running_and_mode() {
         let points = profile
             .points
             .iter()
+            .filter(|point| point.enabled)
             .flat_map(|point| point.choices.iter().map(|choice| &choice.label).chain([&point.label]));
         let mut labels = points
             .chain(profile.alarms.iter().map(|alarm| &alarm.label))

@@ -28,6 +28,7 @@ pub(crate) async fn pass(
     models: &[Arc<Profile>],
     progress: impl Fn(usize),
 ) -> Result<Pass, String> {
+    addresses.iter().try_for_each(|address| line.port.check_address(*address))?;
     let clock = Clock::start();
     let mut guard = Guard::open(line, clock).await?;
     let failed = |fault: &Fault| {
@@ -60,7 +61,8 @@ pub(crate) async fn pass(
                 exchange.answered.map_or(*slowest, |answered| answered.saturating_sub(exchange.sent).max(*slowest));
             *rested = rest_after(&exchange);
             suspect.learn(&exchange.result);
-            (pass.echo, pass.foreign) = (guard.echoed == Some(true), guard.extras.foreign);
+            (pass.echo, pass.foreign) =
+                (guard.echoed == Some(true), guard.extras.foreign + guard.extras.foreign_requests);
         }
         if suspect.question().is_none() {
             pass.findings.insert(address, suspect.finding.clone());

@@ -128,9 +128,16 @@ impl Schedule {
         let booked = allowed.map(|(_, at)| self.slaves[at].rest_until).min();
         let live = rested.filter(|(_, slave)| !slave.is_dead());
         let urgent = || {
-            let free = live.clone().filter(|(_, slave)| !starving(slave) && self.rush < MAX_RUSH);
+            let free = live.clone().filter(|_| self.rush < MAX_RUSH);
             let entries = free.flat_map(|(at, slave)| {
-                slave.open().filter(|(_, entry)| entry.urgent).map(move |(index, entry)| (entry.tried, at, index))
+                let is_urgent = move |entry: &Entry| entry.urgent || entry.is_alarm_retrial_due(now);
+                let has_work =
+                    writes.iter().any(|write| write.1 == at) || slave.open().any(|(_, entry)| is_urgent(entry));
+                // What waits for a slave whose alarms must come first has them read at once.
+                let wanted = move |entry: &Entry| {
+                    if starving(slave) { has_work && entry.class() == Class::Alarm } else { is_urgent(entry) }
+                };
+                slave.open().filter(move |(_, entry)| wanted(entry)).map(move |(index, entry)| (entry.tried, at, index))
             });
             entries.min().map(|(_, at, index)| (at, self.slaves[at].job(index)))
         };
@@ -164,8 +171,10 @@ impl Schedule {
             .clone()
             .flat_map(|(at, slave)| slave.alarms().map(move |(index, entry)| (entry.tried, at, index)))
             .min();
-        // A probe holds the line for a whole time-out, so it waits a little for a write to go, or the line to idle.
-        let patience = if booked {
+        // A probe holds the line for a whole time-out, so it waits a little: for a write to go, for the alarms of a
+        // slave that has just returned, or for the line to idle.
+        let has_returned = |slave: &Slave| slave.is_sound() && slave.alarms().any(|(_, entry)| entry.is_awaited());
+        let patience = if booked || self.slaves.iter().any(has_returned) {
             secs(2)
         } else if sweep.is_some() {
             ms(500)
@@ -259,10 +268,11 @@ impl Schedule {
         let stretch = [Class::Telemetry, Class::Slow].map(|class| self.stretch(class));
         let phase = (at + 1) as f64 / self.slaves.len() as f64;
         let next_due = |slave: &Slave, entry: &Entry| {
-            let period = slave.period(entry.class()).mul_f64(stretch[usize::from(entry.class() == Class::Slow)]);
+            let class = entry.block.class;
+            let period = slave.period(class).mul_f64(stretch[usize::from(class == Class::Slow)]);
             match entry.read_at {
                 // Slaves that appear together would otherwise all want their slow data together, for ever.
-                None if entry.class() == Class::Slow => now.mono + period.mul_f64(0.1 + 0.9 * phase),
+                None if class == Class::Slow => now.mono + period.mul_f64(0.1 + 0.9 * phase),
                 None => exchange.sent + period,
                 Some(_) if entry.due > now.mono => entry.due.max(exchange.sent + period / 2),
                 Some(_) => (entry.due + period).max(exchange.sent + period / 2),
@@ -339,7 +349,16 @@ impl Schedule {
     }
 
     pub(crate) fn is_alarm_read(&self, at: usize, job: Job) -> bool {
-        matches!(job, Job::Read(index, _) if self.slaves[at].reads.entries[index].class() == Class::Alarm)
+        matches!(job, Job::Read(index, _) if self.slaves[at].reads.entries[index].block.class == Class::Alarm)
+    }
+
+    /// Some slave has yet to miss a request.
+    pub(crate) fn has_hope(&self) -> bool {
+        self.slaves.iter().any(|slave| slave.misses == 0)
+    }
+
+    pub(crate) fn is_sound(&self, at: usize) -> bool {
+        self.slaves[at].is_sound()
     }
 
     /// Someone else may have had the line until now.

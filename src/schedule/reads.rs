@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use crate::modbus::Span;
-use crate::profile::{Block, Class};
-use crate::time::{Mono, Stamp};
+use crate::profile::{Block, Class, Quality};
+use crate::time::{Mono, Stamp, secs};
 
 /// A refused block is narrowed by finding how many of its leading items can be read together.
 #[derive(Clone, Copy, Debug)]
@@ -22,6 +22,8 @@ pub(super) struct Entry {
     origin: usize,
     /// A split block, kept whole and tried now and then, in case the refusal was passing.
     pub(super) retrial: bool,
+    /// Refusals in a row.
+    refusals: u8,
     search: Option<Search>,
     /// Its gate holds.
     pub(super) open: bool,
@@ -42,6 +44,7 @@ impl Entry {
             block,
             origin,
             retrial: false,
+            refusals: 0,
             search: None,
             open,
             urgent: false,
@@ -54,7 +57,11 @@ impl Entry {
     }
 
     pub(super) fn class(&self) -> Class {
-        if self.retrial { Class::Slow } else { self.block.class }
+        match self.retrial {
+            true => Class::Slow,
+            false if self.block.unlocks_alarms && self.is_awaited() => Class::Alarm,
+            false => self.block.class,
+        }
     }
 
     fn trial(&self) -> Option<usize> {
@@ -71,6 +78,11 @@ impl Entry {
         self.trial().and_then(prefix).unwrap_or(self.block.span)
     }
 
+    /// It is the retrial of some alarm words, and its time has come.
+    pub(super) fn is_alarm_retrial_due(&self, now: Mono) -> bool {
+        self.retrial && self.block.class == Class::Alarm && self.due <= now
+    }
+
     pub(super) fn is_searching(&self) -> bool {
         self.search.is_some()
     }
@@ -82,7 +94,8 @@ impl Entry {
 
     fn piece(&self, items: &[Span]) -> Option<Self> {
         let block = Block::new(self.block.class, items, self.block.gate.clone())?;
-        Some(Self { block, search: None, failures: 0, silences: 0, ..self.clone() })
+        let block = Block { unlocks_alarms: self.block.unlocks_alarms, ..block };
+        Some(Self { block, search: None, refusals: 0, failures: 0, silences: 0, ..self.clone() })
     }
 }
 
@@ -90,11 +103,13 @@ impl Entry {
 pub(super) struct Reads {
     plan: Vec<Block>,
     pub(super) entries: Vec<Entry>,
+    /// The longest spans that the slave has ever answered. A refusal of one of them is taken to be passing.
+    ever_answered: Vec<Span>,
 }
 
 impl Reads {
     pub(super) fn new(plan: Vec<Block>) -> Self {
-        let mut reads = Self { plan, entries: Vec::new() };
+        let mut reads = Self { plan, entries: Vec::new(), ever_answered: Vec::new() };
         reads.reset(Mono::ZERO);
         reads
     }
@@ -109,39 +124,67 @@ impl Reads {
     }
 
     /// The shortest read that the slave should know, of a length other than those in `avoid` if there is one.
-    pub(super) fn probe(&self, avoid: impl Fn(Span) -> bool) -> Option<Span> {
+    /// For a slave that is alive, that may be a longer one which it has answered.
+    pub(super) fn probe(&self, is_alive: bool, avoid: impl Fn(Span) -> bool) -> Option<Span> {
         let blocks = self.entries.iter().filter(|entry| entry.open && !entry.retrial).map(|entry| &entry.block);
         let mut spans = blocks.chain(&self.plan).map(|block| Span::one(block.own.table, block.own.first));
-        spans.clone().find(|span| !avoid(*span)).or_else(|| spans.next())
+        let mut others = spans.clone().chain(self.ever_answered.iter().copied().filter(|_| is_alive));
+        others.find(|span| !avoid(*span)).or_else(|| spans.next())
+    }
+
+    fn was_answered(&self, span: Span) -> bool {
+        self.ever_answered.iter().any(|answered| answered.contains(span))
     }
 
     /// The slave answered `span`, which was asked for entry `at`.
     pub(super) fn answered(&mut self, at: usize, span: Span) {
+        if !self.was_answered(span) {
+            self.ever_answered.retain(|answered| !span.contains(*answered));
+            self.ever_answered.push(span);
+        }
         let entry = &mut self.entries[at];
+        entry.refusals = 0;
         if let (Some(count), Some(search)) = (entry.trial(), &mut entry.search) {
             search.good = count;
             (entry.failures, entry.silences) = (0, 0);
             self.conclude(at);
         }
         while let Some(whole) = self.entries.iter().find(|entry| entry.retrial && span.contains(entry.block.span)) {
-            let whole = Entry { retrial: false, ..whole.clone() };
-            self.entries.retain(|entry| entry.origin != whole.origin);
+            let whole = Entry { retrial: false, refusals: 0, ..whole.clone() };
+            self.entries.retain(|entry| entry.origin != whole.origin || !whole.block.own.contains(entry.block.own));
             self.entries.push(whole);
         }
     }
 
-    /// The slave refused entry `at`; with `wholly`, for its function and not for an address. Gives what is unsupported.
-    pub(super) fn refused(&mut self, at: usize, wholly: bool, retry_at: Mono) -> Option<Span> {
+    /// Alarm words that were answered before are tried every second, for as long as it takes. Anything else waits
+    /// twice as long each time.
+    fn retry_after(&self, entry: &Entry) -> Duration {
+        let doubled = secs(1 << entry.refusals.saturating_sub(2).min(6));
+        match entry.block.class {
+            Class::Alarm if self.was_answered(entry.block.own) => secs(1),
+            Class::Alarm => doubled.min(secs(15)),
+            Class::Telemetry | Class::Slow => doubled.min(secs(60)),
+        }
+    }
+
+    /// The slave refused entry `at`; with `wholly`, for its function and not for an address. Gives what is now unknown.
+    pub(super) fn refused(&mut self, at: usize, wholly: bool, now: Mono) -> Option<(Span, Quality)> {
+        self.entries[at].refusals = self.entries[at].refusals.saturating_add(1);
         let entry = self.entries[at].clone();
+        let due = now + self.retry_after(&entry);
         if entry.retrial {
-            self.entries[at].due = retry_at;
+            self.entries[at].due = due;
             return None;
         }
-        if !self.entries.iter().any(|other| other.retrial && other.origin == entry.origin) {
-            self.entries.push(Entry { retrial: true, urgent: false, due: retry_at, ..entry.clone() });
+        if entry.refusals == 1 && self.was_answered(entry.span()) {
+            self.entries[at].urgent |= entry.class() == Class::Alarm;
+            return None;
+        }
+        if self.needs_retrial(&entry) {
+            self.entries.push(Entry { retrial: true, urgent: false, search: None, due, ..entry.clone() });
         }
         if wholly {
-            return Some(self.entries.remove(at).block.own);
+            return Some((self.entries.remove(at).block.own, Quality::Unsupported));
         }
         let narrowed = &mut self.entries[at];
         (narrowed.failures, narrowed.silences) = (0, 0);
@@ -151,7 +194,22 @@ impl Reads {
         }
         let good = entry.search.map_or(0, |search| search.good);
         narrowed.search = Some(Search { good, bad: entry.trial().unwrap_or(entry.block.items.len()) });
-        self.conclude(at)
+        // The search takes many reads, and what the block last held must not pass for new meanwhile.
+        let old = narrowed.read_at.take().map(|_| (entry.block.own, Quality::Stale));
+        self.conclude(at).map(|span| (span, Quality::Unsupported)).or(old)
+    }
+
+    /// A piece needs a retrial of its own if it was answered before, and the block that it came from never was.
+    fn needs_retrial(&self, entry: &Entry) -> bool {
+        let covers = |other: &Entry| {
+            other.retrial
+                && other.origin == entry.origin
+                && other.block.own.contains(entry.block.own)
+                && (self.was_answered(other.block.span)
+                    || !self.was_answered(entry.block.own)
+                    || other.block.span == entry.block.span)
+        };
+        !self.entries.iter().any(covers)
     }
 
     fn conclude(&mut self, at: usize) -> Option<Span> {

@@ -137,7 +137,7 @@ impl Slave {
     }
 
     pub(super) fn probe(&self) -> Option<Job> {
-        self.reads.probe(|span| self.doubts(span)).map(Job::Probe)
+        self.reads.probe(!self.is_dead(), |span| self.doubts(span)).map(Job::Probe)
     }
 
     /// The read of entry `at`; or, while a late reply could pass for it, a wider read or a probe.
@@ -239,6 +239,11 @@ impl Slave {
                 self.answered();
                 None
             }
+            (Err(Fault::Implausible), Job::Read(at, _)) => {
+                self.answered();
+                self.reads.entries[at].urgent = true;
+                None
+            }
             (Err(fault), _) => self.miss(job, fault, now.mono),
         }
     }
@@ -249,11 +254,11 @@ impl Slave {
     }
 
     fn refuse(&mut self, at: usize, code: u8, now: Mono) -> Option<News> {
-        let unsupported = self.reads.refused(at, code == 0x01, now + SLOW_INTERVAL);
+        let unknown = self.reads.refused(at, code == 0x01, now);
         if self.open().all(|(_, entry)| entry.retrial) {
             return Some(News::Lost(Fault::Exception(code)));
         }
-        unsupported.map(|span| News::Unknown(span, Quality::Unsupported))
+        unknown.map(|(span, why)| News::Unknown(span, why))
     }
 
     fn miss(&mut self, job: Job, fault: &Fault, now: Mono) -> Option<News> {

@@ -8,16 +8,21 @@ pub(crate) const HELP: &str = "\
 press ADDRESS KEY                 press a key at the panel: start, stop, auto, reset, ...
 alarm ADDRESS ID on|off           raise or clear an alarm; a shutdown trips the engine
 set ADDRESS ID VALUE|off          hold a reading or setting at a value
-poke ADDRESS TABLE NUMBER WORD    hold a register or bit at a raw value
+spike ADDRESS ID VALUE            show a value in the next read alone
+poke ADDRESS TABLE NUMBER WORD    hold a register or bit at a raw value; off lets it go
 mains ADDRESS on|off              the mains at a transfer switch
-nostart ADDRESS on|off            make starts fail
+nostart ADDRESS on|off            make starts fail, after three cranks
+delay ADDRESS SECONDS             the time from a start to the first crank
+disobey ADDRESS on|off            acknowledge keys, and do nothing
 lose ADDRESS                      obey the next write, but lose its reply
 silence ADDRESS on|off            make a slave dead
 exception ADDRESS CODE|off        answer everything with an exception, in hexadecimal
 lock ADDRESS CODE|off             answer writes with an exception, in hexadecimal
 refuse ADDRESS TABLE NUMBER       lack an address, as older firmware may
 ignore ADDRESS TABLE NUMBER       the same, answered with silence
-fault KIND=SHARE                  lost, late, crc, short, foreign, stray or pieces, for a share of replies
+fault KIND=SHARE                  for a share of replies: lost, late, crc, short, foreign, stray, pieces,
+                                  refusal, zeros, ones, or master (a second one)
+converter KIND on|off             over TCP: closing, deaf, single or whole
 echo on|off                       an adapter that hears itself
 unplug, plug                      take the adapter or converter away, and bring it back
 reboot                            leave the converter's sockets open and silent";
@@ -48,6 +53,11 @@ pub(super) fn run(plant: &mut Plant, line: &str) -> Result<(), String> {
         ["fault", fault] => plant.faults.rates.extend([Faults::parse(fault)?]),
         ["echo", state] => plant.echo = switch(state)?,
         [verb @ ("unplug" | "plug")] => plant.unplugged = verb == "unplug",
+        ["converter", kind, state] => {
+            let kind = kind.parse()?;
+            plant.converter.remove(&kind);
+            plant.converter.extend(switch(state)?.then_some(kind));
+        }
         ["reboot"] => plant.reboots += 1,
         [verb, address, ref rest @ ..] => {
             let at = plant.controllers.iter().position(|(own, _)| Ok(u16::from(*own)) == number(address));
@@ -67,6 +77,10 @@ const UNKNOWN: &str = "that is not a command; type help";
 fn at_panel(controller: &mut Controller, verb: &str, rest: &[&str]) -> Result<(), String> {
     let place = |table: &str, address| Ok::<_, String>(Span::one(table.parse()?, number(address)?));
     let (no_engine, profile) = ("a replayed controller has no engine", controller.profile.clone());
+    let point = |id: &str| {
+        let ids = profile.points.iter().map(|point| point.id.as_str());
+        profile.point(id).ok_or_else(|| format!("there is no point {}{}", quoted(id), nearest(id, ids)))
+    };
     match (verb, rest) {
         ("press" | "alarm", _) if controller.engine.is_none() => return Err(no_engine.into()),
         ("press", [key])
@@ -77,18 +91,28 @@ fn at_panel(controller: &mut Controller, verb: &str, rest: &[&str]) -> Result<()
         }
         ("alarm", [id, state]) => controller.alarm(id, switch(state)?)?,
         ("set", [id, "off"]) if controller.pinned.remove(*id).is_some() => {}
+        ("spike", [id, text]) => {
+            let at = point(id)?;
+            controller.quirks.spike = Some((at, profile.points[at].parse(text)?));
+        }
         ("set", [id, text]) => {
-            let ids = profile.points.iter().map(|point| point.id.as_str());
-            let point = &profile.points
-                [profile.point(id).ok_or_else(|| format!("there is no point {}{}", quoted(id), nearest(id, ids)))?];
+            let point = &profile.points[point(id)?];
             let value = point.parse(text)?;
             controller.show(id, &value).ok_or_else(|| format!("{id} is derived, or cannot hold {value}"))?;
             // A setting stays by itself, and may still be written over the line.
             controller.pinned.extend(point.write.is_none().then(|| ((*id).to_owned(), value)));
         }
+        ("poke", [table, address, "off"]) => {
+            let at = place(table, address)?;
+            if controller.poked.remove(&at).is_some() {
+                controller.image.store(at, &[0]);
+            }
+        }
         ("poke", [table, address, word]) => _ = controller.poked.insert(place(table, address)?, number(word)?),
         ("mains", [state]) => controller.switch.as_mut().ok_or("that is not a transfer switch")?.mains = switch(state)?,
         ("nostart", [state]) => controller.engine.as_mut().ok_or(no_engine)?.will_not_start = switch(state)?,
+        ("delay", [seconds]) => controller.engine.as_mut().ok_or(no_engine)?.start_delay = number(seconds)?.into(),
+        ("disobey", [state]) => controller.quirks.disobeys = switch(state)?,
         ("lose", []) => controller.quirks.loses_next_write = true,
         ("silence", [state]) => controller.quirks.silent = switch(state)?,
         ("exception", [word]) => controller.quirks.exception = code(word)?,

@@ -2,6 +2,7 @@
 //!
 //! It shares the profile's mistakes, so it proves nothing about a register.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -24,6 +25,10 @@ const ILLEGAL_VALUE: u8 = 3;
 pub(super) struct Quirks {
     pub(super) silent: bool,
     pub(super) loses_next_write: bool,
+    /// It acknowledges keys from the line, and does nothing.
+    pub(super) disobeys: bool,
+    /// A point, and what the next read of it alone will show.
+    pub(super) spike: Option<(usize, Value)>,
     /// The exception that every request gets, or every write.
     pub(super) exception: Option<u8>,
     pub(super) write_exception: Option<u8>,
@@ -112,6 +117,8 @@ impl Controller {
             ("phases", "three_phase_4_wire"),
             ("engine_type", "electronic"),
             ("flywheel_teeth", "113"),
+            ("mpu_fitted", "on"),
+            ("mpu_fault_action", "warning"),
             ("firmware", "12"),
             ("hardware", "10"),
             ("current_module", "on"),
@@ -256,11 +263,17 @@ impl Controller {
         (!lost).then(|| data.map_or_else(|code| vec![function | 0x80, code], |data| [vec![function], data].concat()))
     }
 
-    fn read(&self, span: Span) -> Result<Vec<u8>, u8> {
+    fn read(&mut self, span: Span) -> Result<Vec<u8>, u8> {
         if span.bytes() > 250 || (!span.table.holds_bits() && span.count() > self.profile.limits.max_registers) {
             return Err(ILLEGAL_VALUE);
         }
-        let words = self.image.words(span).map_err(|_| ILLEGAL_ADDRESS)?;
+        let mut image = Cow::Borrowed(&self.image);
+        let points = &self.profile.points;
+        let is_read = |(at, _): &mut (usize, Value)| points[*at].span().is_some_and(|own| span.contains(own));
+        if let Some((at, value)) = self.quirks.spike.take_if(is_read) {
+            points[at].encode(image.to_mut(), &value);
+        }
+        let words = image.words(span).map_err(|_| ILLEGAL_ADDRESS)?;
         let data: Vec<u8> = match span.table.holds_bits() {
             true => words
                 .chunks(8)
@@ -285,7 +298,9 @@ impl Controller {
         if let Some(command) =
             profile.commands.iter().find(|command| matches!(&command.key, Key::Press(key) if key == request))
         {
-            self.press(&command.id);
+            if !self.quirks.disobeys {
+                self.press(&command.id);
+            }
             return Ok([first, echo]);
         }
         let span = Span::counted(table, first, words.len()).ok_or(ILLEGAL_VALUE)?;
@@ -332,7 +347,10 @@ impl Controller {
         match (self.answer(Some(request), 1).as_deref(), request) {
             (None, _) => Err(Fault::Timeout),
             (Some([0x81, code]), _) => Err(Fault::Exception(*code)),
-            (_, Request::Read(span)) => Ok(Reply::Words(self.image.words(*span).unwrap())),
+            (_, Request::Read(span)) if span.table.holds_bits() => Ok(Reply::Words(self.image.words(*span).unwrap())),
+            (Some(pdu), Request::Read(_)) => {
+                Ok(Reply::Words(pdu[2..].chunks(2).map(|word| u16::from_be_bytes([word[0], word[1]])).collect()))
+            }
             (Some(pdu), Request::Identify) => Ok(Reply::Identity(pdu[2..].to_vec())),
             _ => Ok(Reply::Written),
         }

@@ -8,11 +8,24 @@ enum Phase {
     Standby,
     Preheat,
     Cranking,
+    CrankRest,
     SafetyDelay,
     WarmingUp,
     Running,
     Cooling,
     Stopping,
+}
+
+const CRANKS: u8 = 3;
+const MAX_RUNS: usize = 64;
+
+/// A run, or a start that came to nothing, by the engine's own account.
+#[derive(Debug, serde::Serialize)]
+pub(super) struct Run {
+    outcome: &'static str,
+    /// Seconds ago.
+    started: f64,
+    ended: f64,
 }
 
 #[derive(Debug)]
@@ -24,6 +37,12 @@ pub(super) struct Engine {
     pub(super) mode: &'static str,
     /// The next start fails.
     pub(super) will_not_start: bool,
+    /// Seconds from a start to the first crank.
+    pub(super) start_delay: f64,
+    cranks: u8,
+    /// Its age when the present run or start began.
+    began: f64,
+    runs: Vec<Run>,
     pub(super) breaker_closed: bool,
     speed: f64,
     temperature: f64,
@@ -42,6 +61,10 @@ impl Engine {
             age: 0.0,
             mode,
             will_not_start: false,
+            start_delay: 1.0,
+            cranks: 0,
+            began: 0.0,
+            runs: Vec::new(),
             breaker_closed: true,
             speed: 0.0,
             temperature: 38.0,
@@ -69,8 +92,22 @@ impl Engine {
         match self.phase {
             Phase::Running => self.enter(Phase::Cooling),
             Phase::Standby | Phase::Stopping => {}
-            _ => self.enter(Phase::Stopping),
+            _ => self.end("stopped", "aborted"),
         }
+    }
+
+    /// Cuts the fuel. The outcome depends on whether it had caught.
+    fn end(&mut self, of_run: &'static str, of_start: &'static str) {
+        let outcome = if matches!(self.phase, Phase::Cranking | Phase::CrankRest) { of_start } else { of_run };
+        if self.phase != Phase::Preheat && self.runs.len() < MAX_RUNS {
+            self.runs.push(Run { outcome, started: self.began, ended: self.age });
+        }
+        self.enter(if self.is_turning() { Phase::Stopping } else { Phase::Standby });
+    }
+
+    pub(super) fn take_runs(&mut self) -> Vec<Run> {
+        let age = self.age;
+        self.runs.drain(..).map(|run| Run { started: age - run.started, ended: age - run.ended, ..run }).collect()
     }
 
     pub(super) fn is_standing(&self) -> bool {
@@ -84,25 +121,37 @@ impl Engine {
     /// Lets `seconds` pass. Gives whether a start has just failed.
     pub(super) fn advance(&mut self, seconds: f64, tripped: bool) -> bool {
         (self.elapsed, self.age) = (self.elapsed + seconds, self.age + seconds);
-        let failed = self.phase == Phase::Cranking && self.will_not_start && self.elapsed >= 4.0;
+        let failed =
+            self.phase == Phase::Cranking && self.will_not_start && self.elapsed >= 3.0 && self.cranks >= CRANKS;
         match (self.phase, self.elapsed) {
             (Phase::Standby, _) => {}
             (Phase::Stopping, 2.0..) => self.enter(Phase::Standby),
             (Phase::Stopping, _) => {}
-            _ if failed || (tripped && self.speed == 0.0) => self.enter(Phase::Standby),
-            _ if tripped => self.enter(Phase::Stopping),
-            (Phase::Preheat, 1.0..) => self.enter(Phase::Cranking),
+            _ if failed || tripped => self.end("shutdown", "failed_start"),
+            (Phase::Preheat, elapsed) if elapsed >= self.start_delay => {
+                self.cranks = 1;
+                self.began = self.age;
+                self.enter(Phase::Cranking);
+            }
             (Phase::Cranking, 2.5..) if !self.will_not_start => {
                 self.starts += 1.0;
+                self.began = self.age;
                 self.enter(Phase::SafetyDelay);
+            }
+            (Phase::Cranking, 3.0..) => self.enter(Phase::CrankRest),
+            (Phase::CrankRest, 2.0..) => {
+                self.cranks = self.cranks.saturating_add(1);
+                self.enter(Phase::Cranking);
             }
             (Phase::SafetyDelay, 1.5..) => self.enter(Phase::WarmingUp),
             (Phase::WarmingUp, 2.0..) => self.enter(Phase::Running),
-            (Phase::Cooling, 3.0..) => self.enter(Phase::Stopping),
+            (Phase::Cooling, 3.0..) => self.end("stopped", "aborted"),
             _ => {}
         }
         self.speed = match self.phase {
-            Phase::Standby | Phase::Preheat => 0.0,
+            Phase::Standby | Phase::Preheat | Phase::CrankRest => 0.0,
+            // One that fires and does not catch turns faster than a starter alone would turn it.
+            Phase::Cranking if self.will_not_start => 420.0,
             Phase::Cranking => 220.0,
             Phase::Stopping => (self.speed - 900.0 * seconds).max(0.0),
             _ => 1500.0 + 4.0 * (self.age * 0.9).sin() + 2.0 * (self.age * 2.3).sin(),
@@ -119,7 +168,7 @@ impl Engine {
     }
 
     fn is_turning(&self) -> bool {
-        self.speed > 400.0
+        self.speed > 400.0 && self.phase != Phase::Cranking
     }
 
     fn power(&self) -> f64 {
@@ -136,6 +185,7 @@ impl Engine {
             Phase::Standby => ["standby"; 2],
             Phase::Preheat => ["preheat", "standby"],
             Phase::Cranking => ["cranking"; 2],
+            Phase::CrankRest => ["crank_rest"; 2],
             Phase::SafetyDelay => ["safety_delay", "running"],
             Phase::WarmingUp => ["warming_up", "running"],
             Phase::Running => ["running"; 2],
@@ -170,6 +220,7 @@ impl Engine {
             ("load", power / 1.6),
         ];
         let other = [
+            ("mpu_frequency", self.speed * 113.0 / 60.0),
             ("battery_2_voltage", 25.6),
             ("raw_water_temperature", 18.0 + 6.0 * pace),
             ("start_count", self.starts),

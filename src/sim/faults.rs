@@ -1,8 +1,8 @@
 //! What a bad line does to a reply.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use crate::modbus::{rtu_frame, rtu_pdu};
+use crate::modbus::{Request, Span, rtu_frame, rtu_pdu};
 use crate::words::words;
 
 words! {
@@ -19,6 +19,27 @@ words! {
         Stray = "stray",
         /// In three pieces, 20 ms apart.
         Pieces = "pieces",
+        /// A read gets exception 01.
+        Refusal = "refusal",
+        /// A read gets a valid reply of all zeros, or of all ones. Never twice running from one slave.
+        Zeros = "zeros",
+        Ones = "ones",
+        /// A read is lost, and another master's read of as many other registers is answered in its place.
+        Master = "master",
+    }
+}
+
+words! {
+    /// How an Ethernet converter behaves.
+    Converter {
+        /// It closes its socket after each reply.
+        Closing = "closing",
+        /// It hears nothing for 3 s after each connect.
+        Deaf = "deaf",
+        /// It takes one connection, and no other until 3 s after that has ended.
+        Single = "single",
+        /// It passes a reply on only when it has all of it.
+        Whole = "whole",
     }
 }
 
@@ -27,11 +48,13 @@ pub(crate) struct Faults {
     /// The share of replies that each strikes.
     pub(crate) rates: BTreeMap<LineFault, f64>,
     random: fastrand::Rng,
+    /// The slaves whose last blank reply has not been followed by a sound one.
+    blanked: BTreeSet<u8>,
 }
 
 impl Faults {
     pub(crate) fn new(seed: u64) -> Self {
-        Self { rates: BTreeMap::new(), random: fastrand::Rng::with_seed(seed) }
+        Self { rates: BTreeMap::new(), random: fastrand::Rng::with_seed(seed), blanked: BTreeSet::new() }
     }
 
     /// `kind=share`, as in `crc=0.1`; a bare kind strikes always.
@@ -42,12 +65,25 @@ impl Faults {
     }
 
     /// Picks the fault, if any, for an RTU frame, and changes the frame if that is what the fault does.
-    pub(super) fn strike(&mut self, frame: &mut Vec<u8>) -> Option<LineFault> {
+    pub(super) fn strike(&mut self, request: Option<&Request>, frame: &mut Vec<u8>) -> Option<LineFault> {
         let mut dice = self.random.f64();
-        let (fault, _) = self.rates.iter().find(|(_, share)| {
+        let fault = self.rates.iter().find(|(_, share)| {
             dice -= **share;
             dice < 0.0
-        })?;
+        });
+        let address = frame[0];
+        let Some((fault, _)) = fault else {
+            self.blanked.remove(&address);
+            return None;
+        };
+        let read = match request {
+            Some(Request::Read(span)) if frame[1] < 0x80 => Some(*span),
+            _ => None,
+        };
+        let filled = |span: Span, byte: u8| {
+            let head = [span.table.read_function(), span.bytes() as u8];
+            rtu_frame(address, &[&head[..], &vec![byte; span.bytes()]].concat())
+        };
         match fault {
             LineFault::Lost => frame.clear(),
             LineFault::Crc => {
@@ -57,6 +93,17 @@ impl Faults {
             LineFault::Short => frame.truncate(self.random.usize(2..frame.len() - 1)),
             LineFault::Foreign => *frame = rtu_frame(frame[0] % 247 + 1, rtu_pdu(frame)?),
             LineFault::Stray => *frame = [&[0x00][..], frame, &[0xFF]].concat(),
+            LineFault::Refusal => *frame = rtu_frame(address, &[read?.table.read_function() | 0x80, 1]),
+            LineFault::Zeros | LineFault::Ones => {
+                let span = read.filter(|span| span.bytes() > 2 && self.blanked.insert(address))?;
+                *frame = filled(span, if *fault == LineFault::Zeros { 0 } else { 0xFF });
+            }
+            LineFault::Master => {
+                let span = read?;
+                let words = [span.first.wrapping_add(20), span.count() as u16].map(u16::to_be_bytes).concat();
+                let asked = rtu_frame(address, &[&[span.table.read_function()], &words[..]].concat());
+                *frame = [asked, filled(span, 0x5A)].concat();
+            }
             LineFault::Late | LineFault::Pieces => {}
         }
         Some(*fault)

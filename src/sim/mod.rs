@@ -8,7 +8,7 @@ pub(crate) mod fleet;
 mod port;
 mod switch;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
@@ -17,7 +17,7 @@ use serde_json::json;
 
 pub(crate) use self::console::HELP;
 pub(crate) use self::controller::Controller;
-pub(crate) use self::faults::{Faults, LineFault};
+pub(crate) use self::faults::{Converter, Faults, LineFault};
 pub(crate) use self::port::Place;
 use crate::modbus::{Hex, Request, Span, Table, Wire, rtu_frame};
 use crate::profile::{Reading, Role};
@@ -31,6 +31,9 @@ pub(crate) struct Plant {
     pub(crate) turnaround: Duration,
     pub(crate) echo: bool,
     pub(crate) faults: Faults,
+    pub(crate) converter: BTreeSet<Converter>,
+    /// A request that follows a reply sooner than this is not heard.
+    pub(crate) needs_gap: Duration,
     /// Gets a line of JSON for every request.
     pub(crate) record: Option<Box<dyn Write + Send>>,
     unplugged: bool,
@@ -51,6 +54,8 @@ impl Plant {
             turnaround,
             echo: false,
             faults,
+            converter: BTreeSet::new(),
+            needs_gap: Duration::ZERO,
             record: None,
             unplugged: false,
             reboots: 0,
@@ -80,7 +85,7 @@ impl Plant {
         if replies.len() > 1 {
             frame.iter_mut().skip(1).for_each(|byte| *byte ^= 0x24);
         }
-        let fault = if frame.is_empty() { None } else { self.faults.strike(&mut frame) };
+        let fault = if frame.is_empty() { None } else { self.faults.strike(request.as_ref(), &mut frame) };
         if self.record.is_some() {
             let seconds = arrived.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64();
             let mut line = json!({ "t": seconds, "address": address, "request": Hex(pdu).to_string(), "answered": !replies.is_empty(), "fault": fault });
@@ -90,9 +95,12 @@ impl Plant {
         (frame, fault)
     }
 
-    /// The alarms that a controller has now, and the values that have changed since its last record.
+    /// What a controller has now, and the values that have changed and runs that have ended since its last record.
     fn add_truth(&mut self, at: usize, line: &mut serde_json::Value) {
-        let Controller { profile, image, .. } = &self.controllers[at].1;
+        let Controller { profile, image, engine, .. } = &mut self.controllers[at].1;
+        if let Some(engine) = engine {
+            line["engine"] = json!({ "phase": engine.state()[0], "mode": engine.mode, "runs": engine.take_runs() });
+        }
         let (state, Some((_, before))) = (profile.evaluate(image), self.states.get_mut(&at)) else { return };
         let changed = profile.shown(Role::Reading).filter(|(at, _)| before.get(*at) != Some(&state.values[*at]));
         line["values"] = changed.map(|(at, point)| (point.id.clone(), json!(state.values[at].as_ref().ok()))).collect();
@@ -137,6 +145,10 @@ impl Simulator {
 
     fn plant(&self) -> MutexGuard<'_, Plant> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn has(&self, habit: Converter) -> bool {
+        self.plant().converter.contains(&habit)
     }
 
     pub(crate) fn tell(&self, line: &str) -> Result<(), String> {

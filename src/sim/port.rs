@@ -13,13 +13,15 @@ use std::time::{Duration, Instant, SystemTime};
 use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::termios;
 
-use super::{LineFault, Simulator};
+use super::{Converter, LineFault, Simulator};
 use crate::modbus::{Parity, Wire, rtu_pdu, tcp_frame};
 use crate::time::ms;
 
 /// Bytes are handed over as a UART's buffer would hand them.
 const CHUNK: usize = 8;
 const LATE_BY: Duration = ms(700);
+/// For so long a converter is deaf after a connect, or holds on to a connection that has ended.
+const SLUGGISH: Duration = ms(3000);
 const MAX_CONNECTIONS: usize = 16;
 
 pub(crate) enum Place {
@@ -46,8 +48,12 @@ pub(super) fn serve(simulator: Simulator, place: Place) -> io::Result<String> {
         for stream in listener.incoming().filter_map(|stream| stream.inspect_err(|_| sleep(ms(100))).ok()) {
             connections.retain(|connection| !connection.is_finished());
             let simulator = simulator.clone();
-            if connections.len() < MAX_CONNECTIONS && stream.set_nodelay(true).is_ok() {
-                connections.push(thread::spawn(move || Line::new(&simulator, stream, scheme == "tcp").serve(|| None)));
+            let is_single = simulator.has(Converter::Single);
+            if connections.len() < if is_single { 1 } else { MAX_CONNECTIONS } && stream.set_nodelay(true).is_ok() {
+                connections.push(thread::spawn(move || {
+                    Line::new(&simulator, stream, scheme == "tcp").serve(|| None).ok();
+                    sleep(if is_single { SLUGGISH } else { Duration::ZERO });
+                }));
             }
         }
     });
@@ -98,6 +104,8 @@ struct Line<'a, S> {
     is_tcp: bool,
     /// A reply that is held up, with when it comes and from whom.
     late: Option<(Instant, u8, Vec<u8>)>,
+    /// When the last reply ended.
+    replied: Option<Instant>,
 }
 
 /// The length of the request that `bytes` begin, once that can be told.
@@ -114,13 +122,14 @@ fn request_length(bytes: &[u8], is_tcp: bool) -> Option<usize> {
 
 impl<'a, S: Read + Write + AsFd> Line<'a, S> {
     fn new(simulator: &'a Simulator, stream: S, is_tcp: bool) -> Self {
-        Self { simulator, stream, is_tcp, late: None }
+        Self { simulator, stream, is_tcp, late: None, replied: None }
     }
 
     /// Until the other side or an `unplug` ends it. `baud` gives the rate that the other side has set, if it can.
     fn serve(&mut self, baud: impl Fn() -> Option<u32>) -> io::Result<()> {
         let (born, mut bytes, mut arrived) =
             (self.simulator.plant().reboots, Vec::new(), (Instant::now(), SystemTime::now()));
+        let connected = Instant::now();
         while !self.simulator.plant().unplugged {
             if let Some((_, _, frame)) = self.late.take_if(|(at, ..)| *at <= Instant::now()) {
                 self.stream.write_all(&frame)?;
@@ -147,8 +156,15 @@ impl<'a, S: Read + Write + AsFd> Line<'a, S> {
                 };
                 let wire = own.or(set.and_then(|baud| Wire::new(baud, Parity::None, 1).ok())).unwrap_or_default();
                 // At another rate a slave hears only noise.
-                if !is_stale && set.is_none_or(|baud| baud == wire.baud()) {
-                    self.exchange(&request, wire, arrived)?;
+                let is_noise = set.is_some_and(|baud| baud != wire.baud());
+                let is_deaf = self.simulator.has(Converter::Deaf) && arrived.0 < connected + SLUGGISH;
+                let too_soon = self.replied.is_some_and(|at| arrived.0 < at + self.simulator.plant().needs_gap);
+                if is_stale || is_noise || is_deaf || too_soon {
+                    continue;
+                }
+                self.exchange(&request, wire, arrived)?;
+                if set.is_none() && self.replied > Some(arrived.0) && self.simulator.has(Converter::Closing) {
+                    return Ok(());
                 }
             }
         }
@@ -174,9 +190,12 @@ impl<'a, S: Read + Write + AsFd> Line<'a, S> {
             self.send(&earlier, wire, at)?;
             start = Instant::now() + turnaround;
         }
-        if self.is_tcp {
-            // A gateway passes on only what it could check, and only when it has it all.
+        let is_whole = self.is_tcp || self.simulator.has(Converter::Whole);
+        if is_whole {
             sleep((start + wire.time(frame.len())).saturating_duration_since(Instant::now()));
+        }
+        if self.is_tcp {
+            // A gateway passes on only what it could check.
             let transaction = u16::from_be_bytes([request[0], request[1]]);
             frame = rtu_pdu(&frame).map(|pdu| tcp_frame(transaction, frame[0], pdu)).unwrap_or_default();
         }
@@ -188,7 +207,7 @@ impl<'a, S: Read + Write + AsFd> Line<'a, S> {
                     sleep(ms(20));
                 }
             }
-            _ if self.is_tcp => self.stream.write_all(&frame)?,
+            _ if is_whole => self.write(&frame)?,
             _ => self.send(&frame, wire, start)?,
         }
         Ok(())
@@ -199,8 +218,15 @@ impl<'a, S: Read + Write + AsFd> Line<'a, S> {
         for chunk in frame.chunks(CHUNK) {
             sent += chunk.len();
             sleep((start + wire.time(sent)).saturating_duration_since(Instant::now()));
-            self.stream.write_all(chunk)?;
+            self.write(chunk)?;
         }
         Ok(())
+    }
+
+    fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
+        if !bytes.is_empty() {
+            self.replied = Some(Instant::now());
+        }
+        self.stream.write_all(bytes)
     }
 }

@@ -89,7 +89,11 @@ fn worst_first(roster: &Roster) -> Vec<(&DeviceSpec, Snapshot)> {
     let mut all: Vec<_> = roster.devices().map(|device| (&*device.spec, device.snapshot())).collect();
     all.sort_by_key(|(_, snapshot)| {
         let severity = snapshot.alarms.as_ref().map(|alarms| alarms.severity);
-        Reverse((severity == Some(Severity::Shutdown), !snapshot.is_online(), severity == Some(Severity::Warning)))
+        Reverse((
+            severity == Some(Severity::Shutdown),
+            !snapshot.is_online(),
+            severity == Some(Severity::Warning) || snapshot.is_blind(),
+        ))
     });
     all
 }

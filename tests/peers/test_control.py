@@ -91,7 +91,7 @@ def test_a_retained_command_that_is_cleared_at_once_does_not_write(site, client,
 def test_a_stop_left_retained_does_not_block_a_live_one(site, client, protocol):
     sim, _ = site(mqtt=protocol, control="operate")
     assert client.ask("g/command/stop", "PRESS", retain=True)["status"] == "rejected"
-    assert client.ask("g/command/stop", "PRESS")["status"] == "confirmed"
+    assert client.ask("g/command/stop", "PRESS")["status"] == "accepted"
     assert sim.writes() == [STOP]
 
 
@@ -180,7 +180,7 @@ def test_a_flood_is_refused_in_flat_memory_while_alarms_and_a_stop_get_through(r
     sim.tell("alarm 1 overspeed_warning on")
     subprocess.run([*publish, "-s", "-r"], input=b"1" * 10_000_000, check=True)
     client.publish("g/command/stop", {"id": "stop"})
-    assert until(lambda: [result for result in results(client) if result["id"] == "stop"])[0]["status"] == "confirmed"
+    assert until(lambda: [result for result in results(client) if result["id"] == "stop"])[0]["status"] == "accepted"
     client.wait("g/alarms", lambda alarms: alarms["severity"] == "warning")
     assert client.event("g", "commands_refused")["count"] > 0
     assert any("limit is 8" in (result["reason"] or "") for result in results(client))

@@ -42,6 +42,10 @@ def test_the_flow_runs_in_node_red_against_the_demo(rig):
     urllib.request.urlopen(urllib.request.Request(f"http://127.0.0.1:{editor}/inject/g2m-start", method="POST"))
     [done] = until(lambda: said("Done"), "the result")
     assert "'start'" in done and "'confirmed'" in done and said("Not done") == []
+    for count, key in [(2, "stop"), (3, "auto")]:
+        urllib.request.urlopen(urllib.request.Request(f"http://127.0.0.1:{editor}/inject/g2m-{key}", method="POST"))
+        [done] = until(lambda count=count: said("Done")[count - 1 :], "the result")
+        assert f"'{key}'" in done and "'confirmed'" in done
 
 
 def test_the_demo_keeps_clear_of_a_real_gateway_and_tidies_up(site, rig, broker, client):

@@ -39,6 +39,7 @@ class Request:
     fault: str | None = None
     values: dict[str, Any] = field(default_factory=dict)
     alarms: list[str] = field(default_factory=list)
+    engine: dict[str, Any] = field(default_factory=dict)
 
     @property
     def is_write(self) -> bool:

@@ -125,6 +125,55 @@ async fn a_reply_that_a_nap_finds_half_done_is_not_taken_to_have_begun_too_early
 }
 
 #[tokio::test(start_paused = true)]
+async fn another_masters_request_voids_the_exchange_whenever_it_comes() {
+    let (asked, answer) = (rtu_frame(1, &[3, 0, 40, 0, 1]), rtu_frame(1, &[3, 2, 0, 7]));
+    for port in [Port::Serial("/dev/test".into()), Port::RtuOverTcp("test:4196".into())] {
+        let mut wire = wired(port, false);
+        let crossed = [(30, asked[..3].into()), (5, asked[3..].into()), (300, answer.clone())];
+        assert_eq!(play(&mut wire, &READ, &crossed).await.result, Err(Fault::Foreign));
+        // Its request follows our reply, and its own reply is slow to come.
+        assert_eq!(
+            play(&mut wire, &READ, &[(20, [bytes(ANSWER), asked.clone()].concat())]).await.result,
+            ninety_nine()
+        );
+        let (guard, far) = &mut wire;
+        let slave = async {
+            sleep(ms(200)).await;
+            far.write_all(&answer).await.unwrap();
+            assert_eq!(far.read(&mut [0; 8]).await.unwrap(), 8);
+            far.write_all(&bytes(ANSWER)).await.unwrap();
+        };
+        assert_eq!(tokio::join!(guard.exchange("1".parse().unwrap(), &READ, Mono::MAX), slave).0.result, ninety_nine());
+        assert_eq!(wire.0.extras.foreign_requests, 2);
+        // Now that one is about, noise may be its request.
+        assert_eq!(
+            play(&mut wire, &READ, &[(20, vec![0x55; 8]), (30, answer.clone())]).await.result,
+            Err(Fault::Foreign)
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_converter_is_given_the_time_that_the_whole_reply_takes_on_its_wire() {
+    let mut wire = wired(Port::RtuOverTcp("test:4196".into()), false);
+    wire.0.line.wire = crate::modbus::Wire::new(2400, crate::modbus::Parity::None, 1).unwrap();
+    let read = Request::Read(Span { table: Table::Holding, first: 0, last: 119 });
+    let reply = rtu_frame(1, &[&[3, 240][..], &[0; 240]].concat());
+    assert!(play(&mut wire, &read, &[(1100, reply)]).await.result.is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_gap_is_kept_on_every_transport() {
+    for port in [Port::Serial("/dev/test".into()), Port::RtuOverTcp("a:1".into()), Port::ModbusTcp("a:1".into())] {
+        let reply = if matches!(port, Port::ModbusTcp(_)) { tcp_frame(1, 1, &[3, 2, 0, 99]) } else { bytes(ANSWER) };
+        let mut wire = wired(port, false);
+        wire.0.line.wire = wire.0.line.wire.with_gap(ms(10));
+        let first = play(&mut wire, &READ, &[(20, reply)]).await;
+        assert_eq!(play(&mut wire, &READ, &[]).await.sent, first.answered.unwrap() + ms(10));
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn an_echo_alone_never_acknowledges_a_write() {
     for configured in [true, false] {
         let mut wire = serial(configured);

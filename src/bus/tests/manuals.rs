@@ -33,6 +33,7 @@ struct Case {
     quality: BTreeMap<String, String>,
     identity: BTreeMap<String, String>,
     alarms: Option<BTreeSet<String>>,
+    unknown_alarms: Vec<String>,
     alarm_bits: BTreeMap<String, String>,
     flag_bits: BTreeMap<String, String>,
     keys: BTreeMap<String, String>,
@@ -175,6 +176,9 @@ impl Trial<'_> {
         case.values.iter().for_each(|(id, value)| self.expect(id, reading(&state, id), Some(Ok(value.clone()))));
         case.quality.iter().for_each(|(id, why)| self.expect(id, reading(&state, id), Some(Err(why.clone()))));
         case.alarms.iter().for_each(|alarms| self.expect("the alarms", self.active(&state), alarms.clone()));
+        for id in &case.unknown_alarms {
+            self.expect(id, profile.alarm(id).map(|at| state.alarms[at]), Some(None));
+        }
         for (at, id) in &case.alarm_bits {
             self.expect(id, self.active(&self.with_bit(at, true)), [id.clone()].into());
             let severity = profile.alarm(id).map(|at| profile.alarms[at].severity.word());

@@ -1,6 +1,9 @@
 //! Tests of a line: its guard over a pretend wire, and its pure core against pretend slaves.
 
 mod alarms;
+mod bad_line;
+mod confirming;
+mod engines;
 mod guard;
 mod manuals;
 mod orders;

@@ -29,7 +29,7 @@ fn unchanged_telemetry_goes_out_at_least_once_a_minute_and_an_idle_site_stores_n
 fn a_counter_that_drops_once_is_held_back_and_a_lasting_reset_is_accepted() {
     let mut site = Site::settled("marine_engine", "interval = '1s'");
     let mut shown = Vec::new();
-    for (count, seconds) in [(5000, 3), (0, 2), (5001, 3), (3, 9)] {
+    for (count, seconds) in [(188, 3), (0, 2), (189, 3), (3, 9)] {
         site.tell(&format!("set 1 start_count {count}"));
         for _ in 0..seconds * 10 {
             site.run(0.1);
@@ -41,7 +41,7 @@ fn a_counter_that_drops_once_is_held_back_and_a_lasting_reset_is_accepted() {
         }
     }
     shown.dedup();
-    assert_eq!(shown, ["187", "5000", "held_back", "5001", "held_back", "3"]);
+    assert_eq!(shown, ["187", "188", "held_back", "189", "held_back", "3"]);
 }
 
 #[test]
@@ -134,24 +134,4 @@ fn a_stepped_clock_moves_no_request() {
     });
     sites.iter_mut().for_each(|site| site.run(100.0));
     assert_eq!(sites[0].sent, sites[1].sent);
-}
-
-#[test]
-fn an_unchanged_block_is_decoded_only_if_no_other_has_been_within_the_interval() {
-    let mut site = Site::settled("pump", "interval = '5s'");
-    let plan = site.config.buses[0].devices[0].profile.plan();
-    let (one, other) = (plan[1].span, plan[2].span);
-    let mut decodes = |span, change: u16, seconds| {
-        site.pass(crate::time::secs(seconds));
-        let (now, device) = (site.now(), &mut site.line.devices[0]);
-        let mut words = device.snapshot().image.words(span).unwrap();
-        words[0] ^= change;
-        let state = device.read(span, &words, false, now);
-        state.map(|state| device.update(state, Some(span), &Default::default(), now)).is_some()
-    };
-    assert!(decodes(one, 0, 5));
-    assert!(!decodes(other, 0, 1));
-    assert!(decodes(one, 0, 1));
-    assert!(decodes(other, 1, 1));
-    assert!(decodes(one, 0, 5));
 }

@@ -8,10 +8,16 @@ use serde_json::{Value, json};
 use crate::bus::{Line, Step};
 use crate::config::Config;
 use crate::device::{Action, Memory, Order, SEND_WITHIN, Ticket, Verdict};
-use crate::modbus::{Exchange, Fault, Reply, Request};
+use crate::modbus::{Exchange, Fault, Reply, Request, Span};
 use crate::sim::{Controller, Plant};
 use crate::time::{Mono, Now, Stamp, ms};
 use crate::words::Language;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Forgery {
+    Exception(u8),
+    Fill(u16),
+}
 
 pub(crate) struct Site {
     pub(crate) config: Arc<Config>,
@@ -22,6 +28,10 @@ pub(crate) struct Site {
     pub(crate) clock_step: i64,
     /// The replies to this many more requests are lost.
     pub(crate) losses: usize,
+    /// Makes exchanges take an uneven time, and loses one reply in twenty.
+    pub(crate) chance: Option<fastrand::Rng>,
+    /// What stands in for the replies to the next reads that hold a register.
+    pub(crate) forged: Vec<(Span, Forgery)>,
     pub(crate) sent: Vec<(Mono, u8, Request)>,
     pub(crate) events: Vec<Value>,
     pub(crate) verdicts: Vec<Verdict>,
@@ -32,9 +42,9 @@ pub(crate) struct Site {
 }
 
 impl Site {
-    /// `count` of the demo's device `like`, at addresses from 1, named `d1` and so on, each with `keys`.
+    /// `count` of a profile or of the demo's device `like`, at addresses from 1, named `d1` and so on, each with `keys`.
     pub(crate) fn new(like: &str, count: u8, keys: &str) -> Self {
-        let profile = crate::profile::tests::name_of(like);
+        let profile = if like.contains('-') { like } else { crate::profile::tests::name_of(like) };
         let device = |n| format!("[devices.d{n}]\nbus = 'b'\nprofile = '{profile}'\naddress = {n}\n{keys}\n");
         let text = crate::config::tests::HEAD.to_owned() + &(1..=count).map(device).collect::<String>();
         let config = Arc::new(crate::config::tests::parse(text).unwrap());
@@ -44,7 +54,22 @@ impl Site {
         );
         let line = Line::new(config.buses[0].clone(), Language::English, |_| Memory::default(), Mono::ZERO);
         let (mono, clock_step, losses, sent, events, verdicts, remarks, memory, saves) = Default::default();
-        Self { config, line, plant, mono, clock_step, losses, sent, events, verdicts, remarks, memory, saves }
+        Self {
+            config,
+            line,
+            plant,
+            mono,
+            clock_step,
+            losses,
+            chance: None,
+            forged: Vec::new(),
+            sent,
+            events,
+            verdicts,
+            remarks,
+            memory,
+            saves,
+        }
     }
 
     /// One that has been polled for long enough to have published everything.
@@ -97,6 +122,8 @@ impl Site {
                     let (sent, result) = (self.mono, self.answer(turn.address.get(), &turn.request));
                     let answered = (result != Err(Fault::Timeout)).then_some(sent + ms(28));
                     self.pass(if answered.is_some() { self.line.spec.line.wire.cost(&turn.request) } else { ms(508) });
+                    let jitter = self.chance.as_mut().map_or(0, |chance| chance.u64(..150));
+                    self.pass(ms(jitter));
                     self.line.complete(turn, &Exchange { sent, answered, result }, self.now());
                 }
             }
@@ -119,6 +146,17 @@ impl Site {
     fn answer(&mut self, address: u8, request: &Request) -> Result<Reply, Fault> {
         self.sent.push((self.mono, address, request.clone()));
         let reply = self.plant.controllers[usize::from(address) - 1].1.reply(request);
+        if let Request::Read(span) = request
+            && let Some(at) = self.forged.iter().position(|(own, _)| span.contains(*own))
+        {
+            return match self.forged.remove(at).1 {
+                Forgery::Exception(code) => Err(Fault::Exception(code)),
+                Forgery::Fill(word) => {
+                    Ok(Reply::Words(vec![if span.table.holds_bits() { word & 1 } else { word }; span.count()]))
+                }
+            };
+        }
+        self.losses += usize::from(self.chance.as_mut().is_some_and(|chance| chance.u8(..20) == 0) && self.losses == 0);
         if self.losses == 0 {
             return reply;
         }
@@ -128,6 +166,20 @@ impl Site {
 
     pub(crate) fn telemetry(&self) -> Value {
         json!(self.line.devices[0].snapshot().telemetry)
+    }
+
+    pub(crate) fn value(&self, id: &str) -> Value {
+        self.telemetry()["values"][id].clone()
+    }
+
+    /// Runs until `test` holds, and gives the seconds that it took.
+    pub(crate) fn until(&mut self, test: impl Fn(&Self) -> bool) -> f64 {
+        let began = self.mono;
+        while !test(self) {
+            self.run(0.05);
+            assert!(self.mono < began + Duration::from_secs(900), "it never came");
+        }
+        (self.mono - began).as_secs_f64()
     }
 
     pub(crate) fn alarms(&self) -> Vec<String> {

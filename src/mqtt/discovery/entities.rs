@@ -98,7 +98,7 @@ impl Maker<'_> {
     }
 
     /// Their keys have a hyphen, which no profile's id can.
-    fn summaries(self) -> [Entity; 4] {
+    fn summaries(self) -> [Entity; 5] {
         let alarms = self.topic("alarms");
         let labels = "value_json.active|map(attribute='label')|list";
         let attributes = format!(
@@ -110,13 +110,17 @@ impl Maker<'_> {
         });
         let severity = json!({ "stat_t": alarms, "dev_cla": "enum", "ops": ["no_alarm", Severity::Warning, Severity::Shutdown],
             "val_tpl": "{{value_json.severity if value_json.active else 'no_alarm' if value_json.complete else None}}" });
-        let list = json!({ "stat_t": alarms, "ic": "mdi:alert-outline", "val_tpl": format!("{{{{({labels}|join(', '))[:255] or '-'}}}}") });
+        let list = json!({ "stat_t": alarms, "ic": "mdi:alert-outline", "val_tpl": format!("{{{{({labels}|join(', '))[:255] or ('-' if value_json.complete else None)}}}}") });
+        let blind =
+            json!({ "stat_t": alarms, "dev_cla": "problem", "val_tpl": "{{'OFF' if value_json.complete else 'ON'}}" });
         let event = json!({ "stat_t": self.topic("event"), "evt_typ": What::TYPES, "val_tpl": "{{dict(value_json,event_type=value_json.type)|to_json}}" });
         [
             Entity::new("binary_sensor", "-alarm", self.say("Alarm", "报警"), problem),
             Entity::new("sensor", "-severity", self.say("Alarm severity", "报警级别"), severity),
             Entity::new("sensor", "-active_alarms", self.say("Active alarms", "当前报警"), list),
             Entity::new("event", "-event", self.say("Event", "事件"), event),
+            Entity::new("binary_sensor", "-alarms_unreadable", self.say("Alarms unreadable", "报警无法读取"), blind)
+                .shown(Show::Detail, "diagnostic"),
         ]
     }
 

@@ -9,8 +9,8 @@ use crate::profile::entry::{Flaw, flaw};
 use crate::profile::{Alarm, Common, Point, Severity, Show};
 use crate::words::Label;
 
-const ALARM_KEYS: &str = "bit severity common when number";
-const WORD_KEYS: &str = "to severity when";
+const ALARM_KEYS: &str = "bit severity common when stale_when no_data number";
+const WORD_KEYS: &str = "to severity when stale_when no_data";
 const MAX_ALARMS: usize = 4096;
 
 /// Whether `id` has the form that unnamed bits get.
@@ -24,8 +24,7 @@ fn severity_in(id: &str) -> Option<Severity> {
     id.rsplit('_').next()?.parse().ok().filter(|severity| *severity != Severity::None)
 }
 
-pub(super) fn all(root: &Node, points: &[Point], origins: &mut Origins) -> Result<Vec<Alarm>, Problems> {
-    let names = Names { points, alarms: &[] };
+pub(super) fn all(root: &Node, names: &Names<'_>, origins: &mut Origins) -> Result<Vec<Alarm>, Problems> {
     let (mut problems, mut alarms, mut overrides) = (Problems::default(), Vec::new(), Vec::new());
     for (id, node) in root.section("alarms") {
         if problems.is_full() {
@@ -37,7 +36,7 @@ pub(super) fn all(root: &Node, points: &[Point], origins: &mut Origins) -> Resul
                 overrides.push(line);
                 continue;
             }
-            place => place.and_then(|place| named(&line, place.ok_or_else(|| unplaced(root, id))?, &names)),
+            place => place.and_then(|place| named(&line, place.ok_or_else(|| unplaced(root, id))?, names)),
         };
         alarms.extend(problems.keep(line.blame(alarm)));
         origins.alarms.push(line.node.origin);
@@ -45,7 +44,7 @@ pub(super) fn all(root: &Node, points: &[Point], origins: &mut Origins) -> Resul
     problems.stop()?;
 
     let mut taken: BTreeSet<(Span, u8)> = alarms.iter().map(|alarm| (alarm.at, alarm.bit)).collect();
-    for stored in points.iter().filter_map(Point::stored) {
+    for stored in names.points.iter().filter_map(Point::stored) {
         let bits = (0..16).filter(|bit| stored.field.mask() >> bit & 1 == 1);
         taken.extend(
             bits.flat_map(|bit| stored.field.at.addresses().map(move |at| (Span::one(stored.field.at.table, at), bit))),
@@ -53,7 +52,7 @@ pub(super) fn all(root: &Node, points: &[Point], origins: &mut Origins) -> Resul
     }
     for (id, node) in root.section("alarm_words") {
         let line = Line::read(root, "alarm_words", id, node, &[WORD_KEYS])?;
-        line.blame(unnamed(&line, &names, &mut taken, &mut alarms))?;
+        line.blame(unnamed(&line, names, &mut taken, &mut alarms))?;
         origins.alarms.resize(alarms.len(), line.node.origin);
     }
     for line in overrides {
@@ -61,7 +60,7 @@ pub(super) fn all(root: &Node, points: &[Point], origins: &mut Origins) -> Resul
             .iter_mut()
             .find(|alarm| alarm.id == line.id)
             .ok_or(("", "no alarm word has this unnamed bit".into()));
-        line.blame(alarm.and_then(|alarm| amend(alarm, &line, &names)))?;
+        line.blame(alarm.and_then(|alarm| amend(alarm, &line, names)))?;
     }
     alarms.shrink_to_fit();
     Ok(alarms)
@@ -94,6 +93,8 @@ fn blank(id: String, label: Label, severity: Severity, at: Span, bit: u8) -> Ala
         bit,
         common: None,
         when: None,
+        stale_when: None,
+        no_data: Vec::new(),
         show,
         unverified: None,
         enabled: true,
@@ -113,6 +114,8 @@ fn amend(alarm: &mut Alarm, line: &Line<'_>, names: &Names<'_>) -> Result<(), Fl
     }
     alarm.severity = entry.severity.unwrap_or(alarm.severity);
     alarm.when = names.condition("when", entry.when.as_deref())?.or(alarm.when.take());
+    alarm.stale_when = names.condition("stale_when", entry.stale_when.as_deref())?.or(alarm.stale_when.take());
+    alarm.no_data.extend(entry.no_data()?.into_iter().map(|(codes, _)| codes));
     alarm.show = entry.show.unwrap_or(alarm.show);
     alarm.unverified = entry.unverified().or(alarm.unverified.take());
     alarm.enabled = entry.enabled.unwrap_or(alarm.enabled);
@@ -160,6 +163,8 @@ fn unnamed(
             let alarm = blank(format!("{prefix}_{address}{id}_{severity}"), label, severity, at, bit);
             alarms.push(Alarm {
                 when: model.when.clone(),
+                stale_when: model.stale_when.clone(),
+                no_data: model.no_data.clone(),
                 unverified: model.unverified.clone(),
                 enabled: model.enabled,
                 ..alarm

@@ -6,7 +6,7 @@ use crate::modbus::{Request, Span, Table};
 use crate::profile::entry::{Flaw, flaw};
 use crate::profile::{Command, Effect, Key, Level, Limits, Show, Source};
 
-const KEYS: &str = "value words clock confirm level destructive effect";
+const KEYS: &str = "value words clock confirm confirm_change under_way level destructive effect";
 
 pub(super) fn all(root: &Node, names: &Names<'_>, limits: &Limits, problems: &mut Problems) -> Vec<Command> {
     let mut commands = Vec::new();
@@ -63,6 +63,8 @@ fn command(root: &Node, line: &Line<'_>, names: &Names<'_>, limits: &Limits) -> 
         key,
         access: entry.access(level, effect)?,
         confirm: names.condition("confirm", entry.confirm.as_deref())?,
+        confirm_change: names.condition("confirm_change", entry.confirm_change.as_deref())?,
+        under_way: names.condition("under_way", entry.under_way.as_deref())?,
         show: entry.show.unwrap_or(Show::Primary),
         unverified: entry.unverified(),
     })

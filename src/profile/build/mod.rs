@@ -9,9 +9,9 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 
 pub(super) use self::alarms::is_unnamed_id;
-use super::condition::Meaning;
+use super::condition::{Meaning, Vocabulary};
 use super::entry::{Entry, Flaw, is_id, parse_code};
-use super::{Alarm, Condition, Limits, Point, Profile, Ref, Rule, Shape, checks};
+use super::{Alarm, Condition, Limits, Point, Profile, Ref, Rule, Shape, Threshold, checks};
 use crate::document::{Node, Origin, Problems};
 use crate::modbus::{Parity, Table, Wire};
 use crate::words::{nearest, quoted};
@@ -28,6 +28,7 @@ struct LineSection {
     parity: Option<Parity>,
     stop_bits: Option<u8>,
     max_address: Option<u8>,
+    fixed_address: Option<u8>,
     max_registers: Option<u8>,
     max_gap: Option<u8>,
     last: BTreeMap<Table, u16>,
@@ -104,10 +105,17 @@ fn unplaced(root: &Node, id: &str) -> Flaw {
 struct Names<'a> {
     points: &'a [Point],
     alarms: &'a [Alarm],
+    thresholds: &'a Thresholds,
 }
 
-impl<'a> Names<'a> {
-    fn meaning(&self, name: &str) -> Result<Meaning<'a>, String> {
+type Thresholds = BTreeMap<String, Threshold>;
+
+impl Vocabulary for Names<'_> {
+    fn threshold(&self, name: &str) -> Option<f64> {
+        self.thresholds.get(name).map(|threshold| threshold.value)
+    }
+
+    fn meaning(&self, name: &str) -> Result<Meaning<'_>, String> {
         let flag = |target| Meaning { target, shape: Shape::Boolean, choices: &[] };
         if let Some((at, point)) = self.points.iter().enumerate().find(|(_, point)| point.id == name) {
             return Ok(Meaning { target: Ref::Point(at), shape: point.shape(), choices: &point.choices });
@@ -115,6 +123,7 @@ impl<'a> Names<'a> {
         match self.alarms.iter().position(|alarm| alarm.id == name) {
             Some(at) => Ok(flag(Ref::Alarm(at))),
             None if name == "any_shutdown" => Ok(flag(Ref::AnyShutdown)),
+            None if name == "any_alarm" => Ok(flag(Ref::AnyAlarm)),
             None => {
                 let ids =
                     self.points.iter().map(|point| point.id.as_str()).chain(self.alarms.iter().map(|a| a.id.as_str()));
@@ -126,14 +135,16 @@ impl<'a> Names<'a> {
             }
         }
     }
+}
 
+impl Names<'_> {
     /// An empty text is no condition, so that an override can take one away.
     fn condition(&self, key: &'static str, text: Option<&str>) -> Result<Option<Condition>, Flaw> {
         text.filter(|text| !text.is_empty()).map(|text| self.required(key, text)).transpose()
     }
 
     fn required(&self, key: &'static str, text: &str) -> Result<Condition, Flaw> {
-        Condition::parse(text, &|name| self.meaning(name)).map_err(|why| (key, why))
+        Condition::parse(text, self).map_err(|why| (key, why))
     }
 
     fn point(&self, key: &'static str, name: &str) -> Result<usize, Flaw> {
@@ -162,9 +173,10 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
     let choices = points::choice_tables(&root)?;
     let (mut points, later) = points::stored(&root, &choices, &mut origins, &mut problems);
     problems.stop()?;
-    let alarms = alarms::all(&root, &points, &mut origins)?;
-    points::finish(later, &mut points, &alarms, &choices, &mut origins)?;
-    let names = Names { points: &points, alarms: &alarms };
+    let thresholds = root.section("thresholds").iter().map(threshold).collect::<Result<_, _>>()?;
+    let alarms = alarms::all(&root, &Names { points: &points, alarms: &[], thresholds: &thresholds }, &mut origins)?;
+    points::finish(later, &mut points, &alarms, &thresholds, &choices, &mut origins)?;
+    let names = Names { points: &points, alarms: &alarms, thresholds: &thresholds };
     let commands = commands::all(&root, &names, &limits, &mut problems);
     let rules = root.section("rules").iter().filter_map(|(id, node)| problems.keep(rule(id, node, &names))).collect();
     let exception = |(key, node): &(String, Node)| {
@@ -180,14 +192,34 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
     if model.name.is_empty() {
         model.name.clone_from(&name);
     }
-    let profile =
-        Profile { name, model, wire, limits, points, alarms, commands, rules, exceptions, identity, signature };
+    let profile = Profile {
+        name,
+        model,
+        wire,
+        limits,
+        points,
+        alarms,
+        commands,
+        rules,
+        thresholds,
+        exceptions,
+        identity,
+        signature,
+    };
     checks::compare(&profile, &origins, &mut problems);
     problems.stop()?;
     if profile.plan().iter().all(|block| block.gate.is_some()) {
         return Err(root.origin.problem("the profile reads nothing; give it a point or an alarm with an address"));
     }
     Ok(profile)
+}
+
+fn threshold((id, node): &(String, Node)) -> Result<(String, Threshold), Problems> {
+    let threshold: Threshold = node.extract(&format!("thresholds.{id}"))?;
+    if !is_id(id) || !threshold.value.is_finite() {
+        return Err(node.origin.problem("a threshold has an id of a-z, 0-9 and _, and a number as its `value`"));
+    }
+    Ok((id.clone(), threshold))
 }
 
 fn rule(id: &str, node: &Node, names: &Names<'_>) -> Result<Rule, Problems> {
@@ -206,6 +238,7 @@ fn line(root: &Node) -> Result<(Wire, Limits), Problems> {
         Wire::new(raw.baud.unwrap_or(usual.baud()), raw.parity.unwrap_or(usual.parity()), raw.stop_bits.unwrap_or(1));
     let limits = Limits {
         max_address: raw.max_address.unwrap_or(247),
+        fixed_address: raw.fixed_address,
         max_registers: raw.max_registers.unwrap_or(125).into(),
         max_gap: raw.max_gap.unwrap_or(20).into(),
         last: raw.last,

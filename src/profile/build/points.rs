@@ -3,16 +3,18 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use super::{Line, Names, Origins, unplaced};
+use super::{Line, Names, Origins, Thresholds, unplaced};
 use crate::document::{Node, Problems};
 use crate::modbus::Table;
 use crate::profile::entry::{Entry, Flaw, flaw, is_id, parse_code, plain_text};
-use crate::profile::{Alarm, Choice, Effect, Group, Level, Point, Ref, Role, Shape, Show, Source, Value, Writable};
+use crate::profile::{
+    Alarm, Choice, Condition, Effect, Group, Level, Point, Ref, Role, Shape, Show, Source, Value, Writable,
+};
 use crate::words::{Label, nearest, quoted};
 
 const VALUE_KEYS: &str = "bit bits type word_order first_word_max scale offset lookup no_data from_unit unit decimals \
-                          choices when group class number default";
-const READING_KEYS: &str = "add date test cases otherwise sum fallback topic slow counter";
+                          choices when stale_when group class number default";
+const READING_KEYS: &str = "add date test cases otherwise sum instead fallback topic slow counter max_rate";
 const SETTING_KEYS: &str = "min max off values read_only write_only twin twin_when level destructive effect";
 
 type Choices = BTreeMap<String, Arc<[Choice]>>;
@@ -75,7 +77,7 @@ pub(super) fn stored<'a>(
             };
             origins.points.push(line.node.origin.clone());
             points.push(point);
-            if entry.when.is_some() || entry.twin.is_some() {
+            if entry.when.is_some() || entry.stale_when.is_some() || entry.twin.is_some() || !entry.instead.is_empty() {
                 later.push((Some(points.len() - 1), line));
             }
         }
@@ -88,47 +90,87 @@ pub(super) fn finish(
     mut later: Vec<(Option<usize>, Line<'_>)>,
     points: &mut Vec<Point>,
     alarms: &[Alarm],
+    thresholds: &Thresholds,
     choices: &Choices,
     origins: &mut Origins,
 ) -> Result<(), Problems> {
-    later.sort_by_key(|(at, _)| at.is_none());
-    for (at, line) in later {
-        let names = Names { points, alarms };
-        let when = line.blame(names.condition("when", line.entry.when.as_deref()))?;
-        let Some(at) = at else {
-            let point = line.blame(derived(&line, &names, choices))?;
+    later.sort_by_key(|(stored, _)| stored.is_none());
+    for (stored, line) in later {
+        let known = points.len();
+        if stored.is_none() {
+            let point = line.blame(derived(&line, &Names { points, alarms, thresholds }, choices))?;
             origins.points.push(line.node.origin.clone());
-            points.push(Point { when, ..point });
-            continue;
-        };
-        if when.iter().flat_map(|when| when.refs()).any(|target| !matches!(target, Ref::Point(_))) {
-            return line.blame(flaw("when", "the `when` of a stored point can name only stored points"));
+            points.push(point);
         }
-        let twin = line.blame(twin(&line.entry, &names, at))?;
-        let fallback =
-            line.blame(line.entry.fallback.as_ref().map(|name| names.point("fallback", name)).transpose())?;
-        if fallback.is_some_and(|other| {
-            (points[other].shape(), &points[other].unit) != (Shape::Number, &points[at].unit)
-                || points[at].shape() != Shape::Number
-        }) {
-            return line.blame(flaw("fallback", "a fallback is from one number to another in the same unit"));
-        }
-        (points[at].when, points[at].fallback) = (when, fallback);
-        if let Some(write) = &mut points[at].write {
-            write.twin = twin;
+        let at = stored.unwrap_or(known);
+        let names = Names { points: &points[..known], alarms, thresholds };
+        let links = line.blame(Links::read(&line.entry, &points[at], &names))?;
+        let point = &mut points[at];
+        point.when = links.when;
+        point.stale_when = links.stale_when;
+        point.instead = links.instead;
+        point.fallback = links.fallback;
+        if let Some(write) = &mut point.write {
+            write.twin = links.twin;
         }
     }
     Ok(())
 }
 
-fn twin(
-    entry: &Entry,
+/// What a point's line says of other points.
+struct Links {
+    when: Option<Condition>,
+    stale_when: Option<Condition>,
+    instead: Vec<(Arc<str>, Condition)>,
+    fallback: Option<usize>,
+    twin: Option<(usize, Option<Condition>)>,
+}
+
+impl Links {
+    fn read(entry: &Entry, point: &Point, names: &Names<'_>) -> Result<Self, Flaw> {
+        let links = Self {
+            when: names.condition("when", entry.when.as_deref())?,
+            stale_when: names.condition("stale_when", entry.stale_when.as_deref())?,
+            instead: cases("instead", &entry.instead, &point.choices, names)?,
+            fallback: entry.fallback.as_ref().map(|name| names.point("fallback", name)).transpose()?,
+            twin: twin(entry, names, point)?,
+        };
+        let conditions = links.when.iter().chain(&links.stale_when).chain(links.instead.iter().map(|case| &case.1));
+        let names_an_alarm = conditions.flat_map(Condition::refs).any(|target| !matches!(target, Ref::Point(_)));
+        if names_an_alarm && !point.source.is_derived() {
+            return flaw(
+                "when",
+                "the `when` of a stored point can name only stored points, as can its other conditions",
+            );
+        }
+        let alike = |other: &Point| [point.shape(), other.shape()] == [Shape::Number; 2] && point.unit == other.unit;
+        if links.fallback.is_some_and(|other| !alike(&names.points[other])) {
+            return flaw("fallback", "a fallback is from one number to another in the same unit");
+        }
+        Ok(links)
+    }
+}
+
+fn choice_id(key: &'static str, id: &str, table: &[Choice]) -> Result<Arc<str>, Flaw> {
+    match table.iter().find(|choice| choice.id.eq_ignore_ascii_case(id)) {
+        Some(choice) => Ok(choice.id.clone()),
+        None => flaw(key, format!("{} is not in the table that `choices` names", quoted(id))),
+    }
+}
+
+fn cases(
+    key: &'static str,
+    pairs: &[[String; 2]],
+    table: &[Choice],
     names: &Names<'_>,
-    own: usize,
-) -> Result<Option<(usize, Option<crate::profile::Condition>)>, Flaw> {
+) -> Result<Vec<(Arc<str>, Condition)>, Flaw> {
+    pairs.iter().map(|[id, condition]| Ok((choice_id(key, id, table)?, names.required(key, condition)?))).collect()
+}
+
+fn twin(entry: &Entry, names: &Names<'_>, this: &Point) -> Result<Option<(usize, Option<Condition>)>, Flaw> {
     let Some(name) = entry.twin.as_deref() else { return Ok(None) };
     let at = names.point("twin", name)?;
-    let (this, other) = (&names.points[own], &names.points[at]);
+    let other = &names.points[at];
     let access = |point: &Point| point.write.as_ref().map(|write| write.access);
     let neighbours = this.span().zip(other.span()).is_some_and(|(a, b)| {
         a.table == Table::Holding && b.table == a.table && !a.overlaps(b) && a.join(b).count() == a.count() + b.count()
@@ -155,12 +197,8 @@ fn derived(line: &Line<'_>, names: &Names<'_>, choices: &Choices) -> Result<Poin
         Source::Sum(entry.sum.iter().map(term).collect::<Result<_, _>>()?)
     } else {
         let table = choices_of(entry, choices)?;
-        let word = |id: &String| match table.iter().find(|choice| choice.id.eq_ignore_ascii_case(id)) {
-            Some(choice) => Ok(choice.id.clone()),
-            None => flaw("cases", format!("{} is not in the table that `choices` names", quoted(id))),
-        };
-        let cases = entry.cases.iter().map(|[id, condition]| Ok((word(id)?, names.required("cases", condition)?)));
-        Source::Cases(cases.collect::<Result<_, Flaw>>()?, entry.otherwise.as_ref().map(word).transpose()?)
+        let otherwise = entry.otherwise.as_ref().map(|id| choice_id("cases", id, &table)).transpose()?;
+        Source::Cases(cases("cases", &entry.cases, &table, names)?, otherwise)
     };
     point(line, source, choices)
 }
@@ -195,11 +233,14 @@ fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Fl
         decimals: entry.decimals()?,
         choices: choices_of(entry, choices)?,
         when: None,
+        stale_when: None,
+        instead: Vec::new(),
         fallback: None,
         write: None,
         default: None,
         slow: entry.slow,
         counter: entry.counter,
+        max_rate: entry.max_rate()?,
         group: entry.group.unwrap_or(Group::Other),
         show: entry.show.unwrap_or(Show::Detail),
         class: text("class", &entry.class)?,

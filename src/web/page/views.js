@@ -17,11 +17,16 @@ const GROUPS = [
 const RECORDED = { min_cranking_voltage: "V", max_coolant_temperature: "°C", min_oil_pressure: "kPa", peak_power: "kW", energy: "kWh" };
 
 /** @param {Json} device */
+function isBlind({ availability, alarms }) {
+  return availability === "online" && !alarms?.complete;
+}
+
+/** @param {Json} device */
 function tone(device) {
   const severity = device.alarms?.severity ?? "none";
   if (severity === "shutdown") return severity;
   if (device.availability !== "online") return "offline";
-  return severity === "none" ? "ok" : severity;
+  return severity === "none" && !isBlind(device) ? "ok" : "warning";
 }
 
 /** @param {Json} overview */
@@ -32,6 +37,8 @@ export function summary({ devices, health }) {
     offline: devices.filter((/** @type {Json} */ device) => device.availability !== "online").length,
   };
   const pills = Object.entries(counts).filter(([, count]) => count).map(([kind, count]) => pill(`${say(kind)} ${count}`, kind));
+  const blind = devices.filter(isBlind).length;
+  if (blind) pills.push(pill(`${say("unreadable")} ${blind}`, "warning"));
   return h("div", pills.length ? pills : pill(say("all_well"), "ok"), !health.mqtt.connected && pill(say("disconnected"), "warning"));
 }
 
@@ -54,7 +61,7 @@ function state({ availability, stale, primary }) {
 function trouble({ alarms, stale, age, reason }) {
   const lines = (alarms?.active ?? []).map((/** @type {Json} */ alarm) =>
     h(`li.alarm.${alarm.severity}`, h("span", alarm.label), moment(alarm.since, true)));
-  if (alarms && !alarms.complete && !stale) lines.push(h("li.alarm", say("partly_known")));
+  if (alarms && !alarms.complete && !stale) lines.push(h("li.alarm.warning", say("partly_known")));
   return [
     lines.length > 0 && h("ul.alarms", lines),
     stale && h("p.soft", h("b", age === null ? say("never_read") : [`${say("last_read")} `, moment(Date.now() - age * 1000, true), ` (${span(age)})`]), reason && ` · ${reason}`),

@@ -8,6 +8,7 @@ const WORDS = {
   lost: ["No contact with the gateway. What you see is from", "与网关的连接已断开。显示的数据来自"],
   last_read: ["Last read", "最后读取"], never_read: ["Not read yet", "尚未读取"], address: ["address", "地址"],
   partly_known: ["Some alarm words could not be read", "部分报警字无法读取"], no_device: ["There is no such device.", "没有此设备。"],
+  unreadable: ["Alarms unreadable", "报警无法读取"],
   on_mains: ["On mains", "市电供电"], on_generator: ["On generator", "发电机供电"], no_mains: ["No mains", "市电中断"],
   trends: ["Main readings", "主要读数"], readings: ["All readings", "全部读数"], settings: ["Settings", "设置"],
   events: ["Events", "事件"], runs: ["Runs and outages", "运行与停电记录"], more: ["more", "项更多"], show: ["Show", "显示"],
@@ -25,7 +26,7 @@ const WORDS = {
   no_data: ["no data", "无数据"], no_sensor: ["no sensor", "无传感器"], sensor_fault: ["sensor fault", "传感器故障"],
   not_sent: ["not sent", "未发送"], not_available: ["not available", "不可用"], invalid: ["invalid", "无效"],
 
-  starting: ["Starting", "启动中"], degraded: ["A slave is silent", "有从机无应答"], noisy: ["Noisy", "有干扰"],
+  starting: ["Starting", "启动中"], degraded: ["Not all is read", "部分无法读取"], noisy: ["Noisy", "有干扰"],
   silent: ["Nobody answers", "无应答"], no_port: ["No adapter", "无适配器"], line_load: ["Load", "负载率"],
   requests: ["Requests", "请求"], timeouts: ["Time-outs", "超时"], crc_errors: ["CRC errors", "CRC 错误"],
   exceptions: ["Exceptions", "异常应答"], late_replies: ["Late replies", "迟到应答"],

@@ -1,0 +1,173 @@
+//! States that rest on more than one read.
+//!
+//! A device's blocks are read at different moments, so a state made from two of them may be one that never was. A
+//! change counts only when reads made since it first showed bear it out by themselves.
+
+use std::time::Duration;
+
+use super::engine::Activity;
+use crate::modbus::Span;
+use crate::profile::{Image, Profile, Quality, Reading, Ref, Role, Source, State, Value};
+use crate::time::{Now, secs};
+
+/// After this long without the reads that would bear a change out, the state is `null`.
+const PATIENCE: Duration = secs(8);
+
+#[derive(Debug)]
+pub(super) struct Derived {
+    groups: Vec<Group>,
+}
+
+/// Points that change together: `running` with `engine_state`, and any other alone.
+#[derive(Debug)]
+struct Group {
+    points: Vec<usize>,
+    /// What they rest on, apart from settings and other slow data.
+    spans: Vec<Span>,
+    /// For the engine: the shutdown words, which say why it stopped.
+    shutdowns: Vec<Span>,
+    shown: Vec<Reading>,
+    activity: Option<Activity>,
+    change: Option<Change>,
+    /// When what is shown was first seen, in the update that accepts it.
+    just_changed: Option<Now>,
+}
+
+/// What shows, and has yet to be borne out.
+#[derive(Debug)]
+struct Change {
+    to: Vec<Reading>,
+    activity: Option<Activity>,
+    since: Now,
+    /// The reads that count towards it.
+    reads: Vec<Span>,
+}
+
+impl Derived {
+    pub(super) fn new(profile: &Profile) -> Self {
+        let group = |points: Vec<usize>, shutdowns| Group {
+            spans: profile.polled_behind(points.iter().copied().map(Ref::Point)),
+            points,
+            shutdowns,
+            shown: Vec::new(),
+            activity: None,
+            change: None,
+            just_changed: None,
+        };
+        let engine: Vec<usize> = ["running", "engine_state"].iter().filter_map(|id| profile.point(id)).collect();
+        let mut groups = vec![group(engine.clone(), profile.polled_behind([Ref::AnyShutdown]))];
+        for (at, point) in profile.shown(Role::Reading) {
+            if matches!(point.source, Source::Test(_) | Source::Cases(..)) && !engine.contains(&at) {
+                groups.push(group(vec![at], Vec::new()));
+            }
+        }
+        Self { groups }
+    }
+
+    /// Leaves in `state` only what is borne out; `fresh` was just read. Gives the registers that must be read first.
+    pub(super) fn settle(
+        &mut self,
+        (profile, image): (&Profile, &Image),
+        state: &mut State,
+        fresh: Option<Span>,
+        now: Now,
+    ) -> Vec<Span> {
+        let mut wanted = Vec::new();
+        for (at, group) in self.groups.iter_mut().enumerate() {
+            let values: Vec<Reading> = group.points.iter().map(|at| state.values[*at].clone()).collect();
+            let activity = if at == 0 { Activity::of(profile, state) } else { None };
+            group.note(values, activity, fresh, now);
+            wanted.extend(group.bear_out(profile, image));
+            let overdue = group.change.is_some() && !group.is_waiting(now);
+            for (at, shown) in group.points.iter().zip(&group.shown) {
+                state.values[*at] = if overdue { Err(Quality::HeldBack) } else { shown.clone() };
+            }
+        }
+        rule_out_running_while_cranking(profile, state);
+        wanted
+    }
+
+    /// Some change is about to be borne out, or not.
+    pub(super) fn is_waiting(&self, now: Now) -> bool {
+        self.groups.iter().any(|group| group.is_waiting(now))
+    }
+
+    /// The moment that a point's value speaks of; `None` while it waits.
+    pub(super) fn moment_of(&self, point: Option<usize>, now: Now) -> Option<Now> {
+        match self.groups.iter().find(|group| point.is_some_and(|at| group.points.contains(&at))) {
+            Some(group) if group.is_waiting(now) => None,
+            Some(group) => Some(group.just_changed.unwrap_or(now)),
+            None => Some(now),
+        }
+    }
+
+    pub(super) fn forget(&mut self) {
+        for group in &mut self.groups {
+            group.shown.clear();
+            group.change = None;
+        }
+    }
+}
+
+impl Group {
+    fn is_waiting(&self, now: Now) -> bool {
+        self.change.as_ref().is_some_and(|change| now.mono < change.since.mono + PATIENCE)
+    }
+
+    fn note(&mut self, values: Vec<Reading>, activity: Option<Activity>, fresh: Option<Span>, now: Now) {
+        self.just_changed = None;
+        // The first state needs no bearing out, and nor does the loss of one.
+        if self.shown.is_empty() || values == self.shown || values.iter().all(Result::is_err) {
+            self.shown = values;
+            self.activity = activity;
+            self.change = None;
+            return;
+        }
+        match &mut self.change {
+            Some(change) if change.to == values => {
+                change.reads.extend(fresh.filter(|span| !change.reads.contains(span)))
+            }
+            Some(change) if change.activity == activity => {
+                change.to = values;
+                change.reads = fresh.into_iter().collect();
+            }
+            _ => {
+                // A run neither begins nor ends on the word of one read. Cranking is too short to wait for two.
+                let needs_second_read = activity != self.activity && activity != Some(Activity::Cranking);
+                let reads = fresh.filter(|_| !needs_second_read).into_iter().collect();
+                self.change = Some(Change { to: values, activity, since: now, reads });
+            }
+        }
+    }
+
+    /// Accepts the change if the reads since bear it out. Otherwise gives what is still to be read.
+    fn bear_out(&mut self, profile: &Profile, image: &Image) -> Vec<Span> {
+        let Some(change) = self.change.take() else { return Vec::new() };
+        let unread = |spans: &[Span]| -> Vec<Span> {
+            let is_old =
+                |span: &Span| image.words(*span).is_ok() && !change.reads.iter().any(|read| read.contains(*span));
+            spans.iter().copied().filter(is_old).collect()
+        };
+        let stops = change.activity == Some(Activity::Standing) && change.activity != self.activity;
+        let old_shutdowns = if stops { unread(&self.shutdowns) } else { Vec::new() };
+        let old = unread(&self.spans);
+        let mut since = image.clone();
+        old.iter().for_each(|span| since.mark(*span, Quality::NotRead));
+        let since = profile.evaluate(&since);
+        if old_shutdowns.is_empty() && self.points.iter().map(|at| &since.values[*at]).eq(&change.to) {
+            self.shown = change.to;
+            self.activity = change.activity;
+            self.just_changed = Some(change.since);
+            return Vec::new();
+        }
+        self.change = Some(change);
+        [old, old_shutdowns].concat()
+    }
+}
+
+/// Whatever a profile takes for a sign of running, a starter can give it too.
+fn rule_out_running_while_cranking(profile: &Profile, state: &mut State) {
+    if let (Some(running), Some(Activity::Cranking)) = (profile.point("running"), Activity::of(profile, state)) {
+        state.values[running] = Ok(Value::Bool(false));
+    }
+}

@@ -1,0 +1,46 @@
+//! Has a reply read again before it counts, if it looks like that of a controller that is restarting.
+
+use crate::modbus::Span;
+use crate::profile::{Image, Profile, Value};
+
+#[derive(Debug, Default)]
+pub(in crate::device) struct Replies {
+    /// The reads that are in doubt, and wait for another.
+    doubted: Vec<Span>,
+}
+
+impl Replies {
+    /// `image` holds what was read before.
+    pub(in crate::device) fn believes(&mut self, profile: &Profile, image: &Image, span: Span, words: &[u16]) -> bool {
+        let is_second_read = self.doubted.iter().any(|doubted| doubted.overlaps(span));
+        self.doubted.retain(|doubted| !doubted.overlaps(span));
+        if is_second_read || image.holds(span, words) {
+            return true;
+        }
+        let cannot_be_true = is_blank(span, words) || only_kills_the_battery(profile, image, span, words);
+        self.doubted.extend(cannot_be_true.then_some(span));
+        !cannot_be_true
+    }
+}
+
+/// All zeros or all ones, over more than one word's worth.
+fn is_blank(span: Span, words: &[u16]) -> bool {
+    let ones = if span.table.holds_bits() { 1 } else { u16::MAX };
+    span.bytes() > 2 && [0, ones].iter().any(|fill| words.iter().all(|word| word == fill))
+}
+
+/// A controller that answers has a supply. But a reply that raises an alarm never waits.
+fn only_kills_the_battery(profile: &Profile, image: &Image, span: Span, words: &[u16]) -> bool {
+    let Some(battery) = profile.point("battery_voltage").map(|at| &profile.points[at]) else { return false };
+    if !battery.span().is_some_and(|own| span.contains(own)) {
+        return false;
+    }
+    let mut after = image.clone();
+    after.store(span, words);
+    let dead = Ok(Value::Number(0.0));
+    if battery.decode(&after) != dead || battery.decode(image) == dead {
+        return false;
+    }
+    let (old, new) = (profile.evaluate(image).alarms, profile.evaluate(&after).alarms);
+    !old.iter().zip(&new).any(|(old, new)| *new == Some(true) && old != new)
+}
