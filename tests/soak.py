@@ -31,7 +31,7 @@ FRAMES = {
     "kutai-gcu-5k": {"start": "05 00 03 FF 00", "stop": "05 00 02 FF 00", "auto": "05 00 01 FF 00"},
 }
 # Seconds that an engine is left alone after each thing that is done to it.
-REST = 30
+REST = 20
 MOST_GROWTH_KIB = 768
 
 
@@ -62,6 +62,7 @@ class Soak:
         self.asked: list[Asked] = []
         self.worked = dict.fromkeys(ADDRESSES, 0.0)
         self.faulty: set[int] = set()
+        self.started: set[int] = set()
         self.done = collections.Counter[str]()
         self.memory: list[int] = []
 
@@ -71,7 +72,7 @@ class Soak:
         match what:
             case "alarm":
                 self.sim.tell(f"alarm {n} {self.chance.choice(WARNINGS)} {self.chance.choice(['on', 'off'])}")
-            case "counter":
+            case "counter" if any(message.data["values"]["run_hours"] for message in self.client.on(f"d{n}/telemetry")):
                 self.sim.tell(f"spike {n} run_hours {self.chance.choice([0, 6000])}")
             case "engine" if time.monotonic() > self.worked[n] + REST:
                 self.worked[n] = time.monotonic()
@@ -92,17 +93,20 @@ class Soak:
         """Starts, stops, trips or mends one engine, at its panel or by a command that it may ignore."""
         self.sim.tell(f"nostart {n} off", f"disobey {n} off")
         what = self.chance.choices(["panel", "command", "ignored", "trip", "no start"], [2, 6, 2, 1, 1])[0]
+        key = "stop" if n in self.started else "start"
+        self.started ^= {n}
         if n in self.faulty:
+            self.started.discard(n)
             self.faulty.remove(n)
             self.sim.tell(f"press {n} reset")
         elif what == "panel":
-            self.sim.tell(f"press {n} {self.chance.choice(['start', 'stop'])}")
+            self.sim.tell(f"press {n} {key}")
         elif what in ("trip", "no start"):
             self.faulty.add(n)
             self.sim.tell(*([f"alarm {n} {TRIP} on"] if what == "trip" else [f"nostart {n} on", f"press {n} start"]))
         elif self.client.paho.is_connected():
             self.sim.tell(f"disobey {n} {'on' if what == 'ignored' else 'off'}")
-            key = self.chance.choices(list(FRAMES[PROFILES[n - 1]]), [3, 3, 1])[0]
+            key = key if self.chance.random() < 0.9 else list(FRAMES[PROFILES[n - 1]])[2]
             self.asked.append(Asked(time.time(), n, key))
             # At QoS 0, as this client would otherwise send it again after an outage.
             self.client.paho.publish(f"genset2mqtt/d{n}/command/{key}", json.dumps({"id": len(self.asked)}))

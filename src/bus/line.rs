@@ -98,7 +98,7 @@ impl Line {
         let routine = self.schedule.is_alarm_read(at, job);
         let doubted;
         let exchange = match (job, &exchange.result) {
-            (Job::Read(_, span), Ok(Reply::Words(words))) if !self.devices[at].believes(span, words, routine) => {
+            (Job::Read(_, span), Ok(Reply::Words(words))) if !self.devices[at].believes(span, words) => {
                 self.meter.implausible += 1;
                 doubted = Exchange { result: Err(Fault::Implausible), ..*exchange };
                 &doubted

@@ -31,7 +31,7 @@ use self::runs::Runs;
 pub(crate) use self::snapshot::{ActiveAlarm, Alarms, Link, Pairs, Readings, Snapshot};
 use crate::config::DeviceSpec;
 use crate::modbus::{Fault, Reply, Request, Span};
-use crate::profile::{Effect, Image, Quality, Ref, Role, State};
+use crate::profile::{Effect, Image, Point, Quality, Ref, Role, State};
 use crate::schedule::{Progress, Rank};
 use crate::time::{Mono, Now, secs};
 use crate::words::Language;
@@ -122,13 +122,12 @@ impl Device {
         self.output.events.push(Event { ts: now.wall, device: self.spec.id.clone(), what });
     }
 
-    /// Whether a reply counts. If not, it must be read again. `routine`: it is a read of the alarms alone.
-    pub(crate) fn believes(&mut self, span: Span, words: &[u16], routine: bool) -> bool {
-        let image = &self.snapshot.image;
-        // Until the first telemetry, nothing rests on such a read but its alarms.
-        let is_harmless = routine && !self.snapshot.telemetry_current && self.memory.alarms.is_empty();
-        (is_harmless && words.iter().all(|word| *word == 0))
-            || self.replies.believes(&self.spec.profile, image, span, words)
+    /// Whether a reply counts. If not, it must be read again.
+    pub(crate) fn believes(&mut self, span: Span, words: &[u16]) -> bool {
+        let profile = &self.spec.profile;
+        let holds_only_alarms = || !profile.points.iter().filter_map(Point::span).any(|own| own.overlaps(span));
+        let clears_nothing = self.memory.alarms.is_empty() && words.iter().all(|word| *word == 0);
+        (clears_nothing && holds_only_alarms()) || self.replies.believes(profile, &self.snapshot.image, span, words)
     }
 
     /// Takes in a read, and gives the new state; none for a `routine` read of the alarms that changed nothing.

@@ -193,7 +193,9 @@ impl Schedule {
                 self.fits(now, slave, entry, turn.filter(|turn| turn.0 == at).map(|turn| turn.1))
             });
             let reads = fit.map(move |(index, entry)| (entry.due, Reverse(entry.span().count()), at, Some(index)));
-            let identify = slave.identity_due.filter(|due| *due <= now && slave.streak == 0 && slave.is_sound());
+            let identify = slave
+                .identity_due
+                .filter(|due| *due <= now && slave.streak == 0 && slave.is_sound() && !has_returned(slave));
             let identify = identify.or(slave
                 .identity_due
                 .filter(|due| *due <= now && slave.alarms().next().is_none() && slave.is_sound()));

@@ -39,7 +39,10 @@ def false_values(record: list[Request], telemetry: list[Any]) -> tuple[int, int]
             if value is not None and name not in ("running", "mode", "engine_state")
         ]
         total += len(values)
-        wrong += sum(not any(each.get(name) == value for each in window) for name, value in values)
+        for name, value in values:
+            if not any(each.get(name) == value for each in window):
+                wrong += 1
+                print("False:", name, value, "at", message["ts"], {each.get(name) for each in window})
     return total, wrong
 
 
@@ -79,7 +82,8 @@ class Run:
     def tells(self, true: "Run") -> bool:
         """A record that admits to a gap need only lie within the truth."""
         if self.incomplete:
-            return self.touches(true)
+            within = true.started - RESOLUTION < self.started and self.ended < true.ended + RESOLUTION
+            return self.outcome == true.outcome and within
         return (
             self.outcome == true.outcome
             and max(abs(self.started - true.started), abs(self.ended - true.ended)) < RESOLUTION
@@ -120,7 +124,7 @@ def is_false_result(record: list[Request], key: str, frame: str, asked: float, r
     """Requests to one device are further apart than a write may wait, so a write belongs to the last of them."""
     write = next((request for request in record if request.request == frame and 0 <= request.t - asked <= 5.1), None)
     if write is None or result["status"] == "rejected":
-        return (write is None) != (result["status"] == "rejected") and result["status"] != "unconfirmed"
+        return write is not None or result["status"] not in ("rejected", "unconfirmed")
     after = (request for request in record if write.t < request.t <= seconds_of(result["ts"]))
     return result["status"] == "confirmed" and not any(has_effect(key, request.engine) for request in after)
 

@@ -60,7 +60,7 @@ fn every_alarm_word_is_read_within_two_seconds_of_the_probe_that_finds_its_slave
         site.until(|site| site.times(1, |_| true).len() > asked);
         let probed = site.times(1, |_| true)[asked];
         site.until(|site| site.line.devices[0].snapshot().severity().is_some());
-        assert!(site.mono.as_secs_f64() - probed <= 2.0, "{profile}: {}", site.mono.as_secs_f64() - probed);
+        assert!(site.mono.as_secs_f64() - probed <= 2.0, "{profile}");
     }
 }
 
@@ -106,9 +106,9 @@ fn a_battery_at_zero_is_read_again_unless_the_reply_raises_an_alarm() {
     let device = &mut site.line.devices[0];
     let mut words = device.snapshot().image.words(block).unwrap();
     words[30] = 0;
-    assert!(!device.believes(block, &words, false) && device.believes(block, &words, false));
+    assert!(!device.believes(block, &words) && device.believes(block, &words));
     words[1] = 2;
-    assert!(device.believes(block, &words, false));
+    assert!(device.believes(block, &words));
 }
 
 #[test]

@@ -5,28 +5,29 @@ use crate::profile::{Image, Profile, Value};
 
 #[derive(Debug, Default)]
 pub(in crate::device) struct Replies {
-    /// The reads that are in doubt, and wait for another.
-    doubted: Vec<Span>,
+    /// The reads that are in doubt and wait for another, each with the word that filled it.
+    doubted: Vec<(Span, Option<u16>)>,
 }
 
 impl Replies {
     /// `image` holds what was read before.
     pub(in crate::device) fn believes(&mut self, profile: &Profile, image: &Image, span: Span, words: &[u16]) -> bool {
-        let is_second_read = self.doubted.iter().any(|doubted| doubted.overlaps(span));
-        self.doubted.retain(|doubted| !doubted.overlaps(span));
+        let fill = fill_of(span, words);
+        let is_second_read = self.doubted.iter().any(|doubted| doubted.0.overlaps(span) && doubted.1 == fill);
+        self.doubted.retain(|doubted| !doubted.0.overlaps(span));
         if is_second_read || image.holds(span, words) {
             return true;
         }
-        let cannot_be_true = is_blank(span, words) || only_kills_the_battery(profile, image, span, words);
-        self.doubted.extend(cannot_be_true.then_some(span));
+        let cannot_be_true = fill.is_some() || only_kills_the_battery(profile, image, span, words);
+        self.doubted.extend(cannot_be_true.then_some((span, fill)));
         !cannot_be_true
     }
 }
 
-/// All zeros or all ones, over more than one word's worth.
-fn is_blank(span: Span, words: &[u16]) -> bool {
+/// The word of a reply that is all zeros or all ones, over more than one register's worth.
+fn fill_of(span: Span, words: &[u16]) -> Option<u16> {
     let ones = if span.table.holds_bits() { 1 } else { u16::MAX };
-    span.bytes() > 2 && [0, ones].iter().any(|fill| words.iter().all(|word| word == fill))
+    [0, ones].into_iter().find(|fill| span.bytes() > 2 && words.iter().all(|word| word == fill))
 }
 
 /// A controller that answers has a supply. But a reply that raises an alarm never waits.
