@@ -60,7 +60,8 @@ fn every_alarm_word_is_read_within_two_seconds_of_the_probe_that_finds_its_slave
         site.until(|site| site.times(1, |_| true).len() > asked);
         let probed = site.times(1, |_| true)[asked];
         site.until(|site| site.line.devices[0].snapshot().severity().is_some());
-        assert!(site.mono.as_secs_f64() - probed <= 2.0, "{profile}");
+        let read = site.line.devices[0].snapshot().alarms.as_ref().unwrap().ts;
+        assert!(read.seconds_since(crate::time::Now::at(0).wall) - probed <= 2.0, "{profile}");
     }
 }
 
