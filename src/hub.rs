@@ -85,8 +85,16 @@ pub(crate) struct BrokerHealth {
     pub(crate) connections: u64,
     pub(crate) requests_refused: u64,
     pub(crate) error: Option<String>,
-    /// Another gateway has been seen on the base topic.
+    /// Another gateway is on the base topic, or another client has the client id.
     pub(crate) clash: Option<String>,
+    pub(crate) refused: Vec<Refused>,
+}
+
+/// A topic or subscription that the broker will not have.
+#[derive(Clone, Debug, Hash, PartialEq, Serialize)]
+pub(crate) struct Refused {
+    pub(crate) topic: String,
+    pub(crate) reason: String,
 }
 
 /// The payload of `bridge/health`.
@@ -100,6 +108,22 @@ pub(crate) struct GatewayHealth {
     pub(crate) mqtt: BrokerHealth,
     /// Why the last reload was refused.
     pub(crate) config_error: Option<String>,
+}
+
+impl GatewayHealth {
+    /// As JSON of at most `room` bytes if it can be: the devices that are well are left out, and then all.
+    pub(crate) fn within(mut self, room: usize) -> Vec<u8> {
+        let mut json = serde_json::to_vec(&self).unwrap_or_default();
+        for keeps_the_unwell in [true, false] {
+            if json.len() > room {
+                for bus in self.buses.values_mut() {
+                    bus.devices.retain(|_, device| keeps_the_unwell && !device.alarms_readable);
+                }
+                json = serde_json::to_vec(&self).unwrap_or_default();
+            }
+        }
+        json
+    }
 }
 
 #[derive(Clone)]
@@ -163,6 +187,7 @@ impl Hub {
             journal.backlog > 16,
             &*self.config_error.borrow(),
             &self.broker.borrow().clash,
+            &self.broker.borrow().refused,
         )
             .hash(&mut gist);
         gist.finish()

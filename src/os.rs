@@ -60,12 +60,6 @@ pub(crate) fn claim(_name: &str) -> io::Result<Option<Claim>> {
     Ok(None)
 }
 
-/// A new path for a local socket. On Linux it is in no file system, so a full or read-only disk does not matter.
-pub(crate) fn private_socket_path() -> String {
-    let name = format!("genset2mqtt-{:016x}", fastrand::u64(..));
-    if cfg!(target_os = "linux") { format!("\0{name}") } else { std::env::temp_dir().join(name).display().to_string() }
-}
-
 /// The baud rate that a pseudo-terminal's user has set. It also lifts the exclusive flag, which a killed user would
 /// leave behind for good; the lock that keeps two masters apart is another, and dies with its holder.
 #[cfg(target_os = "linux")]

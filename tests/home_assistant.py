@@ -1,17 +1,20 @@
 """Real Home Assistant against all ten simulated models. It is not run in CI, which has no Python new enough.
 
-    PYTHON tests/home_assistant.py
+    PYTHON tests/home_assistant.py [RELEASED]
 
+RELEASED is the binary of an earlier release. With it, an upgrade from that release is tried too.
 PYTHON has `homeassistant` installed, with the requirements of its `mqtt` and `hassio` integrations.
 """
 
 import asyncio
+import functools
 import logging
 import shutil
 import signal
+import sys
 import time
 import tomllib
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from types import MappingProxyType
 from typing import Any
 
@@ -19,7 +22,8 @@ from homeassistant import bootstrap, config_entries, const, core, loader
 from homeassistant.helpers import entity_registry, issue_registry
 from homeassistant.setup import async_setup_component
 
-from rig import REPO, Client, Gateway, Mosquitto, Rig, Simulator, device
+from rig import REPO, Client, Gateway, Mosquitto, Relay, Rig, Simulator, device
+from rig.gateway import BINARY
 
 MODELS = sorted(path.stem for path in (REPO / "config/profiles").glob("*.toml"))
 NAMES = [model.split("-", 1)[1].replace("-", "_") for model in MODELS]
@@ -52,6 +56,11 @@ class Home:
         await hass.config.async_load()
         await hass.config.async_update(unit_system="metric", country="GB")
         await hass.async_start()
+        self.registry = entity_registry.async_get(hass)
+        if entries := hass.config_entries.async_entries("mqtt"):
+            self.entry = entries[0]
+            assert await async_setup_component(hass, "mqtt", {})
+            return
         from homeassistant.components.mqtt import const as mqtt
 
         self.entry = config_entries.ConfigEntry(
@@ -67,7 +76,6 @@ class Home:
             discovery_keys=MappingProxyType({}),
         )
         await hass.config_entries.async_add(self.entry)
-        self.registry = entity_registry.async_get(hass)
 
     def state(self, entity: str) -> str | None:
         return getattr(self.hass.states.get(entity), "state", None)
@@ -145,7 +153,7 @@ async def entities_and_controls(home: Home, sim: Simulator) -> None:
     ]
 
 
-async def alarms_and_the_blueprint(home: Home, sim: Simulator) -> None:
+async def alarms_and_the_blueprint(home: Home, sim: Simulator) -> list[str]:
     told: list[str] = []
     home.hass.services.async_register("test", "notify", core.callback(lambda call: told.append(call.data["text"])))
     inputs = {
@@ -182,6 +190,7 @@ async def alarms_and_the_blueprint(home: Home, sim: Simulator) -> None:
     expected = ["Overspeed shutdown", "The alarms have cleared.", "The controller or its gateway cannot be reached."]
     await home.until(lambda: told, [f"hmc4300: {text}" for text in expected])
     sim.tell(f"silence {address} off")
+    return told
 
 
 async def prove(rig: Rig, home: Home) -> None:
@@ -191,7 +200,8 @@ async def prove(rig: Rig, home: Home) -> None:
         Simulator(rig, *MODELS),
         Simulator(rig, "smartgen-hsc941"),
     )
-    gateway = Gateway(rig, broker.url, tables(sim, "configure"))
+    relay = Relay(rig, broker.port)
+    gateway = Gateway(rig, relay.url, tables(sim, "configure"))
     Gateway(
         rig, broker.url, other.bus() + device("hsc941", "smartgen-hsc941", 1), 'base_topic = "other"', 'language = "zh"'
     )
@@ -201,7 +211,7 @@ async def prove(rig: Rig, home: Home) -> None:
     (rig.folder / "configuration.yaml").touch()
     await home.boot(str(rig.folder), broker.port)
     await entities_and_controls(home, sim)
-    await alarms_and_the_blueprint(home, sim)
+    await a_trip_during_an_outage(home, sim, relay, gateway, await alarms_and_the_blueprint(home, sim))
 
     # With every entity turned on, and the integration started afresh as after a restart.
     total = len(home.registry.entities)
@@ -240,13 +250,85 @@ async def prove(rig: Rig, home: Home) -> None:
     print(f"genset2mqtt {version} passed with Home Assistant {const.__version__}: {total} entities")
 
 
-async def main() -> None:
-    with Rig() as rig:
-        home = Home()
-        try:
-            await prove(rig, home)
-        finally:
+async def upgrade(rig: Rig, home: Home, released: str) -> None:
+    warnings, broker, sim = Warnings(), Mosquitto(rig), Simulator(rig, "smartgen-hsc941", "kutai-gcu-5k")
+    client = Client(rig, broker.port)
+
+    def tables(**keys: Any) -> str:
+        devices = device("a", "smartgen-hsc941", 1, **keys) + device("b", "kutai-gcu-5k", 2, **keys)
+        return sim.bus(extra="baud = 38400") + devices
+
+    def known() -> dict[str, object]:
+        return {
+            each.entity_id: (each.id, each.unique_id, each.name, each.disabled_by)
+            for each in home.registry.entities.values()
+        }
+
+    def missing() -> list[str]:
+        enabled = (each.entity_id for each in home.registry.entities.values() if not each.disabled)
+        return [entity for entity in enabled if home.state(entity) in (None, "unavailable")][:5]
+
+    gateway = Gateway(rig, broker.url, tables(control="configure"), command=[released])
+    (rig.folder / "configuration.yaml").touch()
+    await home.boot(str(rig.folder), broker.port)
+    await home.shows({"sensor.a_battery_voltage": "25.4", "sensor.b_battery_voltage": "25.4"})
+    home.registry.async_update_entity("sensor.a_battery_voltage", new_entity_id="sensor.mine", name="Mine")
+    await asyncio.sleep(3)
+    before = known()
+
+    gateway.stop()
+    gateway.command = BINARY
+    gateway.configure(tables(control="configure", require_ts=True), top="trust_clock = true")
+    gateway.start()
+    await home.until(lambda: len({each.topic for each in client.messages if "_P" in each.topic}) > 60, True)
+    for restart in (False, True):
+        if restart:
             await home.hass.async_stop(force=True)
+            await home.boot(str(rig.folder), broker.port)
+        await home.shows({"sensor.mine": "25.4", "binary_sensor.b_alarms_unreadable": "off"})
+        await home.until(missing, [])
+        assert {entity: entry for entity, entry in known().items() if entity in before} == before
+        assert not [entity for entity in known() if entity.endswith("_2") and entity not in before]
+    await home.call("button.press", "button.a_start")
+    await home.call("number.set_value", "number.b_battery_low_warning", value=9)
+    await home.shows({"binary_sensor.a_running": "on", "number.b_battery_low_warning": "9"})
+    assert warnings.seen == [], warnings.seen[:10]
+    print(f"The upgrade and a restart kept {len(before)} entities")
+
+
+async def a_trip_during_an_outage(home: Home, sim: Simulator, relay: Relay, gateway: Gateway, told: list[str]) -> None:
+    seen: list[object] = []
+    home.hass.bus.async_listen(
+        "state_changed",
+        core.callback(lambda event: seen.append(getattr(event.data["new_state"], "attributes", {}).get("alarm"))),
+    )
+    address = NAMES.index("hmc4300") + 1
+    await home.shows({"binary_sensor.hmc4300_alarm": "off"})
+    relay.cut()
+    for line, said in [
+        ("alarm {} emergency_stop_shutdown on", "raised: emergency"),
+        ("silence {} on", "hmc4300: offline"),
+    ]:
+        before = gateway.log.count(said)
+        sim.tell(line.format(address))
+        await home.until(lambda: gateway.log.count(said) > before, True)  # noqa: B023
+    relay.hang_ups = 0
+    await home.until(
+        lambda: ("emergency_stop_shutdown" in seen, "hmc4300: Emergency stop shutdown" in told), (True, True)
+    )
+    sim.tell(f"silence {address} off")
+
+
+async def main() -> None:
+    upgrades = [functools.partial(upgrade, released=released) for released in sys.argv[1:]]
+    scenes: list[Callable[[Rig, Home], Awaitable[None]]] = [prove, *upgrades]
+    for scene in scenes:
+        with Rig() as rig:
+            home = Home()
+            try:
+                await scene(rig, home)
+            finally:
+                await home.hass.async_stop(force=True)
 
 
 if __name__ == "__main__":

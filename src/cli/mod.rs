@@ -54,6 +54,13 @@ enum Command {
     Read(read::Args),
     /// List past events and engine runs
     History(history::Args),
+    /// Copy the journal to a new file, whether or not the gateway is running
+    Backup {
+        #[command(flatten)]
+        config: ConfigArg,
+        /// The file to write
+        file: PathBuf,
+    },
     /// List the built-in profiles, or one's points, alarms and commands
     Profiles(profiles::Args),
     /// Export every point with its MQTT topic, BACnet object and Modbus address, as CSV
@@ -146,6 +153,9 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Scan(args) => block_on(scan::run(args, out)),
         Command::Read(args) => block_on(read::run(args, out)),
         Command::History(args) => history::run(args, out),
+        Command::Backup { config, file } => {
+            crate::journal::history::back_up(&config.load(Secrets::Skip)?.state_dir, &file)
+        }
         Command::Profiles(args) => profiles::run(&args, out),
         Command::Points(args) => points::run(&args.load(Secrets::Skip)?, out),
         Command::Simulate(args) => block_on(simulate::run(args, out)),

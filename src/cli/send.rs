@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use crate::config::{Broker, Secrets};
-use crate::mqtt::{Incoming, Link, Message, Topics, Verb};
-use crate::time::{Clock, secs};
+use crate::mqtt::{Incoming, Link, Message, Topics, Verb, reason};
+use crate::time::{Clock, Stamp, secs};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -24,6 +24,8 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
+    // Time spent on the way to the broker counts against the request too.
+    let asked = Stamp::now();
     let config = args.config.load(Secrets::Read)?;
     let (device, name) = (args.device.trim().to_lowercase(), args.name.trim().to_lowercase());
     let spec =
@@ -38,7 +40,8 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     let mut link = Link::connect(&broker, None, Clock::start()).await.map_err(|why| anyhow!(why))?;
     let topics = Topics::of(&config);
     let (status, results) = (topics.bridge("status"), topics.device(&device, "result"));
-    link.subscribe(vec![(results.clone(), false), (status.clone(), false)]);
+    link.subscribe(results.clone());
+    link.subscribe(status.clone());
     let online = timeout(secs(3), next_on(&mut link, &status))
         .await
         .ok()
@@ -46,7 +49,10 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
         .is_some_and(|message| message.payload == "online");
     ensure!(online, "the gateway is not online at {status}; nothing was sent. Start it with `genset2mqtt run`");
 
-    let payload = args.value.map_or_else(|| json!({ "id": id }), |value| json!({ "id": id, "value": value }));
+    let mut payload = json!({ "id": id, "ts": asked });
+    if let Some(value) = args.value {
+        payload["value"] = value.into();
+    }
     link.publish(Message {
         expiry: Some(5),
         ..Message::new(topics.request(&device, verb, &name), payload.to_string(), false)
@@ -77,10 +83,10 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
 
 async fn next_on(link: &mut Link, topic: &str) -> anyhow::Result<Message> {
     loop {
-        match link.next().await {
+        match link.listen().await {
             Incoming::Message(message) if message.topic == topic => return Ok(message),
-            Incoming::Acknowledged(Some(why)) => {
-                bail!("the broker refused the request ({why}); log in as a user who may send commands")
+            Incoming::Acknowledged(_, Some(code)) => {
+                bail!("the broker refused the request ({}); log in as a user who may send commands", reason(code))
             }
             Incoming::Closed(why) => bail!("the connection to the broker was lost: {why}"),
             _ => {}

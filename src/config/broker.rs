@@ -1,13 +1,8 @@
 //! The `[mqtt]` table.
 
-use std::sync::Arc;
-
 use serde::Deserialize;
-use tokio_rustls::rustls::pki_types::pem::PemObject;
-use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 
-use super::{Password, Secrets, Sources};
+use super::{Password, Secrets, Sources, Tls};
 use crate::document::{Node, Problems};
 use crate::words::{stable_hash, words};
 
@@ -21,32 +16,26 @@ pub(crate) struct Broker {
     pub(crate) host: String,
     pub(crate) port: u16,
     pub(crate) tls: Option<Tls>,
+    /// For a WebSocket: its path and query, which may hold a token.
+    pub(crate) websocket: Option<Password>,
     pub(crate) base_topic: String,
     pub(crate) client_id: String,
     pub(crate) login: Option<(String, Option<Password>)>,
     pub(crate) protocol: Protocol,
 }
 
-/// Equal while the files that it came from are, so a reload reconnects only for new certificates.
-#[derive(Clone, Debug)]
-pub(crate) struct Tls {
-    pub(crate) client: Arc<ClientConfig>,
-    fingerprint: u64,
-}
-
-impl PartialEq for Tls {
-    fn eq(&self, other: &Self) -> bool {
-        self.fingerprint == other.fingerprint
+impl Broker {
+    /// As `host:port`.
+    pub(crate) fn address(&self) -> String {
+        let Self { host, port, .. } = self;
+        if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
     }
 }
 
 impl std::fmt::Display for Broker {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        let scheme = if self.tls.is_some() { "mqtts" } else { "mqtt" };
-        match self.host.contains(':') {
-            true => write!(f, "{scheme}://[{}]:{}", self.host, self.port),
-            false => write!(f, "{scheme}://{}:{}", self.host, self.port),
-        }
+        let scheme = if self.websocket.is_some() { "ws" } else { "mqtt" };
+        write!(f, "{scheme}{}://{}", if self.tls.is_some() { "s" } else { "" }, self.address())
     }
 }
 
@@ -76,20 +65,26 @@ pub(super) fn read(root: &Node, sources: &Sources<'_>) -> Result<Broker, Problem
     let bad_url = || {
         node.problem(
             "url",
-            "mqtt.url must look like mqtt://host:1883 or mqtts://host:8883; a password goes in `password`",
+            "mqtt.url must look like mqtt://host:1883, mqtts://host:8883, ws://host/mqtt or wss://host/mqtt; a password goes in `password`",
         )
     };
     let url = url::Url::parse(&table.url).map_err(|_| bad_url())?;
     let secure = match url.scheme() {
-        "mqtt" | "tcp" => false,
-        "mqtts" | "ssl" => true,
+        "mqtt" | "tcp" | "ws" => false,
+        "mqtts" | "ssl" | "wss" => true,
         _ => return Err(bad_url()),
     };
-    let bare =
-        matches!(url.path(), "" | "/") && url.query().is_none() && url.fragment().is_none() && url.port() != Some(0);
+    let has_no_path = matches!(url.path(), "" | "/") && url.query().is_none();
+    let websocket = url.scheme().starts_with("ws").then(|| match has_no_path && !table.url.ends_with('/') {
+        true => Password("/mqtt".into()),
+        false => Password(url[url::Position::BeforePath..].to_owned()),
+    });
+    let bare = (has_no_path || websocket.is_some()) && url.fragment().is_none() && url.port() != Some(0);
     let host = url.host_str().filter(|_| bare).ok_or_else(bad_url)?.trim_matches(['[', ']']).to_lowercase();
     if let Some(key) = ["ca_file", "cert_file", "key_file"].into_iter().find(|key| !secure && node.get(key).is_some()) {
-        return Err(node.problem(key, format!("mqtt.{key} is for TLS, but the url is plain; change it to mqtts://")));
+        return Err(
+            node.problem(key, format!("mqtt.{key} is for TLS, but the url is plain; change it to mqtts:// or wss://"))
+        );
     }
 
     let decoded = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
@@ -108,8 +103,9 @@ pub(super) fn read(root: &Node, sources: &Sources<'_>) -> Result<Broker, Problem
     }
     Ok(Broker {
         host,
-        port: url.port().unwrap_or(if secure { 8883 } else { 1883 }),
-        tls: (secure && sources.secrets == Secrets::Read).then(|| tls(node, sources)).transpose()?,
+        port: url.port_or_known_default().unwrap_or(if secure { 8883 } else { 1883 }),
+        tls: (secure && sources.secrets == Secrets::Read).then(|| super::tls::read(node, sources)).transpose()?,
+        websocket,
         base_topic,
         client_id,
         login: (!username.is_empty()).then_some((username, password)),
@@ -122,49 +118,4 @@ fn default_client_id(base_topic: &str) -> String {
     let machine = std::fs::read_to_string("/etc/machine-id").unwrap_or_default();
     let host = nix::unistd::gethostname().unwrap_or_default();
     format!("genset2mqtt-{:011x}", stable_hash(format!("{base_topic}\n{machine}\n{}", host.display())) >> 20)
-}
-
-fn tls(node: &Node, sources: &Sources<'_>) -> Result<Tls, Problems> {
-    let [ca, cert, key] = ["ca_file", "cert_file", "key_file"].map(|key| sources.secret_file(node, key));
-    let (ca, cert, key) = (ca?, cert?, key?);
-    let certificates = |key: &str, pem: &[u8]| {
-        let all: Option<Vec<_>> = CertificateDer::pem_slice_iter(pem).map(Result::ok).collect();
-        all.filter(|all| !all.is_empty())
-            .ok_or_else(|| node.problem(key, format!("mqtt.{key} holds no PEM certificate")))
-    };
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match &ca {
-        Some(pem) => certificates("ca_file", pem)?,
-        None => rustls_native_certs::load_native_certs().certs,
-    });
-    if roots.is_empty() {
-        return Err(
-            node.problem("ca_file", "no usable CA certificate was found; install ca-certificates, or set mqtt.ca_file")
-        );
-    }
-    #[allow(
-        deprecated,
-        reason = "ring has no post-quantum key exchange, but is the provider that cross-builds with only a C compiler"
-    )]
-    let provider = Arc::new(crypto::ring::default_provider());
-    let builder = ClientConfig::builder_with_provider(provider)
-        .with_safe_default_protocol_versions()
-        .map_err(|error| node.problem("url", error))?
-        .with_root_certificates(roots);
-    let client = match (&cert, &key) {
-        (None, None) => builder.with_no_client_auth(),
-        (Some(cert), Some(key)) => {
-            let key = PrivateKeyDer::from_pem_slice(key)
-                .map_err(|_| node.problem("key_file", "mqtt.key_file holds no unencrypted PEM private key"))?;
-            let paired = builder.with_client_auth_cert(certificates("cert_file", cert)?, key);
-            paired.map_err(|error| {
-                node.problem("cert_file", format!("mqtt.cert_file and key_file cannot be used together: {error}"))
-            })?
-        }
-        _ => return Err(node.origin.problem("a client certificate needs both mqtt.cert_file and mqtt.key_file")),
-    };
-    Ok(Tls {
-        client: Arc::new(client),
-        fingerprint: stable_hash([ca, cert, key].map(Option::unwrap_or_default).concat()),
-    })
 }

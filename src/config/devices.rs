@@ -26,6 +26,8 @@ pub(crate) struct DeviceSpec {
     pub(crate) interval: Duration,
     pub(crate) control: Level,
     pub(crate) allow: Vec<String>,
+    /// A request whose age cannot be judged is rejected.
+    pub(crate) require_ts: bool,
     /// Warn when the engine has not run for this long.
     pub(crate) max_idle: Option<Duration>,
     /// Its number on the Modbus server.
@@ -48,6 +50,7 @@ impl DeviceSpec {
             interval,
             control,
             allow,
+            require_ts: false,
             max_idle: None,
             unit_id,
             bacnet_id,
@@ -91,6 +94,8 @@ struct Table {
     control: Level,
     #[serde(default)]
     allow: Vec<String>,
+    #[serde(default)]
+    require_ts: bool,
     #[serde(default, deserialize_with = "crate::document::real::some")]
     max_idle_days: Option<f64>,
     unit_id: Option<u8>,
@@ -177,6 +182,7 @@ fn device(
     }
     spec.interval = super::duration(node, "interval", ms(500)..=secs(3600))?.unwrap_or(spec.interval);
     spec.control = table.control;
+    spec.require_ts = table.require_ts;
     spec.allow = table.allow.iter().map(|name| name.to_lowercase()).collect();
     check_allow(&spec).map_err(|why| fail("allow", why))?;
     spec.max_idle = match table.max_idle_days {

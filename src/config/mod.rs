@@ -6,6 +6,7 @@ mod devices;
 mod outlets;
 #[cfg(test)]
 pub(crate) mod tests;
+mod tls;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,6 +18,7 @@ pub(crate) use self::broker::{Broker, Protocol};
 pub(crate) use self::buses::{BusSpec, LineSpec, MAX_GAP, Port};
 pub(crate) use self::devices::DeviceSpec;
 pub(crate) use self::outlets::{Bacnet, HomeAssistant, Http, ModbusServer};
+pub(crate) use self::tls::Tls;
 use crate::document::{Node, Origin, Problems, read_file};
 use crate::profile::Files;
 use crate::words::{Language, quoted};

@@ -28,6 +28,9 @@ pub(crate) struct Ticket {
     pub(crate) id: Option<serde_json::Value>,
     pub(crate) value: Option<Value>,
     pub(crate) stops: bool,
+    /// What a repeat of it would be known by: its id, and its topic with its `ts`.
+    pub(crate) keys: Vec<u64>,
+    pub(crate) is_repeat: bool,
     /// A further topic for the result, and the sender's correlation data.
     pub(crate) response_topic: Option<String>,
     pub(crate) correlation: Option<Vec<u8>>,

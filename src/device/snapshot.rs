@@ -1,5 +1,6 @@
 //! The latest that is known of a device, as every outlet sees it. Each part is replaced only when it is to be republished.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
@@ -149,6 +150,32 @@ pub(crate) struct Alarms {
     /// The named alarms that could not. They keep the state that they last had.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) unknown: Vec<String>,
+}
+
+impl Alarms {
+    /// As JSON of at most `room` bytes. If the lists must be cut for that, the worst stay, and `omitted` counts the rest.
+    pub(crate) fn within(&self, room: usize) -> Vec<u8> {
+        #[derive(Serialize)]
+        struct Cut<'a> {
+            #[serde(flatten)]
+            alarms: &'a Alarms,
+            omitted: usize,
+        }
+        let mut json = serde_json::to_vec(self).unwrap_or_default();
+        let mut alarms = Cow::Borrowed(self);
+        while json.len() > room && (alarms.active.len() > 1 || !alarms.unknown.is_empty()) {
+            let Self { active, unknown, complete, .. } = alarms.to_mut();
+            *complete = false;
+            if unknown.is_empty() {
+                active.truncate(active.len() / 2)
+            } else {
+                unknown.truncate(unknown.len() / 2)
+            }
+            let omitted = self.active.len() + self.unknown.len() - active.len() - unknown.len();
+            json = serde_json::to_vec(&Cut { alarms: &alarms, omitted }).unwrap_or_default();
+        }
+        json
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -2,7 +2,8 @@
 
 use std::path::Path;
 
-use rusqlite::params;
+use anyhow::Context;
+use rusqlite::{Connection, params};
 
 use super::store::{FILE, open_to_read};
 use crate::time::Stamp;
@@ -21,18 +22,41 @@ pub(crate) struct Filter {
     pub(crate) last: Option<u32>,
 }
 
+fn unreadable(folder: &Path, error: &dyn std::fmt::Display) -> anyhow::Error {
+    anyhow::anyhow!("cannot read the journal {}: {error}", folder.join(FILE).display())
+}
+
+fn open(folder: &Path) -> anyhow::Result<Connection> {
+    let path = folder.join(FILE);
+    if path.try_exists().is_ok_and(|exists| !exists) {
+        return Err(unreadable(
+            folder,
+            &"there is none yet; it is made when the gateway first runs with this state_dir",
+        ));
+    }
+    Ok(open_to_read(&path).map_err(|error| unreadable(folder, &error))?.0)
+}
+
+/// Writes the journal as it is at one moment to a new file.
+pub(crate) fn back_up(folder: &Path, to: &Path) -> anyhow::Result<()> {
+    anyhow::ensure!(!to.exists(), "{} is already there; give a new file's name", to.display());
+    let db = open(folder)?;
+    let partial = tempfile::NamedTempFile::new_in(std::path::absolute(to)?.parent().unwrap_or(to));
+    let partial = partial.with_context(|| format!("cannot write {}", to.display()))?;
+    db.execute("VACUUM INTO ?1", [partial.path().to_string_lossy()]).context("the backup failed")?;
+    partial.as_file().sync_all()?;
+    partial.persist_noclobber(to)?;
+    Ok(())
+}
+
 /// Calls `each` with the matching events, oldest first.
 pub(crate) fn read(
     folder: &Path,
     filter: &Filter,
     mut each: impl FnMut(serde_json::Value) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let path = folder.join(FILE);
-    let failed = |error: &dyn std::fmt::Display| anyhow::anyhow!("cannot read the journal {}: {error}", path.display());
-    if path.try_exists().is_ok_and(|exists| !exists) {
-        return Err(failed(&"there is none yet; it is made when the gateway first runs with this state_dir"));
-    }
-    let (db, _) = open_to_read(&path).map_err(|error| failed(&error))?;
+    let failed = |error: &dyn std::fmt::Display| unreadable(folder, error);
+    let db = open(folder)?;
     let device = if filter.device.is_some() { "device = ?1" } else { "?1 IS NULL" };
     let matching = format!(
         "FROM events WHERE {device} AND (?2 = '[]' OR type IN (SELECT value FROM json_each(?2))) AND ts >= ?3 AND ts < ?4"

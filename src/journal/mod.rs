@@ -8,20 +8,20 @@ mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
-use std::sync::{Arc, mpsc as blocking};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, PoisonError, mpsc as blocking};
 use std::time::{Duration, Instant};
 
 use serde::Serialize;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use self::keeper::Keeper;
+pub(crate) use self::keeper::Keeper;
 use crate::device::{Event, Memory};
 use crate::time::{Stamp, secs};
 use crate::words::words;
 
-/// The ids of this many admitted requests are remembered.
-pub(crate) const MAX_REQUEST_IDS: usize = 4096;
+/// The keys of 4096 admitted requests are remembered: each has one for its id, and one for its `ts`.
+pub(crate) const MAX_REQUEST_IDS: usize = 8192;
 /// Messages that may wait for a slow disk.
 const QUEUE: usize = 4096;
 const FEED: usize = 64;
@@ -34,6 +34,23 @@ pub(crate) struct Stored {
     ts: Stamp,
     pub(crate) device: String,
     pub(crate) json: String,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Fed {
+    Event(Stored),
+    /// This device's events from here on are those that were passed over, and then its newer ones. Any before are void.
+    Requeued(String),
+}
+
+/// What became of the events that were fed, in their order.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Receipt {
+    Delivered(i64),
+    /// The broker will not have it now.
+    PassedOver(i64),
+    /// Asks for a device's undelivered events again, with new ids above all others.
+    Requeue(String),
 }
 
 /// What an earlier run left.
@@ -77,6 +94,8 @@ pub(crate) struct JournalHealth {
     pub(crate) error: Option<String>,
     /// Events that the broker has not acknowledged.
     pub(crate) backlog: u64,
+    /// Further ones, which it has refused for now.
+    pub(crate) passed_over: u64,
     /// Events given up before it had.
     pub(crate) dropped: u64,
     /// Where a corrupt journal was moved to.
@@ -94,7 +113,10 @@ enum Message {
 
 #[derive(Default)]
 struct Shared {
-    delivered: AtomicI64,
+    /// At most one for each event that has been fed, so that it needs no bound of its own and loses none.
+    receipts: Mutex<Vec<Receipt>>,
+    /// How many have been handed in and are not yet stored.
+    unstored: AtomicUsize,
     overflowed: AtomicU64,
 }
 
@@ -130,10 +152,17 @@ impl Recorder {
         self.send(Message::Limit(max_events.into()));
     }
 
-    /// The broker has acknowledged this event, and so all before it.
-    pub(crate) fn delivered(&self, id: i64) {
-        self.shared.delivered.store(id, Ordering::Relaxed);
-        self.send(Message::Wake);
+    pub(crate) fn acknowledge(&self, receipts: &mut Vec<Receipt>) {
+        if !receipts.is_empty() {
+            self.shared.unstored.fetch_add(receipts.len(), Ordering::AcqRel);
+            self.shared.receipts.lock().unwrap_or_else(PoisonError::into_inner).append(receipts);
+            self.send(Message::Wake);
+        }
+    }
+
+    /// Every receipt is stored, as far as the disk allows. The health changes when that becomes so.
+    pub(crate) fn has_stored_receipts(&self) -> bool {
+        self.shared.unstored.load(Ordering::Acquire) == 0
     }
 
     /// Returns when all that was recorded is stored.
@@ -147,7 +176,7 @@ impl Recorder {
 pub(crate) struct Journal {
     pub(crate) recorder: Recorder,
     /// The events to publish, in order. Each comes once; whoever takes it keeps it until it is acknowledged.
-    pub(crate) feed: mpsc::Receiver<Stored>,
+    pub(crate) feed: mpsc::Receiver<Fed>,
     pub(crate) health: watch::Receiver<JournalHealth>,
     pub(crate) recalled: Recalled,
 }
@@ -172,12 +201,12 @@ fn keep(
     mut keeper: Keeper,
     inbox: &blocking::Receiver<Box<Message>>,
     shared: &Shared,
-    feeder: &mpsc::Sender<Stored>,
+    feeder: &mpsc::Sender<Fed>,
     health: &watch::Sender<JournalHealth>,
 ) {
     let mut tried = Instant::now();
     loop {
-        keeper.feed(feeder.capacity()).into_iter().for_each(|event| drop(feeder.try_send(event)));
+        keeper.next(feeder.capacity()).into_iter().for_each(|fed| drop(feeder.try_send(fed)));
         health.send_if_modified(|old| {
             *old != keeper.health && {
                 old.clone_from(&keeper.health);
@@ -205,13 +234,16 @@ fn keep(
                 Message::Close(done) => closing = Some(done),
             }
         }
-        keeper.acknowledge(shared.delivered.swap(0, Ordering::Relaxed));
+        let receipts = std::mem::take(&mut *shared.receipts.lock().unwrap_or_else(PoisonError::into_inner));
+        let count = receipts.len();
+        receipts.into_iter().for_each(|receipt| keeper.take(receipt));
         keeper.report_lost(shared.overflowed.swap(0, Ordering::Relaxed));
         let retry = keeper.health.state != JournalState::Ok && (closing.is_some() || tried.elapsed() >= RETRY_EVERY);
         if retry {
             tried = Instant::now();
         }
         keeper.commit(retry, Stamp::now());
+        shared.unstored.fetch_sub(count, Ordering::AcqRel);
         if let Some(done) = closing {
             drop(keeper);
             done.send(()).ok();

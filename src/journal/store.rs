@@ -2,9 +2,9 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, ErrorCode, OpenFlags, ToSql, params};
 
 use super::{Batch, MAX_REQUEST_IDS, Recalled, Stored};
@@ -62,12 +62,13 @@ impl From<std::io::Error> for StoreError {
 }
 
 /// Where the log of events stands.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Debug, Default)]
 pub(super) struct Marks {
     pub(super) last: i64,
     pub(super) delivered: i64,
     pub(super) backlog: u64,
     pub(super) dropped: u64,
+    pub(super) passed_over: BTreeMap<String, (i64, u64)>,
 }
 
 pub(super) struct Store {
@@ -79,18 +80,26 @@ pub(super) struct Store {
 }
 
 /// Opens for reading, which changes nothing, and refuses a newer format.
+///
+/// Only SQLite may ever open the file: closing any other handle on it would drop all of this process's locks, and the
+/// next reader would then take the write-ahead log for abandoned, and delete it.
 pub(super) fn open_to_read(path: &Path) -> Result<(Connection, u32), StoreError> {
-    // The header is looked at first, as even a reader would leave side files beside a newer journal.
-    let mut header = [0; 64];
-    if File::open(path)?.read_exact(&mut header).is_ok() && header.starts_with(b"SQLite format 3\0") {
-        let [.., a, b, c, d] = header;
-        check_format(u32::from_be_bytes([a, b, c, d]))?;
+    // A first look ignores the log, as even a reader would leave side files beside a newer journal.
+    let name = percent_encode(path.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);
+    let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
+    if let Ok(format) =
+        Connection::open_with_flags(format!("file:{name}?immutable=1"), flags).and_then(|db| format_of(&db))
+    {
+        check_format(format)?;
     }
     let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
     db.busy_timeout(secs(2))?;
-    let format =
-        check_format(db.pragma_query_value(None, "user_version", |row| row.get::<_, i32>(0))?.cast_unsigned())?;
+    let format = check_format(format_of(&db)?)?;
     Ok((db, format))
+}
+
+fn format_of(db: &Connection) -> rusqlite::Result<u32> {
+    db.pragma_query_value(None, "user_version", |row| row.get(0)).map(i32::cast_unsigned)
 }
 
 fn check_format(format: u32) -> Result<u32, StoreError> {
@@ -125,6 +134,7 @@ impl Store {
             delivered,
             backlog: number("SELECT count(*) FROM events WHERE id > ?1", delivered)?.cast_unsigned(),
             dropped: note("dropped").max(0).cast_unsigned(),
+            passed_over: notes.get("passed_over").and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default(),
         };
         let rows = db.query_row("SELECT count(*) FROM events", [], |row| row.get::<_, i64>(0))?.cast_unsigned();
         let memories = pairs("SELECT id, memory FROM devices")?.into_iter();
@@ -178,6 +188,27 @@ impl Store {
         })?;
         // SQLite would compile the statement again for each value of a bound LIMIT.
         Ok(rows.take(most).collect::<Result<_, _>>()?)
+    }
+
+    /// Raises the ids of a device's events from `first` on, and notes who is still passed over. Gives how many moved.
+    pub(super) fn renumber(
+        &mut self,
+        device: &str,
+        first: i64,
+        shift: i64,
+        passed_over: &str,
+    ) -> Result<u64, StoreError> {
+        self.db.execute_batch("PRAGMA synchronous = FULL")?;
+        self.flushes = Some(true);
+        let transaction = self.db.transaction()?;
+        let moved = transaction.execute(
+            "UPDATE events SET id = id + ?3, json = json_set(json_insert(json, '$.first_id', id), '$.id', id + ?3)
+             WHERE device = ?1 AND id >= ?2",
+            params![device, first, shift],
+        )?;
+        transaction.execute("REPLACE INTO notes VALUES ('passed_over', ?1)", [passed_over])?;
+        transaction.commit()?;
+        Ok(moved as u64)
     }
 
     /// Keeps within `most` events by dropping the oldest tenth. Gives how many of those were after `fed`.

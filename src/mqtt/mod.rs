@@ -1,41 +1,49 @@
 //! The MQTT outlet: state and events out, requests in. It keeps a connection up, and outlives each one.
 
-mod client;
-mod desk;
 mod discovery;
-mod guard;
-mod ledger;
+mod events;
+mod gateways;
 mod link;
 mod payload;
 mod publisher;
-mod screen;
+mod refusals;
+mod requests;
+mod results;
+mod retain_check;
+mod retained;
 mod session;
 #[cfg(test)]
 mod tests;
 mod topics;
+mod window;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::sync::{mpsc, watch};
-use tracing::{info, warn};
+use tracing::{error, info, warn};
 
-pub(crate) use self::client::Message;
-use self::desk::Desk;
-use self::ledger::Ledger;
-pub(crate) use self::link::{Incoming, Link};
+use self::gateways::Gateways;
+pub(crate) use self::link::packet::{Message, reason};
+pub(crate) use self::link::{Closed, Incoming, Link};
 #[cfg(feature = "fuzzing")]
 pub(crate) use self::payload::fuzz;
+use self::publisher::Backlog;
+use self::refusals::Refusals;
+use self::requests::Requests;
+use self::retained::RetainedTopics;
 use self::session::{End, Session};
 pub(crate) use self::topics::{Topics, Verb};
 use crate::device::{Verdict, What};
 use crate::hub::{Hub, Roster};
-use crate::journal::{Recorder, Stored};
+use crate::journal::{Fed, Recorder};
 use crate::time::{ms, secs};
+use crate::words::quoted;
 
 /// A connection that lasts this long is a good one.
 const STEADY: Duration = secs(30);
+/// So many that do not, in a row, look like a client id that is shared.
+const SHARED_AFTER: u32 = 3;
 
 fn json(value: &impl serde::Serialize) -> Vec<u8> {
     serde_json::to_vec(value).unwrap_or_default()
@@ -48,13 +56,13 @@ fn backoff(failures: u32, chance: f64) -> Duration {
 
 /// Every retained topic that a gateway with this config publishes.
 pub(crate) fn retained_topics(config: &crate::config::Config) -> Vec<String> {
-    let mut ledger = Ledger::default();
-    ledger.adopt(config);
-    ledger.into_topics()
+    let mut retained = RetainedTopics::default();
+    retained.adopt(config);
+    retained.into_topics()
 }
 
 pub(crate) struct Inputs {
-    pub(crate) feed: mpsc::Receiver<Stored>,
+    pub(crate) feed: mpsc::Receiver<Fed>,
     pub(crate) verdicts: mpsc::Receiver<Verdict>,
     pub(crate) stop: watch::Receiver<()>,
     /// From the journal: the ids of earlier requests, and the list of retained topics.
@@ -66,79 +74,48 @@ pub(crate) struct Outlet {
     hub: Hub,
     roster: Arc<Roster>,
     recorder: Recorder,
-    feed: mpsc::Receiver<Stored>,
+    feed: mpsc::Receiver<Fed>,
     verdicts: mpsc::Receiver<Verdict>,
     stop: watch::Receiver<()>,
-    desk: Desk,
-    ledger: Ledger,
-    ledger_changed: bool,
-    /// Taken from the journal, and not yet acknowledged.
-    events: VecDeque<Stored>,
-    /// The topic on which this gateway has seen its own claim.
-    claimed: Option<String>,
+    backlog: Backlog,
+    gateways: Gateways,
+    /// Connections in a row that ended soon, for no reason of ours.
+    short_lives: u32,
+    /// The last trouble in the log: a broker that stays away is one line there.
+    logged: Option<String>,
 }
 
 impl Outlet {
     pub(crate) fn new(hub: Hub, recorder: Recorder, inputs: Inputs) -> Self {
         let Inputs { feed, verdicts, stop, requests, retained } = inputs;
-        let (roster, desk, ledger) = (hub.roster(), Desk::new(requests), Ledger::parse(retained.as_deref()));
-        Self {
-            hub,
-            roster,
-            recorder,
-            feed,
-            verdicts,
-            stop,
-            desk,
-            ledger,
-            ledger_changed: false,
-            events: VecDeque::new(),
-            claimed: None,
-        }
+        let retained = RetainedTopics::parse(retained.as_deref());
+        let backlog = Backlog { requests: Requests::new(requests), retained, ..Backlog::default() };
+        let (roster, gateways) = (hub.roster(), Gateways::new(&hub.instance));
+        Self { hub, roster, recorder, feed, verdicts, stop, backlog, gateways, short_lives: 0, logged: None }
     }
 
     pub(crate) async fn run(mut self) {
-        let (mut failures, mut short_lives, mut said) = (0, 0, None);
+        let mut failures = 0;
         loop {
-            self.roster = self.hub.roster();
-            let (config, clock) = (self.roster.config.clone(), self.hub.clock);
-            let (broker, will) = (&config.mqtt, Topics::of(&config).bridge("status"));
-            let Some(connected) = self.meanwhile(Link::connect(broker, Some(&will), clock)).await else { break };
-            let why = match connected {
-                Err(why) => why,
-                Ok(link) => {
-                    let (protocol, began) = (if link.v5 { "5" } else { "3.1.1" }, clock.mono());
-                    if short_lives < 3 {
-                        info!("mqtt: connected to {broker} as {}, with MQTT {protocol}", broker.client_id);
-                        said = None;
-                    }
-                    self.hub.broker.send_modify(|health| {
-                        (health.connected, health.protocol, health.error) = (true, Some(protocol), None);
-                        (health.client_id, health.connections) = (broker.client_id.clone(), health.connections + 1);
-                    });
-                    let why = match Session::new(&mut self, link).run().await {
+            self.take_roster();
+            let config = self.roster.config.clone();
+            let will = Topics::of(&config).bridge("status");
+            let why = match self.meanwhile(Link::connect(&config.mqtt, Some(&will), self.hub.clock)).await {
+                None => break,
+                Some(Err(why)) => why,
+                Some(Ok(link)) => {
+                    let why = match self.serve(link).await {
                         End::Stopped => break,
                         End::Reconfigured => continue,
-                        End::Lost(why) => why,
+                        End::Refused => "it hung up on a message".into(),
+                        End::Hung => "it has stopped answering".into(),
+                        End::Closed(why) => why.to_string(),
                     };
-                    (failures, short_lives) = if clock.mono() > began + STEADY {
-                        (0, 0)
-                    } else {
-                        (failures.min(short_lives), short_lives + 1)
-                    };
-                    let hint = format!(
-                        "; if this repeats, another client may have the client id {}, so set mqtt.client_id",
-                        broker.client_id
-                    );
-                    format!("lost {broker}: {why}{}", if short_lives > 1 { &hint } else { "" })
+                    failures = self.short_lives.saturating_sub(1);
+                    format!("lost {}: {why}", config.mqtt)
                 }
             };
-            // A broker that stays away is one line in the log.
-            if said.as_ref() != Some(&why) {
-                warn!("mqtt: {why}");
-            }
-            self.hub.broker.send_modify(|health| (health.connected, health.error) = (false, Some(why.clone())));
-            said = Some(why);
+            self.note_trouble(why);
             if self.meanwhile(tokio::time::sleep(backoff(failures, fastrand::f64()))).await.is_none() {
                 break;
             }
@@ -147,7 +124,74 @@ impl Outlet {
         while let Ok(verdict) = self.verdicts.try_recv() {
             self.conclude(verdict);
         }
-        self.settle_desk();
+        self.hand_on();
+    }
+
+    /// What was learnt of one broker or base topic says nothing of another.
+    fn take_roster(&mut self) {
+        let old = std::mem::replace(&mut self.roster, self.hub.roster());
+        if !Arc::ptr_eq(&old.config, &self.roster.config) {
+            self.backlog.refusals = Refusals::default();
+        }
+        if old.config.mqtt != self.roster.config.mqtt {
+            self.gateways = Gateways::new(&self.hub.instance);
+        }
+    }
+
+    async fn serve(&mut self, link: Link) -> End {
+        let (broker, began) = (&self.roster.config.mqtt, self.hub.clock.mono());
+        let protocol = if link.is_v5() { "5" } else { "3.1.1" };
+        if self.short_lives < 3 {
+            info!("mqtt: connected to {broker} as {}, with MQTT {protocol}", broker.client_id);
+            self.logged = None;
+        }
+        self.hub.broker.send_modify(|health| {
+            health.connected = true;
+            health.protocol = Some(protocol);
+            health.error = None;
+            health.client_id.clone_from(&broker.client_id);
+            health.connections += 1;
+        });
+        let end = Session::new(self, link).run().await;
+        self.short_lives = match end {
+            End::Closed(Closed::TakenOver) => self.short_lives.saturating_add(1).max(SHARED_AFTER),
+            End::Closed(_) if self.hub.clock.mono() < began + STEADY => self.short_lives.saturating_add(1),
+            End::Refused => self.short_lives.saturating_sub(1),
+            _ => 0,
+        };
+        end
+    }
+
+    fn note_trouble(&mut self, why: String) {
+        if self.logged.as_ref() != Some(&why) {
+            warn!("mqtt: {why}");
+        }
+        self.hub.broker.send_modify(|health| {
+            health.connected = false;
+            health.error = Some(why.clone());
+        });
+        self.logged = Some(why);
+        let mut refusals = std::mem::take(&mut self.backlog.refusals);
+        self.report(&mut refusals);
+        self.backlog.refusals = refusals;
+    }
+
+    /// Puts clashes and refusals in the log and the health.
+    fn report(&self, refusals: &mut Refusals) {
+        refusals.news.drain(..).for_each(|news| warn!("mqtt: {news}"));
+        let config = &self.roster.config;
+        let shared_id = (self.short_lives >= SHARED_AFTER).then(|| {
+            let id = &config.mqtt.client_id;
+            format!("the broker keeps ending the connection, as it does when another client has the client id {id}; give each its own mqtt.client_id")
+        });
+        let clash = self.gateways.clash(config).or(shared_id);
+        if let Some(clash) = clash.as_ref().filter(|_| clash != self.hub.broker.borrow().clash) {
+            error!("mqtt: {clash}");
+        }
+        self.hub.broker.send_modify(|health| {
+            health.clash = clash;
+            health.refused = refusals.list();
+        });
     }
 
     /// Awaits `work` with no broker, still recording how orders end. `None` if the gateway stops first.
@@ -159,50 +203,38 @@ impl Outlet {
                 _ = self.stop.changed() => return None,
                 Some(verdict) = self.verdicts.recv() => self.conclude(verdict),
             }
-            self.settle_desk();
+            self.hand_on();
         }
     }
 
     fn conclude(&mut self, verdict: Verdict) {
-        self.desk.conclude(&self.roster.config, verdict, self.hub.clock.now());
+        self.backlog.requests.conclude(&self.roster.config, verdict, self.hub.clock.now());
     }
 
-    /// Hands the desk's notes to the log and the journal.
-    fn settle_desk(&mut self) {
-        self.desk.tick(self.hub.clock.now());
-        self.desk.new_ids.drain(..).for_each(|key| self.recorder.remember_request(key));
-        for event in &self.desk.events {
-            match &event.what {
-                What::Command { command, status, reason, .. } => {
-                    info!(
-                        "{}: {} {status}{}",
-                        event.device,
-                        crate::words::quoted(command),
-                        reason.as_ref().map(|why| format!(": {why}")).unwrap_or_default()
-                    );
-                }
-                What::CommandsRefused { count, .. } => warn!("{}: {count} more requests were refused", event.device),
-                _ => {}
-            }
+    /// Hands what there is to keep to the log and the journal.
+    fn hand_on(&mut self) {
+        let Backlog { requests, events, retained, .. } = &mut self.backlog;
+        requests.tick(self.hub.clock.now());
+        requests.new_ids.drain(..).for_each(|key| self.recorder.remember_request(key));
+        requests.events.iter().for_each(|event| log(&event.device, &event.what));
+        if !requests.events.is_empty() {
+            self.recorder.record(std::mem::take(&mut requests.events), None);
+            self.hub.broker.send_modify(|health| health.requests_refused = requests.refusals);
         }
-        if !self.desk.events.is_empty() {
-            self.recorder.record(std::mem::take(&mut self.desk.events), None);
-            self.hub.broker.send_modify(|health| health.requests_refused = self.desk.refusals);
-        }
-        if std::mem::take(&mut self.ledger_changed) {
-            self.recorder.remember_retained(self.ledger.to_json());
+        self.recorder.acknowledge(&mut events.receipts);
+        if let Some(list) = retained.take_json() {
+            self.recorder.remember_retained(list);
         }
     }
+}
 
-    /// Notes what the config in force publishes, and gives the topics to clear.
-    fn take_stock(&mut self) -> Vec<String> {
-        let (is_news, obsolete) = self.ledger.adopt(&self.roster.config);
-        self.ledger_changed |= is_news;
-        obsolete
-    }
-
-    fn cleared(&mut self, topic: &str) {
-        self.ledger.cleared(topic);
-        self.ledger_changed = true;
+fn log(device: &str, what: &What) {
+    match what {
+        What::Command { command, status, reason: None, .. } => info!("{device}: {} {status}", quoted(command)),
+        What::Command { command, status, reason: Some(why), .. } => {
+            info!("{device}: {} {status}: {why}", quoted(command))
+        }
+        What::CommandsRefused { count, .. } => warn!("{device}: {count} more requests were refused"),
+        _ => {}
     }
 }

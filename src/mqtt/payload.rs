@@ -3,6 +3,7 @@
 use serde::Deserialize;
 use serde_json::Value;
 
+use crate::time::Stamp;
 use crate::words::quoted;
 
 pub(super) const MAX_PAYLOAD: usize = 1024;
@@ -12,6 +13,8 @@ const MAX_ID: usize = 128;
 pub(super) struct Payload {
     /// The sender's, as a text or a number.
     pub(super) id: Option<Value>,
+    /// When the sender asked.
+    pub(super) ts: Option<Stamp>,
     /// The value as text, `None` for an object without one, or why it cannot be taken.
     value: Result<Option<String>, String>,
 }
@@ -22,6 +25,8 @@ pub(super) struct Payload {
 struct Object {
     #[serde(default)]
     id: Value,
+    #[serde(default, deserialize_with = "present")]
+    ts: Option<Value>,
     #[serde(default, deserialize_with = "present")]
     value: Option<Value>,
 }
@@ -34,9 +39,19 @@ fn is_id(value: &Value) -> bool {
     value.is_number() || value.as_str().is_some_and(|text| (1..=MAX_ID).contains(&text.len()))
 }
 
+/// RFC 3339, or Unix seconds as a number or a text.
+fn moment(value: &Value) -> Option<Stamp> {
+    let seconds = value.as_f64().or_else(|| value.as_str()?.trim().parse().ok());
+    let time = match seconds {
+        Some(seconds) if seconds.is_finite() => jiff::Timestamp::from_millisecond((seconds * 1000.0).round() as i64),
+        _ => value.as_str()?.trim().parse(),
+    };
+    time.ok().map(|time| Stamp(time.as_millisecond()))
+}
+
 impl Payload {
     pub(super) fn parse(bytes: &[u8]) -> Self {
-        let bad = |why: &str| Self { id: None, value: Err(why.into()) };
+        let bad = |why: &str| Self { id: None, ts: None, value: Err(why.into()) };
         let text = match std::str::from_utf8(bytes).map(str::trim) {
             _ if bytes.len() > MAX_PAYLOAD => {
                 return bad(&format!("the payload is over the limit of {MAX_PAYLOAD} bytes"));
@@ -46,26 +61,36 @@ impl Payload {
             Err(_) => return bad("the payload is not UTF-8 text"),
         };
         if !text.starts_with('{') {
-            return Self { id: None, value: Ok(Some(serde_json::from_str(text).unwrap_or_else(|_| text.to_owned()))) };
+            return Self {
+                id: None,
+                ts: None,
+                value: Ok(Some(serde_json::from_str(text).unwrap_or_else(|_| text.to_owned()))),
+            };
         }
         // The id is looked for on its own, so that even a refusal can carry it.
         let id = serde_json::from_str::<Value>(text)
             .ok()
             .and_then(|mut object| object.get_mut("id").map(Value::take))
             .filter(is_id);
-        let value = match serde_json::from_str::<Object>(text) {
+        let object = serde_json::from_str::<Object>(text);
+        let ts = object.as_ref().ok().and_then(|object| moment(object.ts.as_ref()?));
+        let value = match object {
             Err(_) => {
-                Err("the payload must be a JSON object with no keys but `id` and `value`, each at most once".into())
+                Err("the payload must be a JSON object with no keys but `id`, `ts` and `value`, each at most once"
+                    .into())
             }
             Ok(object) if !object.id.is_null() && id.is_none() => {
                 Err(format!("`id` must be a number, or a text of 1 to {MAX_ID} bytes"))
+            }
+            Ok(Object { ts: Some(_), .. }) if ts.is_none() => {
+                Err("`ts` must be Unix seconds, or RFC 3339 with its offset, as in 2026-03-02T08:00:00Z".into())
             }
             Ok(Object { value: None, .. }) => Ok(None),
             Ok(Object { value: Some(Value::String(text)), .. }) => Ok(Some(text)),
             Ok(Object { value: Some(value @ (Value::Bool(_) | Value::Number(_))), .. }) => Ok(Some(value.to_string())),
             Ok(_) => Err("`value` must be a number, a text, true or false".into()),
         };
-        Self { id, value }
+        Self { id, ts, value }
     }
 
     /// Whether it asks for a key to be pressed.

@@ -32,10 +32,6 @@ impl<'a> Topics<'a> {
         format!("{}/{id}/{}/{name}", self.0, if verb == Verb::Command { "command" } else { "set" })
     }
 
-    pub(super) fn request_filters(self) -> Vec<(String, bool)> {
-        [Verb::Command, Verb::Set].map(|verb| (self.request("+", verb, "+"), true)).into()
-    }
-
     fn levels(self, topic: &str) -> Option<Vec<&str>> {
         Some(topic.strip_prefix(self.0)?.strip_prefix('/')?.split('/').collect())
     }

@@ -3,7 +3,7 @@ import json
 import jsonschema
 import pytest
 
-from rig import REPO, Client, Gateway, Mosquitto, Rig, Simulator, device
+from rig import REPO, Aedes, Client, Gateway, Mosquitto, Rig, Simulator, device
 
 SCHEMAS = json.loads((REPO / "docs/topics.schema.json").read_text())["$defs"]
 LEAVES = ["status", "availability", "instance", "health", "info", "telemetry", "settings", "alarms", "event", "result"]
@@ -20,14 +20,16 @@ def rig():
 
 
 @pytest.fixture
-def broker(rig):
-    return Mosquitto(rig)
+def broker(rig, request):
+    """Mosquitto, unless a test asks for Aedes, itself or by its protocol."""
+    asked = getattr(request.node, "callspec", None)
+    return Aedes(rig) if asked and "aedes" in asked.params.values() else Mosquitto(rig)
 
 
 @pytest.fixture
 def client(rig, broker):
     """Whatever a gateway publishes to it in any test is held to the documented schema."""
-    client = Client(rig, broker.port)
+    client = Client(rig, broker.port, v5=isinstance(broker, Mosquitto))
     yield client
     for message in client.messages[:]:
         leaf = message.topic.split("/")[-1]

@@ -6,7 +6,7 @@ import threading
 
 import pytest
 
-from rig import Client, Gateway, Mosquitto, Simulator, device, free_port
+from rig import Client, Gateway, Mosquitto, Relay, Simulator, device, free_port, run
 
 ABSENT = '[buses.line]\nport = "/nonexistent/tty"\n' + device("g", "smartgen-hmc4300", 1)
 
@@ -76,17 +76,16 @@ def test_tls_with_a_private_ca_a_bare_address_and_a_client_certificate(rig):
 def test_a_broker_that_speaks_only_the_old_protocol_is_fallen_back_to(rig, broker, client, refusal):
     listener = rig.enter_context(socket.create_server(("127.0.0.1", 0)))
 
-    def pipe(source, sink):
-        while data := source.recv(65536):
-            sink.sendall(data)
-
     def serve():
-        with listener.accept()[0] as first:
-            assert b"MQTT\x05" in first.recv(4096)
-            first.sendall(refusal)
-        near, far = listener.accept()[0], socket.create_connection(("127.0.0.1", broker.port))
-        threading.Thread(target=pipe, args=(far, near), daemon=True).start()
-        pipe(near, far)
+        while near := listener.accept()[0]:
+            if b"MQTT\x05" in near.recv(4096, socket.MSG_PEEK):
+                near.recv(4096)
+                near.sendall(refusal)
+                near.close()
+                continue
+            far = socket.create_connection(("127.0.0.1", broker.port))
+            for ends in [(near, far), (far, near)]:
+                threading.Thread(target=Relay.pipe, args=(*ends, lambda _: True), daemon=True).start()
 
     threading.Thread(target=serve, daemon=True).start()
     sim = Simulator(rig, "smartgen-hmc4300")
@@ -96,6 +95,62 @@ def test_a_broker_that_speaks_only_the_old_protocol_is_fallen_back_to(rig, broke
     assert client.wait("bridge/health")["mqtt"]["protocol"] == "3.1.1"
     assert client.ask("g/command/mute")["status"] == "accepted"
     gateway.stop()
+
+
+def test_a_first_connection_that_is_dropped_is_no_refusal_of_mqtt_5(rig, broker, client):
+    Gateway(rig, Relay(rig, broker.port, hang_ups=1).url, ABSENT)
+    assert client.wait("bridge/health")["mqtt"]["protocol"] == "5"
+
+
+def openssl(rig, words):
+    subprocess.run(["openssl", *words.split()], check=True, capture_output=True, cwd=rig.folder)
+
+
+@pytest.mark.parametrize("version", ["tlsv1.2", "tlsv1.3"])
+def test_a_home_made_certificate_is_taken_if_it_is_the_very_one_in_ca_file(rig, version):
+    for name in ("self", "other"):
+        openssl(rig, f"req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout {name}.key -out {name}.crt")
+    for name in ("old", "pi"):
+        openssl(rig, f"req -newkey rsa:2048 -nodes -subj /CN={name} -keyout {name}.key -out {name}.csr")
+        openssl(rig, f"x509 -req -in {name}.csr -CA self.crt -CAkey self.key -CAcreateserial -out {name}.crt")
+    ports = {"self": free_port(), "old": free_port()}
+    listeners = "".join(
+        f"listener {port} 127.0.0.1\ncafile {rig.folder}/self.crt\ncertfile {rig.folder}/{name}.crt\n"
+        f"keyfile {rig.folder}/{name}.key\nrequire_certificate true\n"
+        for name, port in ports.items()
+    )
+    limit = rig.path("openssl.cnf")
+    limit.write_text(
+        f"openssl_conf = a\n[a]\nssl_conf = b\n[b]\nsystem_default = c\n[c]\nMaxProtocol = TLSv{version[4:]}\n"
+    )
+    client = Client(rig, Mosquitto(rig, f"allow_anonymous true\n{listeners}", env={"OPENSSL_CONF": str(limit)}).port)
+    own = 'cert_file = "pi.crt"\nkey_file = "pi.key"\n'
+    for name, wrong in [("self", "other"), ("old", "self")]:
+        url = f"mqtts://127.0.0.1:{ports[name]}"
+        Gateway(rig, url, ABSENT, f'{own}ca_file = "{wrong}.crt"').says("holds that very certificate")
+        Gateway(rig, url, ABSENT, f'{own}ca_file = "{name}.crt"\nbase_topic = "{name}"')
+        assert client.wait(f"{name}/bridge/status") == "online"
+    assert client.on("bridge/status") == []
+
+
+@pytest.mark.parametrize("scheme", ["ws", "wss"])
+def test_the_main_job_over_a_websocket(rig, scheme):
+    (ca, _), port = certificate(rig, "ca"), free_port()
+    cert, key = certificate(rig, "broker", "ca", "IP:127.0.0.1")
+    secure = f"certfile {cert}\nkeyfile {key}" if scheme == "wss" else ""
+    broker = Mosquitto(
+        rig, f"allow_anonymous true\nlistener {port} 127.0.0.1\nprotocol websockets\nsocket_domain ipv4\n{secure}"
+    )
+    sim, client = Simulator(rig, "smartgen-hmc4300"), Client(rig, broker.port)
+    tables = sim.bus() + device("g", "smartgen-hmc4300", 1, control="operate")
+    gateway = Gateway(
+        rig, f"{scheme}://127.0.0.1:{port}/mqtt?token=secret", tables, f'ca_file = "{ca}"' if secure else ""
+    )
+    client.wait("g/info"), client.wait("g/telemetry")
+    sim.tell("alarm 1 overspeed_warning on")
+    client.event("g", "alarm_raised")
+    assert run("send", "--config", gateway.file, "g", "mute").returncode == 0
+    assert gateway.log.count("connected to") == 1 and "secret" not in gateway.log
 
 
 def test_two_gateways_have_distinct_and_lasting_client_ids(rig, broker, client):

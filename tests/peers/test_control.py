@@ -1,4 +1,4 @@
-"""No surprise start: against Mosquitto, under both protocols."""
+"""No surprise start: against Mosquitto under both protocols, and against Aedes."""
 
 import datetime
 import signal
@@ -8,14 +8,14 @@ import zoneinfo
 
 import pytest
 
-from rig import REPO, Client, Gateway, Mosquitto, Simulator, device, run, shortest_gap, until
+from rig import REPO, Client, Gateway, Mosquitto, Relay, Simulator, device, run, shortest_gap, until
 
 START, STOP, RESET, MUTE = (f"05 00 {coil} FF 00" for coil in ["00", "01", "05", "0C"])
 
 
-@pytest.fixture(params=["5", "3.1.1"])
+@pytest.fixture(params=["5", "3.1.1", "aedes"])
 def protocol(request):
-    return f'protocol = "{request.param}"'
+    return "" if request.param == "aedes" else f'protocol = "{request.param}"'
 
 
 def results(client):
@@ -107,6 +107,33 @@ def test_an_id_is_good_once_even_across_a_kill(site, client, protocol):
     assert sim.writes() == [MUTE]
 
 
+def test_a_request_that_waited_on_its_way_is_rejected_by_its_ts(site, client, protocol):
+    sim, _ = site(mqtt=protocol, top="trust_clock = true", control="operate", require_ts=True)
+    assert "over 10 s apart" in client.ask("g/command/start", {"ts": time.time() - 40})["reason"]
+    assert "needs its `ts`" in client.ask("g/command/start")["reason"]
+    request = {"ts": datetime.datetime.now(datetime.UTC).isoformat()}
+    client.publish("g/command/start", request)
+    client.publish("g/command/start", request)
+    until(lambda: len(results(client)) == 4)
+    assert [(result["status"], result.get("repeat")) for result in results(client)[2:]] == [
+        ("confirmed", None),
+        ("rejected", True),
+    ]
+    assert sim.writes() == [START]
+
+
+def test_send_behind_a_stalled_link_cranks_nothing(site, rig, broker, client):
+    sim, gateway = site(top="trust_clock = true", control="operate")
+
+    def stall(packet):
+        time.sleep(11 if b"command/start" in packet else 0)
+        return True
+
+    stalled = {"GENSET2MQTT_MQTT__URL": Relay(rig, broker.port, stall).url}
+    assert "over 10 s apart" in run("send", "--config", gateway.file, "g", "start", env=stalled).stdout
+    assert sim.writes() == []
+
+
 def test_a_key_whose_reply_is_lost_is_read_back_and_not_resent(site, client, protocol):
     sim, _ = site(mqtt=protocol, control="operate")
     for key, status in [("start", "confirmed"), ("mute", "unconfirmed")]:
@@ -160,7 +187,7 @@ def test_a_stop_goes_first_and_cancels_a_waiting_start(site, client, protocol):
 
 
 def test_a_flood_is_refused_in_flat_memory_while_alarms_and_a_stop_get_through(rig, broker, protocol):
-    client = Client(rig, broker.port, topic="genset2mqtt/+/+")
+    client = Client(rig, broker.port, topic="genset2mqtt/+/+", v5=bool(protocol))
     sim = Simulator(rig, "smartgen-hmc4300")
     gateway = Gateway(rig, broker.url, sim.bus() + device("g", "smartgen-hmc4300", 1, control="operate"), protocol)
     client.wait("g/telemetry")

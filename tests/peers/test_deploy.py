@@ -66,7 +66,7 @@ def test_the_demo_keeps_clear_of_a_real_gateway_and_tidies_up(site, rig, broker,
     ]
     late = Client(rig, broker.port)
     sim.polls(2)
-    assert {message.topic.split("/")[-2] for message in late.messages} == {"bridge", "g"} and late.on(
+    assert {message.topic.split("/")[-2].split("_P")[0] for message in late.messages} == {"bridge", "g"} and late.on(
         "demo/bridge/status"
     ) == []
 

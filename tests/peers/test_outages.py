@@ -155,4 +155,4 @@ def test_a_renamed_devices_topics_are_cleared_and_nobody_elses(site, rig, broker
     late = Client(rig, broker.port)
     late.wait("other/telemetry")
     sim.polls(2)
-    assert {message.topic.split("/")[-2] for message in late.messages} == {"bridge", "h", "other"}
+    assert {message.topic.split("/")[-2].split("_P")[0] for message in late.messages} == {"bridge", "h", "other"}

@@ -1,6 +1,7 @@
-"""Mosquitto, and a client that keeps all that it receives."""
+"""Mosquitto, Aedes, and a client that keeps all that it receives."""
 
 import json
+import os
 import shutil
 import threading
 import time
@@ -15,11 +16,14 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
-from .process import Rig, free_port, listens, until
+from .process import REPO, Rig, free_port, listens, until
 
 
 class Mosquitto:
-    def __init__(self, rig: Rig, settings: str = "allow_anonymous true", start: bool = True) -> None:
+    def __init__(
+        self, rig: Rig, settings: str = "allow_anonymous true", start: bool = True, env: dict[str, str] | None = None
+    ) -> None:
+        self.env = {**os.environ, **(env or {})}
         self.rig, self.port, self.conf, self.log = rig, free_port(), rig.path("mosquitto.conf"), rig.path("broker.log")
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self.conf.write_text(f"user root\nset_tcp_nodelay true\nlistener {self.port} 127.0.0.1\n{settings}\n")
@@ -27,8 +31,29 @@ class Mosquitto:
             self.start()
 
     def start(self) -> None:
-        self.process = self.rig.start([shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", self.conf], self.log)
+        self.process = self.rig.start(
+            [shutil.which("mosquitto") or "/usr/sbin/mosquitto", "-c", self.conf], self.log, env=self.env
+        )
         until(lambda: listens(self.port), "Mosquitto")
+
+    def stop(self) -> None:
+        self.process.terminate()
+        self.process.wait()
+
+
+class Aedes:
+    def __init__(self, rig: Rig, *denied: str) -> None:
+        self.rig, self.port, self.rules = rig, free_port(), rig.path("rules")
+        self.url = f"mqtt://127.0.0.1:{self.port}"
+        self.deny(*denied)
+        self.start()
+
+    def deny(self, *patterns: str) -> None:
+        self.rules.write_text("\n".join(patterns))
+
+    def start(self) -> None:
+        self.process = self.rig.start(["node", REPO / "tests/rig/aedes.cjs", self.port, self.rules])
+        until(lambda: listens(self.port), "Aedes")
 
     def stop(self) -> None:
         self.process.terminate()
@@ -62,10 +87,13 @@ class Client:
         topic: str = "#",
         login: tuple[str, str] | None = None,
         lasting: bool = False,
+        v5: bool = True,
     ) -> None:
-        self.base = base
+        self.base, self.v5 = base, v5
         self.messages: list[Message] = []
-        self.paho = paho.Client(CallbackAPIVersion.VERSION2, f"test-{uuid.uuid4().hex}", protocol=paho.MQTTv5)
+        self.paho = paho.Client(
+            CallbackAPIVersion.VERSION2, f"test-{uuid.uuid4().hex}", protocol=paho.MQTTv5 if v5 else paho.MQTTv311
+        )
         subscribed = threading.Event()
 
         def subscribe(*_: object) -> None:
@@ -79,7 +107,8 @@ class Client:
         properties: Any = Properties(PacketTypes.CONNECT)  # type: ignore[no-untyped-call]
         properties.SessionExpiryInterval = 86400 if lasting else 0
         self.paho.reconnect_delay_set(1, 1)
-        self.paho.connect("127.0.0.1", port, clean_start=not lasting, properties=properties)
+        session: dict[str, Any] = {"clean_start": not lasting, "properties": properties} if v5 else {}
+        self.paho.connect("127.0.0.1", port, **session)
         self.paho.loop_start()
         rig.callback(self.paho.loop_stop)
         rig.callback(self.paho.disconnect)
@@ -117,7 +146,7 @@ class Client:
         for name, value in properties.items():
             setattr(packet, name, value)
         body = payload if isinstance(payload, str | bytes) else json.dumps(payload)
-        self.paho.publish(f"{self.base}/{topic}", body, 1, retain, packet).wait_for_publish(30)
+        self.paho.publish(f"{self.base}/{topic}", body, 1, retain, packet if self.v5 else None).wait_for_publish(30)
 
     def ask(self, topic: str, payload: object = "PRESS", retain: bool = False, **properties: object) -> Any:
         """Publishes a request, and gives the next result."""

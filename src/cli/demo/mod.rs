@@ -86,7 +86,7 @@ fn config(path: &Path, url: &str, base: &str, rest: &str) -> anyhow::Result<Conf
 
 /// Whether a gateway has left its status under the base topic.
 async fn is_taken(link: &mut Link, config: &Config) -> bool {
-    link.subscribe(vec![(Topics::of(config).bridge("status"), false)]);
+    link.subscribe(Topics::of(config).bridge("status"));
     timeout(crate::time::ms(500), async {
         while !matches!(link.next().await, Incoming::Message(_) | Incoming::Closed(_)) {}
     })
@@ -117,7 +117,9 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     if args.mqtt.is_some() && is_taken(&mut link, &config).await {
         config = self::config(&path, &url, "genset2mqtt/demo", &rest)?;
     }
-    link.subscribe(["telemetry", "event"].map(|leaf| (Topics::of(&config).device("+", leaf), false)).into());
+    for leaf in ["telemetry", "event"] {
+        link.subscribe(Topics::of(&config).device("+", leaf));
+    }
     introduce(&config, &path, page, out)?;
 
     let (mut narrator, retained) = (Narrator::new(&config), crate::mqtt::retained_topics(&config));
@@ -135,7 +137,7 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
                     simulators.get(bus).map_or(Ok(()), |simulator| simulator.tell(line)).map_err(|why| anyhow!(why))?;
                     story.next();
                 }
-                incoming = link.next() => match incoming {
+                incoming = link.listen() => match incoming {
                     Incoming::Message(message) => narrator.tell(&message, began.elapsed()).into_iter().try_for_each(|line| writeln!(out, "{line}"))?,
                     Incoming::Closed(why) => bail!("the demo lost its broker: {why}"),
                     _ => {}
@@ -170,7 +172,7 @@ async fn clear(mut link: Link, topics: Vec<String>) {
     for some in topics.chunks(16) {
         some.iter().for_each(|topic| _ = link.publish(Message::new(topic.clone(), "", true)));
         for _ in some {
-            while !matches!(link.next().await, Incoming::Acknowledged(_) | Incoming::Closed(_)) {}
+            while !matches!(link.next().await, Incoming::Acknowledged(..) | Incoming::Closed(_)) {}
         }
     }
     link.close().await;

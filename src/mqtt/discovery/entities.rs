@@ -46,18 +46,29 @@ struct Maker<'a> {
     language: Language,
 }
 
-pub(super) fn all<'a>(config: &'a Config, device: &'a DeviceSpec) -> impl Iterator<Item = Entity> + 'a {
+pub(super) fn of_part<'a>(
+    config: &'a Config,
+    device: &'a DeviceSpec,
+    part: usize,
+) -> impl Iterator<Item = Entity> + 'a {
     let (maker, profile) = (Maker { device, topics: Topics::of(config), language: config.language }, &device.profile);
-    let overdue = device.max_idle.map(|_| maker.alarm(OVERDUE, overdue_label(maker.language), Show::Primary));
-    (maker.summaries().into_iter().chain(overdue))
-        .chain(profile.shown(Role::Reading).map(move |(_, point)| maker.sensor(point)))
-        .chain(
-            profile
-                .named_alarms()
-                .map(move |alarm| maker.alarm(&alarm.id, alarm.label.get(maker.language), alarm.show)),
-        )
-        .chain(device.commands().map(move |command| maker.button(command)))
-        .chain(profile.shown(Role::Setting).filter_map(move |(_, point)| maker.setting(point)))
+    let is_here = move |key: &str| super::part_of(key) == part;
+    let points = move |role| profile.shown(role).map(|(_, point)| point).filter(move |point| is_here(&point.id));
+    let summaries = (part == 0).then(|| maker.summaries()).into_iter().flatten();
+    let overdue = device.max_idle.filter(|_| is_here(OVERDUE));
+    let alarms = profile.named_alarms().filter(move |alarm| is_here(&alarm.id));
+    summaries
+        .chain(overdue.map(|_| maker.alarm(OVERDUE, overdue_label(maker.language), Show::Primary)))
+        .chain(points(Role::Reading).map(move |point| maker.sensor(point)))
+        .chain(alarms.map(move |alarm| maker.alarm(&alarm.id, alarm.label.get(maker.language), alarm.show)))
+        .chain(device.commands().filter(move |command| is_here(&command.id)).map(move |command| maker.button(command)))
+        .chain(points(Role::Setting).filter_map(move |point| maker.setting(point)))
+}
+
+/// The payload of a control: an id and a time, and the value if there is one.
+fn request(value: Option<&str>) -> String {
+    let value = value.map(|value| format!(",'value':{value}")).unwrap_or_default();
+    format!("{{% set t=now().timestamp() %}}{{{{{{'id':'ha-'~t,'ts':t{value}}}|to_json}}}}")
 }
 
 fn class_of(point: &Point) -> Option<&str> {
@@ -113,7 +124,8 @@ impl Maker<'_> {
         let list = json!({ "stat_t": alarms, "ic": "mdi:alert-outline", "val_tpl": format!("{{{{({labels}|join(', '))[:255] or ('-' if value_json.complete else None)}}}}") });
         let blind =
             json!({ "stat_t": alarms, "dev_cla": "problem", "val_tpl": "{{'OFF' if value_json.complete else 'ON'}}" });
-        let event = json!({ "stat_t": self.topic("event"), "evt_typ": What::TYPES, "val_tpl": "{{dict(value_json,event_type=value_json.type)|to_json}}" });
+        // It stays while its controller is away, as the events before and of that loss come then.
+        let event = json!({ "stat_t": self.topic("event"), "avty": [{ "t": self.topics.bridge("status") }], "evt_typ": What::TYPES, "val_tpl": "{{dict(value_json,event_type=value_json.type)|to_json}}" });
         [
             Entity::new("binary_sensor", "-alarm", self.say("Alarm", "报警"), problem),
             Entity::new("sensor", "-severity", self.say("Alarm severity", "报警级别"), severity),
@@ -174,7 +186,7 @@ impl Maker<'_> {
         } else {
             command.show
         };
-        let options = json!({ "cmd_t": self.topics.request(&self.device.id, Verb::Command, &command.id) });
+        let options = json!({ "cmd_t": self.topics.request(&self.device.id, Verb::Command, &command.id), "cmd_tpl": request(None) });
         Entity::new("button", &command.id, command.label.get(self.language), options).shown(show, "config")
     }
 
@@ -183,7 +195,10 @@ impl Maker<'_> {
         let Some(write) = point.write.as_ref().filter(|_| self.device.may_set(point)) else {
             return point.span().map(|_| self.sensor(point).with("stat_t", self.topic("settings")));
         };
-        let entity = |platform, options| Entity::new(platform, &point.id, point.label.get(self.language), options);
+        let entity = |platform, options| {
+            Entity::new(platform, &point.id, point.label.get(self.language), options)
+                .with("cmd_tpl", request(Some("value")))
+        };
         let control = match (point.shape(), write.range) {
             (Shape::Boolean, _) => entity(
                 "switch",
@@ -197,7 +212,7 @@ impl Maker<'_> {
                 let template = only_if(point, &format!("v is number and {min}<=v<={max}"));
                 entity("number", json!({ "min": min, "max": max, "step": if odd { 0.1 } else { step.max(0.001) }, "mode": "box", "val_tpl": template }))
                     .with("unit_of_meas", point.unit.as_deref())
-                    .with("cmd_tpl", odd.then(|| format!("{{{{((value/{step})|round*{step})|round(3)}}}}")))
+                    .with("cmd_tpl", odd.then(|| request(Some(&format!("((value/{step})|round*{step})|round(3)")))))
             }
             _ => {
                 let ids = point.choices.iter().map(|choice| choice.id.to_string());

@@ -1,4 +1,7 @@
-//! Home Assistant's device-based discovery: one retained message describes a device and all of its entities.
+//! Home Assistant's device-based discovery: retained messages that describe a device and its entities.
+//!
+//! A device has hundreds, too many for one message on a strict broker or a slow link. So they are dealt out over parts.
+//! An entity's part follows from its key alone, and must never change: Home Assistant ties it to its topic.
 
 mod entities;
 
@@ -11,6 +14,14 @@ use crate::config::{Config, DeviceSpec};
 use crate::words::stable_hash;
 
 const DEFAULT_BASE: &str = "genset2mqtt";
+/// The first holds the summaries, and the device's versions.
+pub(super) const PARTS: usize = 33;
+/// Makes Home Assistant let go of a topic's entities, and keep their ids and history for the topic that next has them.
+pub(super) const MIGRATE: &str = r#"{"migrate_discovery":true}"#;
+
+pub(super) fn part_of(key: &str) -> usize {
+    if key.starts_with('-') { 0 } else { 1 + ((stable_hash(key) >> 24) % (PARTS as u64 - 1)) as usize }
+}
 
 fn slug(text: &str) -> String {
     let words = text.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
@@ -25,14 +36,24 @@ fn node(config: &Config) -> String {
     }
 }
 
-/// `None` when discovery is off.
-pub(super) fn topic(config: &Config, device: &DeviceSpec) -> Option<String> {
-    Some(format!("{}/device/{}/{}/config", config.home_assistant.as_ref()?.discovery_prefix, node(config), device.id))
+/// `None` when discovery is off. No device's name has a capital, so no part can pass for another device.
+pub(super) fn topic(config: &Config, device: &str, part: usize) -> Option<String> {
+    let suffix = if part == 0 { String::new() } else { format!("_P{part}") };
+    Some(format!(
+        "{}/device/{}/{device}{suffix}/config",
+        config.home_assistant.as_ref()?.discovery_prefix,
+        node(config)
+    ))
+}
+
+/// Where Home Assistant says that it has started.
+pub(super) fn status_topic(config: &Config) -> Option<String> {
+    Some(format!("{}/status", config.home_assistant.as_ref()?.discovery_prefix))
 }
 
 /// Each as `platform.key`.
-pub(super) fn entities(config: &Config, device: &DeviceSpec) -> Vec<String> {
-    entities::all(config, device).map(|entity| format!("{}.{}", entity.platform, entity.key)).collect()
+pub(super) fn entities(config: &Config, device: &DeviceSpec, part: usize) -> Vec<String> {
+    entities::of_part(config, device, part).map(|entity| format!("{}.{}", entity.platform, entity.key)).collect()
 }
 
 /// Of the entities `announced` at some time, those that are gone are named with their platform alone, which is
@@ -40,6 +61,7 @@ pub(super) fn entities(config: &Config, device: &DeviceSpec) -> Vec<String> {
 pub(super) fn payload(
     config: &Config,
     device: &DeviceSpec,
+    part: usize,
     facts: &BTreeMap<String, String>,
     announced: &BTreeSet<String>,
 ) -> Vec<u8> {
@@ -52,7 +74,7 @@ pub(super) fn payload(
     for (key, text) in
         [("mf", maker), ("sw", facts.get("firmware")), ("hw", facts.get("hardware")), ("sn", facts.get("serial"))]
     {
-        text.into_iter().for_each(|text| about[key] = text.as_str().into());
+        text.into_iter().filter(|_| part == 0 || key == "mf").for_each(|text| about[key] = text.as_str().into());
     }
     let head = json!({
         "dev": about,
@@ -70,7 +92,7 @@ pub(super) fn payload(
         text.extend(format!("{}:{entity},", Value::from(name.replacen('.', "-", 1))).bytes())
     };
     let mut gone: BTreeSet<&str> = announced.iter().map(String::as_str).collect();
-    for entities::Entity { platform, key, mut options } in entities::all(config, device) {
+    for entities::Entity { platform, key, mut options } in entities::of_part(config, device, part) {
         let name = format!("{platform}.{key}");
         options["p"] = platform.into();
         options["uniq_id"] = format!("{unique}:{key}").into();

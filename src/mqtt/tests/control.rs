@@ -9,14 +9,18 @@ use crate::bus::tests::site::Site;
 use crate::device::Status;
 use crate::modbus::Request;
 use crate::mqtt::Message;
-use crate::mqtt::desk::{Desk, Surroundings};
-use crate::mqtt::screen::{Ask, Screen};
+use crate::mqtt::requests::{Requests, Surroundings};
+use crate::mqtt::retain_check::{Ask, RetainCheck};
 use crate::profile::tests::seeded;
 use crate::time::{Mono, secs};
 
 impl Surroundings for Site {
     fn refusal(&self, _: &str) -> Option<String> {
         crate::device::refusal(self.line.devices[0].snapshot())
+    }
+
+    fn is_claimed(&self, _: &str) -> bool {
+        false
     }
 
     fn clock_is_synchronised(&self) -> bool {
@@ -34,9 +38,9 @@ const KEYS: u16 = 40;
 /// The gateway, and as much of a broker as decides what the gateway is shown.
 struct World {
     site: Site,
-    desk: Desk,
+    requests: Requests,
     /// In use under MQTT 3.1.1.
-    screen: Option<Screen>,
+    check: Option<RetainCheck>,
     retained: Vec<Message>,
     journalled_ids: Vec<u64>,
     results: Vec<Value>,
@@ -59,8 +63,8 @@ impl World {
         let site = Site::settled("marine_engine", &format!("control = 'operate'\n{keys}"));
         Self {
             site,
-            desk: Desk::default(),
-            screen: (!v5).then(Screen::default),
+            requests: Requests::default(),
+            check: (!v5).then(RetainCheck::default),
             retained: Vec::new(),
             journalled_ids: Vec::new(),
             results: Vec::new(),
@@ -68,23 +72,23 @@ impl World {
     }
 
     fn deliver(&mut self, message: &Message, fresh_since: Mono) {
-        if self.screen.as_mut().is_some_and(|screen| !screen.is_new(message)) {
+        if self.check.as_mut().is_some_and(|check| !check.is_new(message)) {
             return;
         }
         match (
-            self.desk.examine(&self.site.config, message, fresh_since, &self.site, self.site.now()),
-            &mut self.screen,
+            self.requests.examine(&self.site.config, message, fresh_since, &self.site, self.site.now()),
+            &mut self.check,
         ) {
-            (Some(order), Some(screen)) => screen.hold(order, message),
+            (Some(order), Some(check)) => check.hold(order, message),
             (Some(order), None) => self.site.line.order(0, order),
             (None, _) => {}
         }
-        self.journalled_ids.append(&mut self.desk.new_ids);
+        self.journalled_ids.append(&mut self.requests.new_ids);
     }
 
     fn publish(&mut self, message: Message, fresh_since: Mono) {
         self.retained.extend(message.retain.then(|| message.clone()));
-        self.deliver(&Message { retain: message.retain && self.screen.is_none(), ..message }, fresh_since);
+        self.deliver(&Message { retain: message.retain && self.check.is_none(), ..message }, fresh_since);
     }
 
     fn send_retained(&mut self) {
@@ -92,7 +96,7 @@ impl World {
     }
 
     fn reconnect(&mut self) {
-        for order in self.screen.as_mut().map(std::mem::take).into_iter().flat_map(Screen::abandon) {
+        for order in self.check.as_mut().map(std::mem::take).into_iter().flat_map(RetainCheck::abandon) {
             self.site.verdicts.push(order.ticket.ends(Status::Rejected, "the link ended"));
         }
         self.send_retained();
@@ -100,12 +104,12 @@ impl World {
 
     fn run(&mut self, seconds: f64) {
         let now = self.site.mono;
-        if self.screen.as_mut().and_then(|screen| screen.ask(now)) == Some(Ask::Subscribe) {
+        if self.check.as_mut().and_then(|check| check.ask(now)) == Some(Ask::Subscribe) {
             self.send_retained();
-            let screen = self.screen.as_mut().unwrap();
-            screen.subscribed(now);
-            assert_eq!(screen.ask(now + secs(1)), Some(Ask::Ping));
-            for (order, retained) in screen.pong(now + secs(1)) {
+            let check = self.check.as_mut().unwrap();
+            check.subscribed(now);
+            assert_eq!(check.ask(now + secs(1)), Some(Ask::Ping));
+            for (order, retained) in check.pong(now + secs(1)) {
                 if retained {
                     self.site.verdicts.push(order.ticket.ends(Status::Rejected, "retained"))
                 } else {
@@ -115,10 +119,14 @@ impl World {
         }
         self.site.run(seconds);
         for verdict in std::mem::take(&mut self.site.verdicts) {
-            self.desk.conclude(&self.site.config, verdict, self.site.now());
+            self.requests.conclude(&self.site.config, verdict, self.site.now());
         }
         self.results.extend(
-            self.desk.results.drain(..).map(|(_, message)| serde_json::from_slice::<Value>(&message.payload).unwrap()),
+            self.requests
+                .results
+                .0
+                .drain(..)
+                .map(|result| serde_json::from_slice::<Value>(&result.message.payload).unwrap()),
         );
     }
 }
@@ -157,7 +165,7 @@ proptest! {
                     asked.iter_mut().for_each(|(.., owed)| *owed = false);
                     ids.retain(|id| world.journalled_ids.contains(&crate::words::stable_hash(format!("d1\n{id}"))));
                     world.site.restart();
-                    world.desk = Desk::new(world.journalled_ids.clone());
+                    world.requests = Requests::new(world.journalled_ids.clone());
                     world.reconnect();
                 }
                 _ => {}
@@ -199,20 +207,86 @@ fn the_clock_is_set_only_from_one_that_can_be_trusted() {
     for (trust_clock, step, admitted) in [(false, 0, false), (true, 0, true), (true, -1_772_000_000_000, false)] {
         std::sync::Arc::get_mut(&mut site.config).unwrap().trust_clock = trust_clock;
         site.clock_step = step;
-        assert_eq!(Desk::default().examine(&site.config, &message, site.mono, &site, site.now()).is_some(), admitted);
+        assert_eq!(
+            Requests::default().examine(&site.config, &message, site.mono, &site, site.now()).is_some(),
+            admitted
+        );
     }
 }
 
 #[test]
 fn a_flood_leaves_bounded_queues_and_room_for_a_stop() {
-    let (site, mut desk) = (Site::settled("marine_engine", "control = 'operate'"), Desk::default());
+    let (site, mut requests) = (Site::settled("marine_engine", "control = 'operate'"), Requests::default());
     let mut admits = |name: &str, id: u32| {
         let message = Message::new(format!("genset2mqtt/d1/command/{name}"), json!({ "id": id }).to_string(), false);
-        desk.examine(&site.config, &message, site.mono, &site, site.now()).is_some()
+        requests.examine(&site.config, &message, site.mono, &site, site.now()).is_some()
     };
     assert_eq!((0..10_000).filter(|id| admits("start", *id)).count(), 8);
     assert!(admits("stop", 10_000) && !admits("stop", 0));
-    desk.tick(crate::time::Now::at(60_000));
-    assert_eq!((desk.results.len(), desk.events.len()), (1024, 201));
-    assert_eq!(json!(desk.events[200])["count"], 9993 - 200);
+    requests.tick(crate::time::Now::at(60_000));
+    assert_eq!((requests.results.0.len(), requests.events.len()), (1024, 201));
+    // The repeat waits for the result of its first request.
+    assert_eq!(json!(requests.events[200])["count"], 9992 - 200);
+}
+
+/// The reason for which a request is rejected, if it is.
+fn rejection(site: &Site, payload: &Value, fresh_since: Mono) -> Option<String> {
+    let (mut requests, message) =
+        (Requests::default(), Message::new("genset2mqtt/d1/command/start".into(), payload.to_string(), false));
+    requests
+        .examine(&site.config, &message, fresh_since, site, site.now())
+        .is_none()
+        .then(|| json!(requests.events[0])["reason"].to_string())
+}
+
+#[test]
+fn a_request_is_judged_by_its_own_time_while_the_clock_is_right() {
+    let mut site = Site::settled("marine_engine", "control = 'operate'");
+    let now = site.now().wall;
+    let at = |millis: i64| crate::time::Stamp(now.0 + millis);
+    assert_eq!(rejection(&site, &json!({ "ts": at(-40_000) }), site.mono), None);
+    std::sync::Arc::get_mut(&mut site.config).unwrap().trust_clock = true;
+    for ts in [
+        json!(at(-9_900)),
+        json!(at(9_900)),
+        json!(now.0 / 1000),
+        json!(now.0 as f64 / 1000.0),
+        json!("2026-03-02T18:00:08+08:00"),
+    ] {
+        assert_eq!(rejection(&site, &json!({ "ts": ts }), Mono::ZERO), None, "{ts}");
+    }
+    for late in [at(-10_100), at(10_100)] {
+        let why = rejection(&site, &json!({ "ts": late }), site.mono).unwrap();
+        assert!(why.contains(&late.to_string()) && why.contains(&now.to_string()), "{why}");
+    }
+    for ts in [json!(null), json!("yesterday"), json!("2026-03-02T10:00:08"), json!(1e300), json!([]), json!(now.0)] {
+        assert!(rejection(&site, &json!({ "ts": ts }), site.mono).is_some(), "{ts}");
+    }
+}
+
+#[test]
+fn require_ts_rejects_whatever_cannot_be_judged() {
+    let mut site = Site::settled("marine_engine", "control = 'operate'\nrequire_ts = true");
+    let timed = json!({ "ts": site.now().wall });
+    assert!(rejection(&site, &timed, site.mono).unwrap().contains("not synchronised"));
+    std::sync::Arc::get_mut(&mut site.config).unwrap().trust_clock = true;
+    assert_eq!(rejection(&site, &timed, site.mono), None);
+    assert!(rejection(&site, &json!("PRESS"), site.mono).unwrap().contains("needs its `ts`"));
+}
+
+#[test]
+fn a_repeat_by_id_or_by_time_is_marked_and_never_answered_first() {
+    for payload in [json!({ "id": 1 }), json!({ "ts": 1_772_445_608 })] {
+        let mut world = World::new(true);
+        for _ in 0..2 {
+            world.publish(
+                Message::new("genset2mqtt/d1/command/start".into(), payload.to_string(), false),
+                world.site.mono,
+            );
+        }
+        world.run(5.0);
+        let results: Vec<Value> =
+            world.results.iter().map(|result| json!([result["status"], result["repeat"]])).collect();
+        assert_eq!((world.site.writes().len(), json!(results)), (1, json!([["confirmed", null], ["rejected", true]])));
+    }
 }

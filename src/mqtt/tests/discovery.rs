@@ -4,16 +4,47 @@ use serde_json::{Value, json};
 
 use crate::config::Config;
 use crate::config::tests::{HEAD, parse};
-use crate::mqtt::discovery::{payload, topic};
-use crate::mqtt::ledger::Ledger;
+use crate::mqtt::discovery::{PARTS, part_of, payload, topic};
+use crate::mqtt::retained::RetainedTopics;
 use crate::profile::tests::{assert_current, built_ins, name_of};
 
 fn config(top: &str, profile: &str, keys: &str) -> Config {
     parse(format!("{top}\n{HEAD}[devices.g]\nbus = 'b'\nprofile = '{profile}'\naddress = 1\n{keys}")).unwrap()
 }
 
+/// Every part, made one.
 fn announced(config: &Config, before: &BTreeSet<String>) -> Value {
-    serde_json::from_slice(&payload(config, config.devices().next().unwrap(), &BTreeMap::new(), before)).unwrap()
+    let part = |part| -> Value {
+        let bytes = payload(config, config.devices().next().unwrap(), part, &BTreeMap::new(), before);
+        assert!(bytes.len() < 9_800, "{}", bytes.len());
+        serde_json::from_slice(&bytes).unwrap()
+    };
+    let mut all = part(0);
+    for at in (1..PARTS)
+        .filter(|at| !crate::mqtt::discovery::entities(config, config.devices().next().unwrap(), *at).is_empty())
+    {
+        all["cmps"].as_object_mut().unwrap().append(part(at)["cmps"].as_object_mut().unwrap());
+    }
+    all
+}
+
+/// Home Assistant ties an entity to its topic.
+#[test]
+fn an_entitys_part_never_changes() {
+    assert_eq!(["-alarm", "engine_speed", "start", "overspeed_shutdown"].map(part_of), [0, 10, 6, 14]);
+}
+
+#[test]
+fn the_description_of_every_model_fits_in_one_message() {
+    for (profile, language) in built_ins().iter().flat_map(|profile| ["en", "zh"].map(|language| (profile, language))) {
+        let config = config(&format!("language = '{language}'"), &profile.name, "control = 'configure'");
+        let info = crate::device::Info {
+            spec: config.devices().next().unwrap(),
+            snapshot: &Default::default(),
+            language: config.language,
+        };
+        assert!(crate::mqtt::json(&info).len() < 63_000, "{}", profile.name);
+    }
 }
 
 /// One line for each entity, since users' automations are bound to every one of them.
@@ -63,16 +94,15 @@ fn only_what_is_permitted_is_a_control() {
 
 #[test]
 fn a_lost_permission_removes_its_entity_even_after_a_restart() {
-    let mut ledger = Ledger::default();
-    ledger.adopt(&config("", name_of("pump"), "control = 'operate'"));
-    let (mut ledger, after) = (Ledger::parse(Some(&ledger.to_json())), config("", name_of("pump"), ""));
-    assert_eq!(ledger.adopt(&after).1, [""; 0]);
-    let all = announced(&after, &ledger.entities("homeassistant/device/genset2mqtt/g/config"));
+    let mut retained = RetainedTopics::default();
+    retained.adopt(&config("", name_of("pump"), "control = 'operate'"));
+    let (mut retained, after) =
+        (RetainedTopics::parse(retained.take_json().as_deref()), config("", name_of("pump"), ""));
+    assert_eq!(retained.adopt(&after), [""; 0]);
+    let all = announced(&after, &retained.entities(&topic(&after, "g", part_of("start")).unwrap()).unwrap());
     assert_eq!(all["cmps"]["button-start"], json!({ "p": "button" }));
-    assert_eq!(
-        ledger.adopt(&config("home_assistant.enabled = false", name_of("pump"), "")).1,
-        ["homeassistant/device/genset2mqtt/g/config"]
-    );
+    let cleared = retained.adopt(&config("home_assistant.enabled = false", name_of("pump"), ""));
+    assert_eq!((cleared.len(), &*cleared[0]), (PARTS, "homeassistant/device/genset2mqtt/g/config"));
 }
 
 #[test]
@@ -94,10 +124,7 @@ fn gateways_with_like_base_topics_do_not_collide() {
     let names = ["a/b", "a_b", "港口", "泵房"].map(|base| {
         let mut config = config("", name_of("pump"), "");
         config.mqtt.base_topic = base.into();
-        [
-            topic(&config, config.devices().next().unwrap()).unwrap(),
-            announced(&config, &BTreeSet::new())["dev"]["ids"].to_string(),
-        ]
+        [topic(&config, "g", 0).unwrap(), announced(&config, &BTreeSet::new())["dev"]["ids"].to_string()]
     });
     assert_eq!(names.iter().flatten().collect::<BTreeSet<_>>().len(), 8);
 }

@@ -1,16 +1,18 @@
 //! Tests of the MQTT outlet's pure parts. The rest is tested against Mosquitto, in `tests/peers`.
 
 mod control;
+mod delivery;
 mod discovery;
 
 use proptest::prelude::*;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use super::Message;
+use super::link::packet::{Codec, Packet};
 use super::payload::{MAX_PAYLOAD, Payload};
 use super::topics::may_respond_to;
 use crate::bus::tests::site::Site;
 use crate::profile::tests::seeded;
-use crate::time::{Clock, ms, secs};
+use crate::time::{ms, secs};
 
 #[test]
 fn only_a_plain_yes_presses_a_key() {
@@ -61,37 +63,43 @@ fn the_backoff_doubles_to_its_ceiling_and_is_spread() {
     assert_eq!(super::backoff(9, 0.0), secs(4));
 }
 
-const CONNACK: [u8; 4] = [0x20, 2, 0, 0];
-
-/// What the guard lets through of all that a broker sends.
-async fn guarded(sent: &[u8]) -> Vec<u8> {
-    let ((mut client, near), (far, mut broker)) = (tokio::io::duplex(4096), tokio::io::duplex(4096));
-    let (ping, (pings, _pinged)) = (tokio::sync::Notify::new(), std::sync::mpsc::sync_channel(1));
-    let guard = super::guard::Guard { v5: false, clock: Clock::start(), ping: &ping, pings };
-    let mut passed = Vec::new();
-    let _ = tokio::join!(
-        guard.relay(near, far),
-        async move { broker.write_all(sent).await },
-        client.read_to_end(&mut passed)
-    );
-    passed
-}
-
-#[tokio::test]
-async fn an_oversize_message_is_cut_short_and_the_next_one_passes() {
-    let sent = [&CONNACK[..], &[0x31, 0x80, 0x80, 0x40, 0, 1, b't'], &vec![b'1'; (1 << 20) - 3], &[0xD0, 0]].concat();
-    assert_eq!(
-        guarded(&sent).await,
-        [&CONNACK[..], &[0x31, 0x84, 0x08, 0, 1, b't'], &[b' '; MAX_PAYLOAD + 1], &[0xD0, 0]].concat()
-    );
-}
-
-#[tokio::test]
-async fn a_packet_that_no_broker_should_send_ends_the_connection() {
-    for stray in [CONNACK, [0xA2, 2, 0, 1], [0x62, 2, 0, 1]] {
-        assert_eq!(guarded(&[&CONNACK[..], &stray, &[0xD0, 0]].concat()).await, CONNACK);
+/// The packets in what a broker sends, taken in small pieces, and whether it then counts as broken.
+fn packets(sent: &[u8]) -> (Vec<Packet>, bool) {
+    let (mut codec, mut bytes, mut packets) = (Codec::new(false), bytes::BytesMut::new(), Vec::new());
+    for piece in sent.chunks(999) {
+        bytes.extend(piece);
+        loop {
+            match codec.read(&mut bytes) {
+                Ok(Some(packet)) => packets.push(packet),
+                Ok(None) => break,
+                Err(_) => return (packets, true),
+            }
+        }
+        assert!(bytes.len() < 2000);
     }
-    assert_eq!(guarded(b"HTTP/1.1 400 Bad Request\r\n").await, [] as [u8; 0]);
+    (packets, false)
+}
+
+#[test]
+fn an_oversize_message_is_cut_short_and_the_next_one_passes() {
+    let sent = [&[0x31, 0x80, 0x80, 0x40, 0, 1, b't'][..], &vec![b'1'; (1 << 20) - 3], &[0xD0, 0]].concat();
+    let cut = Message::new("t".into(), vec![b' '; MAX_PAYLOAD + 1], true);
+    assert_eq!(packets(&sent), (vec![Packet::Message(cut), Packet::Pong], false));
+}
+
+#[test]
+fn a_packet_that_no_broker_should_send_ends_the_connection() {
+    for stray in [&[0xA2, 2, 0, 1, 0xD0, 0][..], &[0x62, 2, 0, 1, 0xD0, 0], b"HTTP/1.1 400 Bad Request\r\n"] {
+        assert_eq!(packets(stray), (Vec::new(), true));
+    }
+}
+
+#[test]
+fn a_refusal_is_one_whatever_its_code() {
+    assert_eq!(
+        packets(&[0x40, 3, 0, 7, 0x95, 0x40, 3, 0, 8, 0x10]).0,
+        [Packet::Acknowledged(7, Some(0x95)), Packet::Acknowledged(8, None)]
+    );
 }
 
 proptest! {
@@ -103,14 +111,15 @@ proptest! {
     }
 
     #[test]
-    fn the_library_takes_exactly_one_packet_however_malformed(
+    fn the_codec_takes_exactly_one_packet_however_malformed(
         first in prop::sample::select(&[0x20_u8, 0x30, 0x33, 0x40, 0x90, 0xD0, 0xE0]),
         body in prop::collection::vec(prop_oneof![0..4_u8, 0..0x2B_u8, any::<u8>()], 0..24),
     ) {
         let packet = bytes::BytesMut::from(&[&[first, body.len() as u8], &body[..], &[0xD0]].concat()[..]);
-        let (mut old, mut new) = (packet.clone(), packet);
-        rumqttc::Packet::read(&mut old, 1024).ok();
-        rumqttc::v5::mqttbytes::v5::Packet::read(&mut new, None).ok();
-        prop_assert_eq!((old.len(), new.len()), (1, 1));
+        for v5 in [true, false] {
+            let mut bytes = packet.clone();
+            Codec::new(v5).read(&mut bytes).ok();
+            prop_assert_eq!(bytes.len(), 1);
+        }
     }
 }

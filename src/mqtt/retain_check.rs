@@ -7,7 +7,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::client::Message;
+use super::Message;
 use crate::device::Order;
 use crate::time::{Mono, ms};
 use crate::words::stable_hash;
@@ -40,7 +40,7 @@ pub(super) enum Ask {
 }
 
 #[derive(Default)]
-pub(super) struct Screen {
+pub(super) struct RetainCheck {
     held: Vec<Held>,
     round: Round,
     /// The retained requests that the broker has shown.
@@ -51,7 +51,7 @@ fn key(message: &Message) -> u64 {
     stable_hash([message.topic.as_bytes(), &[0], &message.payload].concat())
 }
 
-impl Screen {
+impl RetainCheck {
     /// Looks at every request. False for a retained one that has been seen, and so has had its result.
     pub(super) fn is_new(&mut self, message: &Message) -> bool {
         let (key, mut explained) = (key(message), false);
@@ -99,6 +99,7 @@ impl Screen {
         if let Round::PingAt(at) = self.round { Some(at) } else { None }
     }
 
+    /// The broker has answered every subscription.
     pub(super) fn subscribed(&mut self, now: Mono) {
         if self.round == Round::Subscribing {
             self.round = Round::PingAt(now + GRACE);

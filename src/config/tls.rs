@@ -1,0 +1,158 @@
+//! Whom the gateway takes for its broker over TLS, and how it proves itself.
+
+use std::sync::Arc;
+
+use tokio_rustls::rustls::client::WebPkiServerVerifier;
+use tokio_rustls::rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use tokio_rustls::rustls::crypto::{self, CryptoProvider};
+use tokio_rustls::rustls::pki_types::pem::PemObject;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, SubjectPublicKeyInfoDer, UnixTime};
+use tokio_rustls::rustls::sign::{CertifiedKey, SingleCertAndKey};
+use tokio_rustls::rustls::{
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+};
+
+use super::Sources;
+use crate::document::{Node, Problems};
+use crate::words::stable_hash;
+
+/// Equal while the files that it came from are, so a reload reconnects only for new certificates.
+#[derive(Clone, Debug)]
+pub(crate) struct Tls {
+    pub(crate) client: Arc<ClientConfig>,
+    fingerprint: u64,
+}
+
+impl PartialEq for Tls {
+    fn eq(&self, other: &Self) -> bool {
+        self.fingerprint == other.fingerprint
+    }
+}
+
+pub(super) fn read(node: &Node, sources: &Sources<'_>) -> Result<Tls, Problems> {
+    let [ca, cert, key] = ["ca_file", "cert_file", "key_file"].map(|key| sources.secret_file(node, key));
+    let (ca, cert, key) = (ca?, cert?, key?);
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but cross-builds with only a C compiler")]
+    let provider = Arc::new(crypto::ring::default_provider());
+    let builder = ClientConfig::builder_with_provider(provider.clone())
+        .with_safe_default_protocol_versions()
+        .map_err(|error| node.problem("url", error))?
+        .dangerous()
+        .with_custom_certificate_verifier(Arc::new(verifier(node, ca.as_deref(), &provider)?));
+    let client = match (&cert, &key) {
+        (None, None) => builder.with_no_client_auth(),
+        (Some(cert), Some(key)) => builder.with_client_cert_resolver(Arc::new(identity(node, cert, key, &provider)?)),
+        _ => return Err(node.origin.problem("a client certificate needs both mqtt.cert_file and mqtt.key_file")),
+    };
+    Ok(Tls {
+        client: Arc::new(client),
+        fingerprint: stable_hash([ca, cert, key].map(Option::unwrap_or_default).concat()),
+    })
+}
+
+fn certificates(node: &Node, key: &str, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, Problems> {
+    let all: Option<Vec<_>> = CertificateDer::pem_slice_iter(pem).map(Result::ok).collect();
+    all.filter(|all| !all.is_empty()).ok_or_else(|| node.problem(key, format!("mqtt.{key} holds no PEM certificate")))
+}
+
+/// The library would refuse a version 1 certificate, which it cannot read but the broker can.
+fn identity(node: &Node, cert: &[u8], key: &[u8], provider: &CryptoProvider) -> Result<SingleCertAndKey, Problems> {
+    let key = PrivateKeyDer::from_pem_slice(key).ok().and_then(|key| provider.key_provider.load_private_key(key).ok());
+    let key = key.ok_or_else(|| node.problem("key_file", "mqtt.key_file holds no unencrypted PEM private key"))?;
+    let chain = certificates(node, "cert_file", cert)?;
+    if key.public_key().is_some_and(|own| chain.first().and_then(public_key) != Some(own)) {
+        return Err(
+            node.problem("cert_file", "mqtt.cert_file and key_file cannot be used together: it is another key's")
+        );
+    }
+    Ok(CertifiedKey::new(chain, key).into())
+}
+
+/// Of a certificate of any version.
+fn public_key(certificate: &CertificateDer<'_>) -> Option<SubjectPublicKeyInfoDer<'static>> {
+    let key = webpki::anchor_from_trusted_cert(certificate).ok()?.subject_public_key_info;
+    // An anchor holds it without its DER sequence's tag and length.
+    let head = match u16::try_from(key.len()).ok()?.to_be_bytes() {
+        [0, low @ ..0x80] => vec![0x30, low],
+        [0, low] => vec![0x30, 0x81, low],
+        [high, low] => vec![0x30, 0x82, high, low],
+    };
+    Some([&head[..], &key].concat().into())
+}
+
+fn verifier(node: &Node, ca: Option<&[u8]>, provider: &Arc<CryptoProvider>) -> Result<Verifier, Problems> {
+    let own = ca.map(|pem| certificates(node, "ca_file", pem)).transpose()?;
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(own.clone().unwrap_or_else(|| rustls_native_certs::load_native_certs().certs));
+    let usual = WebPkiServerVerifier::builder_with_provider(Arc::new(roots), provider.clone()).build();
+    let none = "no usable CA certificate was found; install ca-certificates, or set mqtt.ca_file";
+    let usual = usual.map_err(|_| node.problem("ca_file", none))?;
+    Ok(Verifier { usual, pinned: own.unwrap_or_default(), provider: provider.clone() })
+}
+
+/// Takes a chain from a trusted CA that names the host; or the very certificate that is in `ca_file`, whatever its
+/// version, names and dates, from a broker that shows that it has its key.
+#[derive(Debug)]
+struct Verifier {
+    usual: Arc<WebPkiServerVerifier>,
+    pinned: Vec<CertificateDer<'static>>,
+    provider: Arc<CryptoProvider>,
+}
+
+impl Verifier {
+    fn pinned_key(&self, certificate: &CertificateDer<'_>) -> Option<SubjectPublicKeyInfoDer<'static>> {
+        self.pinned.iter().find(|pinned| *pinned == certificate).and_then(public_key)
+    }
+}
+
+impl ServerCertVerifier for Verifier {
+    fn verify_server_cert(
+        &self,
+        certificate: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        match self.pinned_key(certificate) {
+            Some(_) => Ok(ServerCertVerified::assertion()),
+            None => self.usual.verify_server_cert(certificate, intermediates, name, ocsp, now),
+        }
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        let Some(key) = self.pinned_key(certificate) else {
+            return self.usual.verify_tls12_signature(message, certificate, signed);
+        };
+        let key = webpki::RawPublicKeyEntity::try_from(&key).map_err(|_| CertificateError::BadEncoding)?;
+        let schemes = self.provider.signature_verification_algorithms.mapping.iter();
+        let mut algorithms =
+            schemes.filter(|(scheme, _)| *scheme == signed.scheme).flat_map(|(_, algorithms)| *algorithms);
+        match algorithms.any(|algorithm| key.verify_signature(*algorithm, message, signed.signature()).is_ok()) {
+            true => Ok(HandshakeSignatureValid::assertion()),
+            false => Err(CertificateError::BadSignature.into()),
+        }
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        let algorithms = &self.provider.signature_verification_algorithms;
+        match self.pinned_key(certificate) {
+            Some(key) => crypto::verify_tls13_signature_with_raw_key(message, &key, signed, algorithms),
+            None => self.usual.verify_tls13_signature(message, certificate, signed),
+        }
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.usual.supported_verify_schemes()
+    }
+}
