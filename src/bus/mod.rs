@@ -15,7 +15,7 @@ mod timer;
 mod transport;
 
 pub(crate) use self::guard::{Extras, Guard};
-pub(crate) use self::health::Health;
+pub(crate) use self::health::{Condition, Health};
 pub(crate) use self::line::{Line, Step};
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) use self::matcher::fuzz;

@@ -44,7 +44,8 @@ struct Change {
 }
 
 impl Derived {
-    pub(super) fn new(profile: &Profile) -> Self {
+    /// `activity` is what the engine was last known to be doing.
+    pub(super) fn new(profile: &Profile, activity: Activity) -> Self {
         let group = |points: Vec<usize>, shutdowns| Group {
             spans: profile.polled_behind(points.iter().copied().map(Ref::Point)),
             points,
@@ -56,6 +57,7 @@ impl Derived {
         };
         let engine: Vec<usize> = ["running", "engine_state"].iter().filter_map(|id| profile.point(id)).collect();
         let mut groups = vec![group(engine.clone(), profile.polled_behind([Ref::AnyShutdown]))];
+        groups[0].activity = Some(activity);
         for (at, point) in profile.shown(Role::Reading) {
             if matches!(point.source, Source::Test(_) | Source::Cases(..)) && !engine.contains(&at) {
                 groups.push(group(vec![at], Vec::new()));
@@ -79,8 +81,9 @@ impl Derived {
             group.note(values, activity, fresh, now);
             wanted.extend(group.bear_out(profile, image));
             let overdue = group.change.is_some() && !group.is_waiting(now);
-            for (at, shown) in group.points.iter().zip(&group.shown) {
-                state.values[*at] = if overdue { Err(Quality::HeldBack) } else { shown.clone() };
+            for (place, at) in group.points.iter().enumerate() {
+                state.values[*at] =
+                    group.shown.get(place).filter(|_| !overdue).cloned().unwrap_or(Err(Quality::HeldBack));
             }
         }
         rule_out_running_while_cranking(profile, state);
@@ -116,8 +119,11 @@ impl Group {
 
     fn note(&mut self, values: Vec<Reading>, activity: Option<Activity>, fresh: Option<Span>, now: Now) {
         self.just_changed = None;
-        // The first state needs no bearing out, and nor does the loss of one.
-        if self.shown.is_empty() || values == self.shown || values.iter().all(Result::is_err) {
+        // The loss of a state needs no bearing out, and nor does a first one that neither begins nor ends a run.
+        if (self.shown.is_empty() && activity == self.activity)
+            || values == self.shown
+            || values.iter().all(Result::is_err)
+        {
             self.shown = values;
             self.activity = activity;
             self.change = None;

@@ -47,7 +47,7 @@ impl<'a> Sample<'a> {
 
     /// Some shutdown could be active unseen.
     pub(super) fn may_hide_a_shutdown(self) -> bool {
-        self.state.any_shutdown().is_none()
+        self.state.may_hide_a_shutdown
     }
 
     pub(super) fn activity(self) -> Option<Activity> {

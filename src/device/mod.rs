@@ -19,7 +19,7 @@ use std::time::Duration;
 
 pub(crate) use self::alarms::{OVERDUE, overdue_label};
 use self::derived::Derived;
-use self::engine::Sample;
+use self::engine::{Activity, Sample};
 pub(crate) use self::event::{Event, Memory, What};
 pub(crate) use self::info::Info;
 pub(crate) use self::order::{Action, Order, SEND_WITHIN, Status, Ticket, Verdict};
@@ -91,7 +91,7 @@ impl Device {
         let alarms = (!memory.alarms.is_empty())
             .then(|| Arc::new(alarms::summary(&memory.alarms, &spec.profile, None, memory.alarms_ts)));
         Self {
-            derived: Derived::new(&spec.profile),
+            derived: Derived::new(&spec.profile, memory.run.activity()),
             spec,
             language,
             snapshot: Snapshot { alarms, ..Snapshot::default() },
@@ -168,7 +168,9 @@ impl Device {
             return Wanted::default();
         }
         let mut wanted = self.hold_back(&mut state, fresh, progress, now);
-        self.update_alarms(&state, progress, now);
+        if self.update_alarms(&state, progress, now) {
+            wanted.now.extend(self.spans_behind(&["running"]));
+        }
         if self.has_settled(progress, now) {
             self.update_records(&state, now);
         }
@@ -178,12 +180,15 @@ impl Device {
         }
         self.save(now.mono);
         if self.runs.is_eager(&self.memory, now.mono) {
-            let profile = &self.spec.profile;
-            let points = ["running", "battery_voltage"].iter().filter_map(|id| profile.point(id));
-            wanted.soon.extend(profile.polled_behind(points.map(Ref::Point)));
+            wanted.soon.extend(self.spans_behind(&["running", "battery_voltage"]));
         }
         self.unsettled = !(wanted.now.is_empty() && self.snapshot.telemetry_current && self.snapshot.alarms_current);
         wanted
+    }
+
+    fn spans_behind(&self, ids: &[&str]) -> Vec<Span> {
+        let profile = &self.spec.profile;
+        profile.polled_behind(ids.iter().filter_map(|id| profile.point(id)).map(Ref::Point))
     }
 
     /// Whether enough has been read, since the device appeared, to speak of it.
@@ -205,7 +210,8 @@ impl Device {
         }
     }
 
-    fn update_alarms(&mut self, state: &State, progress: &Progress, now: Now) {
+    /// Gives whether an alarm has come that stops an engine which was turning.
+    fn update_alarms(&mut self, state: &State, progress: &Progress, now: Now) -> bool {
         let (profile, settled) = (&self.spec.profile, self.has_settled(progress, now));
         let overdue = runs::overdue(&self.memory, self.spec.max_idle, now.wall).filter(|_| settled);
         let edges = alarms::update(&mut self.memory.alarms, profile, state, overdue, self.language, now.wall);
@@ -222,10 +228,13 @@ impl Device {
             self.snapshot.alarms_current = true;
             self.output.changed = true;
         }
+        let mut trips = false;
         for edge in edges {
+            trips |= self.runs.note_edge(&edge, now.mono);
             self.memory.alarms_ts = now.wall;
             self.emit(edge, now);
         }
+        trips && self.memory.run.activity() != Activity::Standing
     }
 
     /// A record is dated by the first read that showed a change, and not by the one that bore it out.

@@ -13,6 +13,8 @@ use crate::time::{Mono, Now, Stamp, secs};
 const CAUSE_LASTS: Duration = secs(120);
 /// A start has been given up after this long at rest. An engine shows later than its starter's release.
 const CRANK_GRACE: Duration = secs(5);
+/// An alarm explains an end that is seen this soon after it, even if someone has reset it by then.
+const TRIP_LASTS: Duration = secs(20);
 /// Oil pressure needs this many seconds to build.
 const OIL_SETTLES: f64 = 3.0;
 const MAX_ALARMS: usize = 32;
@@ -24,8 +26,8 @@ pub(crate) struct RunRecord {
     ended: Stamp,
     /// Seconds of running; for a failed start, of trying.
     duration: f64,
-    /// `stopped`, `shutdown`, `failed_start` or `aborted`.
-    outcome: String,
+    /// `stopped`, `shutdown`, `failed_start` or `aborted`; `None` if the cause could have gone unseen.
+    outcome: Option<String>,
     mode: Option<String>,
     command: Option<String>,
     request_id: Option<serde_json::Value>,
@@ -47,6 +49,16 @@ pub(super) enum Run {
     /// From the first crank until the engine runs, or the start is given up.
     Starting(Log),
     Running(Log),
+}
+
+impl Run {
+    pub(super) fn activity(&self) -> Activity {
+        match self {
+            Self::Standing => Activity::Standing,
+            Self::Starting(_) => Activity::Cranking,
+            Self::Running(_) => Activity::Running,
+        }
+    }
 }
 
 /// A record in the making.
@@ -103,6 +115,8 @@ pub(super) struct Runs {
     at_rest_since: Option<Mono>,
     /// A fail-to-start alarm stood at the last sample.
     had_failed: bool,
+    /// When an alarm that ends a run or a start was last raised, since this one began.
+    tripped: Option<Mono>,
     is_preparing: bool,
     speed: Speed,
     cause: Option<Cause>,
@@ -121,6 +135,7 @@ struct Speed {
 struct Look<'a> {
     sample: Sample<'a>,
     alarms: &'a [ActiveAlarm],
+    just_tripped: bool,
     /// Seconds since the last; `None` after a gap.
     elapsed: Option<f64>,
     now: Now,
@@ -132,7 +147,7 @@ impl Look<'_> {
     }
 
     fn has_tripped(self) -> bool {
-        self.alarms.iter().any(|alarm| alarm.severity == Severity::Shutdown)
+        self.just_tripped || self.alarms.iter().any(|alarm| alarm.severity == Severity::Shutdown)
     }
 }
 
@@ -151,6 +166,14 @@ impl Runs {
 
     pub(super) fn forget_cause(&mut self) {
         self.cause = None;
+    }
+
+    /// Takes in an alarm's edge, and gives whether it should stop the engine.
+    pub(super) fn note_edge(&mut self, edge: &What, now: Mono) -> bool {
+        let What::AlarmRaised { alarm, severity, .. } = edge else { return false };
+        let stops = *severity == Severity::Shutdown || alarm.starts_with("fail_to_start");
+        self.tripped = stops.then_some(now).or(self.tripped);
+        stops
     }
 
     pub(super) fn gap(&mut self) {
@@ -175,7 +198,8 @@ impl Runs {
         self.note_speed(sample);
         self.is_preparing = matches!(sample.word("engine_state"), Some("preheat" | "fuel_on"));
         let elapsed = self.sampled.replace(now.mono).map(|last| now.mono.saturating_sub(last).as_secs_f64());
-        let look = Look { sample, alarms: &memory.alarms, elapsed, now };
+        let just_tripped = self.tripped.is_some_and(|at| now.mono < at + TRIP_LASTS) && memory.run != Run::Standing;
+        let look = Look { sample, alarms: &memory.alarms, just_tripped, elapsed, now };
         let mut events = Vec::new();
         memory.run = self.step(std::mem::take(&mut memory.run), activity, look, &mut events);
         self.had_failed = look.has_failed();
@@ -212,7 +236,7 @@ impl Runs {
                     self.at_rest_since = Some(look.now.mono);
                 }
                 let given_up = self.at_rest_since.is_some_and(|since| look.now.mono >= since + CRANK_GRACE);
-                if given_up || look.has_failed() || look.has_tripped() {
+                if given_up || look.elapsed.is_none() || look.has_failed() || look.has_tripped() {
                     events.push(log.end_start(look));
                     return Run::Standing;
                 }
@@ -235,6 +259,7 @@ impl Runs {
     }
 
     fn begin(&mut self, look: Look<'_>) -> Log {
+        self.tripped = None;
         let cause = self.cause.take().filter(|cause| look.now.mono < cause.at + CAUSE_LASTS);
         let record = RunRecord {
             started: look.now.wall,
@@ -317,22 +342,26 @@ impl Log {
         }
     }
 
-    fn end(mut self, outcome: &str, look: Look<'_>) -> Box<RunRecord> {
+    /// `by_alarm` is the outcome if an alarm explains the end; `otherwise` if it is certain that none does.
+    fn end(mut self, by_alarm: Option<&str>, otherwise: &str, look: Look<'_>) -> Box<RunRecord> {
         self.measure(look);
+        let was_seen = look.elapsed.is_some() && !look.sample.may_hide_a_shutdown();
         self.record.duration = tenths(self.record.duration);
-        self.record.outcome = outcome.into();
-        self.record.incomplete |= look.elapsed.is_none() || look.sample.may_hide_a_shutdown();
+        self.record.outcome = by_alarm.or(was_seen.then_some(otherwise)).map(String::from);
+        self.record.incomplete |= !was_seen;
         Box::new(self.record)
     }
 
     fn end_start(self, look: Look<'_>) -> What {
-        What::StartFailed(
-            self.end(if look.has_failed() || look.has_tripped() { "failed_start" } else { "aborted" }, look),
-        )
+        What::StartFailed(self.end(
+            (look.has_failed() || look.has_tripped()).then_some("failed_start"),
+            "aborted",
+            look,
+        ))
     }
 
     fn end_run(self, look: Look<'_>) -> What {
-        What::RunEnded(self.end(if look.has_tripped() { "shutdown" } else { "stopped" }, look))
+        What::RunEnded(self.end(look.has_tripped().then_some("shutdown"), "stopped", look))
     }
 }
 

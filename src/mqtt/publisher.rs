@@ -109,6 +109,7 @@ pub(super) struct Publisher {
     is_listening: bool,
     shown: BTreeMap<String, Shown>,
     obsolete: Vec<String>,
+    clear_state_at: Mono,
     /// The device whose routine topics go first next time.
     turn: usize,
     /// Devices are shown as offline, and nothing optional is sent.
@@ -128,6 +129,7 @@ impl Publisher {
             is_listening: false,
             shown: BTreeMap::new(),
             obsolete: backlog.retained.adopt(&config),
+            clear_state_at: Mono::ZERO,
             turn: 0,
             is_leaving: false,
             checks: 0,
@@ -369,9 +371,17 @@ impl Publisher {
         is_done
     }
 
+    /// Entities go a moment before their state, as Home Assistant cannot take an empty one.
     fn clear_obsolete(&mut self, now: Mono) {
+        let is_discovery = |topic: &str| topic.ends_with("/config");
+        let refusals = &self.window.refusals;
+        if self.obsolete.iter().any(|topic| is_discovery(topic) && refusals.wait(Kind::Clearing, topic, now).is_zero())
+        {
+            self.clear_state_at = now + secs(1);
+        }
         for topic in std::mem::take(&mut self.obsolete) {
-            if self.window.may_send(Priority::Routine, Kind::Clearing, &topic, now) {
+            let is_due = is_discovery(&topic) || now >= self.clear_state_at;
+            if is_due && self.window.may_send(Priority::Routine, Kind::Clearing, &topic, now) {
                 let message = Outgoing::Publish(Message::new(topic.clone(), "", true));
                 self.window.send(Kind::Clearing, message, Sent::Cleared(topic), now);
             } else {

@@ -12,15 +12,13 @@ pub(crate) struct State {
     pub(crate) values: Vec<Reading>,
     /// `None` where the bit is not known.
     pub(crate) alarms: Vec<Option<bool>>,
+    /// The word of some shutdown has not been read.
+    pub(crate) may_hide_a_shutdown: bool,
     any_shutdown: Option<bool>,
     any_alarm: Option<bool>,
 }
 
 impl State {
-    pub(crate) fn any_shutdown(&self) -> Option<bool> {
-        self.any_shutdown
-    }
-
     pub(super) fn get(&self, target: Ref) -> Reading {
         let flag = |bit: Option<bool>| bit.map(Value::Bool).ok_or(Quality::NotRead);
         match target {
@@ -125,6 +123,8 @@ impl Profile {
         }
         state.alarms = self.alarms.iter().map(|alarm| state.bit(alarm, image)).collect();
         state.any_shutdown = any(self.alarms_from(Severity::Shutdown).map(|at| state.alarms[at]));
+        let is_unread = |at: usize| state.alarms[at].is_none() && image.words(self.alarms[at].at).is_err();
+        state.may_hide_a_shutdown = self.alarms_from(Severity::Shutdown).any(is_unread);
         state.any_alarm = any(self.alarms_from(Severity::Warning).map(|at| state.alarms[at]));
         for (at, point) in points(true) {
             state.values[at] = state.derive(point);

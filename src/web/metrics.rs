@@ -136,7 +136,7 @@ impl Metrics {
             "journal_backlog_events",
             "Events that the broker has not acknowledged.",
             &[],
-            health.journal.backlog as f64,
+            (health.journal.backlog + health.journal.passed_over) as f64,
         );
         self.add(
             "journal_dropped_events_total",
@@ -146,7 +146,12 @@ impl Metrics {
         );
         for (name, bus) in &health.buses {
             let (label, counts) = (("bus", name.as_str()), bus.counts);
-            self.add("bus_up", "Whether the port is open.", &[label], f64::from(bus.error.is_none()));
+            self.add(
+                "bus_up",
+                "Whether the port is open.",
+                &[label],
+                f64::from(bus.state != crate::bus::Condition::NoPort),
+            );
             self.add("bus_load_ratio", "The share of the last minute that the line was in use.", &[label], bus.load);
             self.add("bus_requests_total", "Requests sent.", &[label], counts.requests as f64);
             let errors = [
@@ -156,6 +161,8 @@ impl Metrics {
                 ("exception", counts.exceptions),
                 ("late", bus.late_replies),
                 ("foreign", bus.foreign_replies),
+                ("second_master", bus.foreign_requests),
+                ("implausible", bus.implausible_replies),
                 ("port", bus.port_errors),
             ];
             errors.iter().for_each(|(kind, count)| {

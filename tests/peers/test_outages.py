@@ -152,6 +152,7 @@ def test_a_renamed_devices_topics_are_cleared_and_nobody_elses(site, rig, broker
     gateway.configure(sim.bus() + device("h", "smartgen-hmc4300", 1))
     gateway.start()
     client.wait("h/telemetry")
+    until(lambda: not client.on("g/telemetry")[-1].payload)
     late = Client(rig, broker.port)
     late.wait("other/telemetry")
     sim.polls(2)

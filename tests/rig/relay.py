@@ -53,7 +53,11 @@ class Relay:
                     near.close()
                     continue
                 self.open.append(near)
-                far = socket.create_connection(("127.0.0.1", self.port))
+                far = socket.socket()
+                if far.connect_ex(("127.0.0.1", self.port)):
+                    near.close()
+                    far.close()
+                    continue
                 threading.Thread(target=self.pipe, args=(near, far, self.passes), daemon=True).start()
                 threading.Thread(target=self.pipe, args=(far, near, lambda _: True), daemon=True).start()
 

@@ -71,7 +71,7 @@ def missed_edges(record: list[Request], edges: list[dict[str, Any]], alarms: lis
 
 @dataclass
 class Run:
-    outcome: str
+    outcome: str | None
     started: float
     ended: float
     incomplete: bool = False
@@ -83,7 +83,7 @@ class Run:
         """A record that admits to a gap need only lie within the truth."""
         if self.incomplete:
             within = true.started - RESOLUTION < self.started and self.ended < true.ended + RESOLUTION
-            return self.outcome == true.outcome and within
+            return self.outcome in (true.outcome, None) and within
         return (
             self.outcome == true.outcome
             and max(abs(self.started - true.started), abs(self.ended - true.ended)) < RESOLUTION

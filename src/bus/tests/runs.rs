@@ -84,7 +84,7 @@ fn a_run_that_ends_out_of_sight_is_counted_only_as_far_as_it_was_seen() {
     site.tell("silence 1 off");
     site.run(10.0);
     let record = site.events("run_ended")[0];
-    assert!(record["incomplete"] == true && number(&record["duration"]) < 30.0);
+    assert!(record["incomplete"] == true && record["outcome"].is_null() && number(&record["duration"]) < 30.0);
 }
 
 #[test]
@@ -102,4 +102,28 @@ fn an_outage_has_its_length_and_its_time_to_transfer_even_if_the_clock_steps() {
         (59.0..63.5).contains(&number(&record["duration"])) && (6.0..9.0).contains(&number(&record["transfer_time"])),
         "{record}"
     );
+}
+
+#[test]
+fn a_trip_that_is_reset_before_the_engine_is_next_read_is_still_a_trip() {
+    let mut site = Site::settled("pump", "interval = '15s'");
+    site.tell("press 1 start");
+    site.run(40.0);
+    site.tell("alarm 1 overspeed_shutdown on");
+    site.until(|site| !site.alarms().is_empty());
+    site.tell("alarm 1 overspeed_shutdown off");
+    assert!(site.until(|site| !site.events("run_ended").is_empty()) < 3.0);
+    assert_eq!(site.events("run_ended")[0]["outcome"], "shutdown");
+}
+
+#[test]
+fn a_restart_in_mid_crank_makes_no_run_of_two_blocks_that_do_not_belong_together() {
+    for offset in 0..16 {
+        let mut site = Site::new("standby_generator", 1, "");
+        site.tell("nostart 1 on");
+        site.run(f64::from(offset) * 0.2);
+        site.tell("press 1 start");
+        site.run(25.0);
+        assert_eq!((site.events("run_started").len(), site.events("start_failed").len()), (0, 1), "{offset}");
+    }
 }
