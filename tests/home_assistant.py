@@ -2,19 +2,20 @@
 
     PYTHON tests/home_assistant.py [RELEASED]
 
-RELEASED is the binary of an earlier release. With it, an upgrade from that release is tried too.
+RELEASED is the binary of an earlier release. With it, an upgrade from that release is tried instead.
 PYTHON has `homeassistant` installed, with the requirements of its `mqtt` and `hassio` integrations.
 """
 
 import asyncio
-import functools
 import logging
+import multiprocessing
 import shutil
 import signal
 import sys
 import time
 import tomllib
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from types import MappingProxyType
 from typing import Any
 
@@ -36,7 +37,7 @@ class Warnings(logging.Handler):
         logging.getLogger().addHandler(self)
 
     def emit(self, record: logging.LogRecord) -> None:
-        self.seen.append(f"{record.name}: {record.getMessage()[:400]}")
+        self.seen.append(f"{record.name}: {record.getMessage()[:400]} {record.exc_info or ''}")
 
 
 class Home:
@@ -91,6 +92,17 @@ class Home:
         while look() != wanted:
             assert time.monotonic() < deadline, f"{look()} is not {wanted}"
             await asyncio.sleep(0.2)
+
+    def known(self) -> dict[str, object]:
+        entries = self.registry.entities.values()
+        return {each.entity_id: (each.id, each.unique_id, each.name, str(each.disabled_by)) for each in entries}
+
+    async def shows_all_of(self, before: dict[str, object]) -> None:
+        await self.shows({"sensor.mine": "25.4", "binary_sensor.b_alarms_unreadable": "off"})
+        enabled = [each.entity_id for each in self.registry.entities.values() if not each.disabled]
+        await self.until(lambda: [entity for entity in enabled if self.state(entity) in (None, "unavailable")][:5], [])
+        assert {entity: entry for entity, entry in self.known().items() if entity in before} == before
+        assert not [entity for entity in self.known() if entity.endswith("_2") and entity not in before]
 
     async def call(self, service: str, entity: str, **data: object) -> None:
         await self.hass.services.async_call(*service.split("."), {"entity_id": entity, **data}, blocking=True)
@@ -258,42 +270,42 @@ async def upgrade(rig: Rig, home: Home, released: str) -> None:
         devices = device("a", "smartgen-hsc941", 1, **keys) + device("b", "kutai-gcu-5k", 2, **keys)
         return sim.bus(extra="baud = 38400") + devices
 
-    def known() -> dict[str, object]:
-        return {
-            each.entity_id: (each.id, each.unique_id, each.name, each.disabled_by)
-            for each in home.registry.entities.values()
-        }
-
-    def missing() -> list[str]:
-        enabled = (each.entity_id for each in home.registry.entities.values() if not each.disabled)
-        return [entity for entity in enabled if home.state(entity) in (None, "unavailable")][:5]
-
     gateway = Gateway(rig, broker.url, tables(control="configure"), command=[released])
     (rig.folder / "configuration.yaml").touch()
     await home.boot(str(rig.folder), broker.port)
     await home.shows({"sensor.a_battery_voltage": "25.4", "sensor.b_battery_voltage": "25.4"})
     home.registry.async_update_entity("sensor.a_battery_voltage", new_entity_id="sensor.mine", name="Mine")
     await asyncio.sleep(3)
-    before = known()
+    before = home.known()
 
     gateway.stop()
     gateway.command = BINARY
     gateway.configure(tables(control="configure", require_ts=True), top="trust_clock = true")
     gateway.start()
     await home.until(lambda: len({each.topic for each in client.messages if "_P" in each.topic}) > 60, True)
-    for restart in (False, True):
-        if restart:
-            await home.hass.async_stop(force=True)
-            await home.boot(str(rig.folder), broker.port)
-        await home.shows({"sensor.mine": "25.4", "binary_sensor.b_alarms_unreadable": "off"})
-        await home.until(missing, [])
-        assert {entity: entry for entity, entry in known().items() if entity in before} == before
-        assert not [entity for entity in known() if entity.endswith("_2") and entity not in before]
-    await home.call("button.press", "button.a_start")
-    await home.call("number.set_value", "number.b_battery_low_warning", value=9)
-    await home.shows({"binary_sensor.a_running": "on", "number.b_battery_low_warning": "9"})
+    await home.shows_all_of(before)
     assert warnings.seen == [], warnings.seen[:10]
+    await home.hass.async_stop(force=True)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(restart, str(rig.folder), before).result()
+    assert sim.writes() == ["05 00 00 FF FF", "06 00 56 00 09"]
     print(f"The upgrade and a restart kept {len(before)} entities")
+
+
+def restart(folder: str, before: dict[str, object]) -> None:
+    """In a process of its own, as Home Assistant cannot start twice in one."""
+
+    async def run() -> None:
+        warnings, home = Warnings(), Home()
+        await home.boot(folder, 0)
+        await home.shows_all_of(before)
+        await home.call("button.press", "button.a_start")
+        await home.call("number.set_value", "number.b_battery_low_warning", value=9)
+        await home.shows({"binary_sensor.a_running": "on", "number.b_battery_low_warning": "9"})
+        assert warnings.seen == [], warnings.seen[:10]
+        await home.hass.async_stop(force=True)
+
+    asyncio.run(run())
 
 
 async def a_trip_during_an_outage(home: Home, sim: Simulator, relay: Relay, gateway: Gateway, told: list[str]) -> None:
@@ -320,15 +332,12 @@ async def a_trip_during_an_outage(home: Home, sim: Simulator, relay: Relay, gate
 
 
 async def main() -> None:
-    upgrades = [functools.partial(upgrade, released=released) for released in sys.argv[1:]]
-    scenes: list[Callable[[Rig, Home], Awaitable[None]]] = [prove, *upgrades]
-    for scene in scenes:
-        with Rig() as rig:
-            home = Home()
-            try:
-                await scene(rig, home)
-            finally:
-                await home.hass.async_stop(force=True)
+    with Rig() as rig:
+        home = Home()
+        try:
+            await (upgrade(rig, home, sys.argv[1]) if sys.argv[1:] else prove(rig, home))
+        finally:
+            await home.hass.async_stop(force=True)
 
 
 if __name__ == "__main__":

@@ -146,7 +146,9 @@ fn a_lost_ecu_link_neither_ends_a_run_nor_clears_its_alarms() {
     let mut site = Site::settled("standby_generator", "");
     poke(&mut site, &["input 238 14400", "input 276 4"]);
     site.run(5.0);
-    poke(&mut site, &["discrete 56 1", "input 276 0"]);
+    poke(&mut site, &["discrete 56 1"]);
+    site.run(3.0);
+    poke(&mut site, &["input 276 0"]);
     site.run(5.0);
     assert_eq!((site.value("running"), site.value("engine_state")), (Value::Null, Value::Null));
     assert_eq!(take_records(&mut site), ["run_started null"]);
