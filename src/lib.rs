@@ -1,33 +1,38 @@
 //! A gateway from generator, fire-pump, marine-engine and transfer-switch controllers to MQTT.
 //!
 //! The interface is the command line, the config file and the topics. The only Rust item on offer is [`main`].
+//! `docs/development.md` says what each folder is for, and which may use which.
 
-#[cfg(feature = "bacnet")]
-mod bacnet;
+mod base;
 mod bus;
-mod capture;
-mod catalogue;
 mod cli;
 mod config;
 mod device;
-mod document;
-#[cfg(feature = "fuzzing")]
-#[doc(hidden)]
-pub mod fuzzing;
 mod gateway;
 mod hub;
 mod journal;
 mod modbus;
-mod modbus_server;
-mod mqtt;
-mod os;
+mod outlet;
 mod profile;
 mod scan;
 mod schedule;
-mod servers;
 mod sim;
-mod time;
-mod web;
-mod words;
 
 pub use self::cli::main;
+
+/// Entry points for the targets in `fuzz/`. They exist only under this feature, and may change at any time.
+#[cfg(feature = "fuzzing")]
+#[doc(hidden)]
+pub mod fuzzing {
+    pub fn reply(data: &[u8]) {
+        crate::bus::fuzz(data);
+    }
+
+    pub fn payload(data: &[u8]) {
+        crate::outlet::mqtt::fuzz(data);
+    }
+
+    pub fn profile(data: &[u8]) {
+        crate::profile::fuzz(data);
+    }
+}

@@ -12,7 +12,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio_modbus::client::{self, Client};
 use tokio_modbus::slave::{Slave, SlaveContext};
 
-use crate::modbus::{Address, Fault, Reply, Request, Table, rtu_frame, rtu_pdu};
+use crate::modbus::{Address, Fault, Query, Reply, Table, rtu_frame, rtu_pdu};
 
 pub(super) struct Codec {
     client: client::Context,
@@ -25,7 +25,7 @@ type Answer = tokio_modbus::Result<tokio_modbus::Response>;
 pub(super) struct Call<'a> {
     /// In RTU form.
     pub(super) frame: Vec<u8>,
-    request: &'a Request,
+    request: &'a Query,
     mailbox: &'a Mailbox,
     /// `None` for a request that the library cannot see through.
     answer: Option<Pin<Box<dyn Future<Output = Answer> + Send + 'a>>>,
@@ -39,11 +39,11 @@ impl Default for Codec {
 }
 
 impl Codec {
-    pub(super) fn begin<'a>(&'a mut self, address: Address, request: &'a Request) -> Option<Call<'a>> {
+    pub(super) fn begin<'a>(&'a mut self, address: Address, request: &'a Query) -> Option<Call<'a>> {
         let Self { client, mailbox } = self;
         let Some(standard) = standard(request) else {
             let pdu = match request {
-                Request::WriteCoil { address, value } => {
+                Query::WriteCoil { address, value } => {
                     [&[5], &address.to_be_bytes()[..], &value.to_be_bytes()].concat()
                 }
                 _ => vec![0x11],
@@ -115,10 +115,10 @@ impl AsyncWrite for Mailbox {
 }
 
 /// The request in tokio-modbus's terms, if it can both send it and read the reply.
-fn standard(request: &Request) -> Option<tokio_modbus::Request<'_>> {
+fn standard(request: &Query) -> Option<tokio_modbus::Request<'_>> {
     use tokio_modbus::Request as Standard;
     Some(match *request {
-        Request::Read(span) => {
+        Query::Read(span) => {
             let read = match span.table {
                 Table::Coil => Standard::ReadCoils,
                 Table::Discrete => Standard::ReadDiscreteInputs,
@@ -127,20 +127,20 @@ fn standard(request: &Request) -> Option<tokio_modbus::Request<'_>> {
             };
             read(span.first, span.count() as u16)
         }
-        Request::WriteCoil { address, value: value @ (0 | 0xFF00) } => Standard::WriteSingleCoil(address, value != 0),
-        Request::WriteRegister { address, value } => Standard::WriteSingleRegister(address, value),
-        Request::WriteRegisters { first, ref values } => Standard::WriteMultipleRegisters(first, values.into()),
-        Request::WriteCoil { .. } | Request::Identify => return None,
+        Query::WriteCoil { address, value: value @ (0 | 0xFF00) } => Standard::WriteSingleCoil(address, value != 0),
+        Query::WriteRegister { address, value } => Standard::WriteSingleRegister(address, value),
+        Query::WriteRegisters { first, ref values } => Standard::WriteMultipleRegisters(first, values.into()),
+        Query::WriteCoil { .. } | Query::Identify => return None,
     })
 }
 
-fn reply(request: &Request, response: tokio_modbus::Response) -> Result<Reply, Fault> {
+fn reply(request: &Query, response: tokio_modbus::Response) -> Result<Reply, Fault> {
     use tokio_modbus::Response;
     match (request, response) {
-        (Request::Read(span), Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits)) => {
+        (Query::Read(span), Response::ReadCoils(bits) | Response::ReadDiscreteInputs(bits)) => {
             Ok(Reply::Words(bits.into_iter().take(span.count()).map(u16::from).collect()))
         }
-        (Request::Read(_), Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words)) => {
+        (Query::Read(_), Response::ReadHoldingRegisters(words) | Response::ReadInputRegisters(words)) => {
             Ok(Reply::Words(words))
         }
         (request, _) if request.is_write() => Ok(Reply::Written),

@@ -3,20 +3,21 @@
 use std::sync::Arc;
 
 use super::Extras;
-use super::health::{Condition, DeviceHealth, Health, Meter};
+use super::meter::Meter;
+use crate::base::time::{Mono, Now};
+use crate::base::words::Language;
 use crate::config::{BusSpec, Port};
-use crate::device::{Device, Link, Memory, Order};
-use crate::modbus::{Address, Exchange, Fault, Reply, Request};
+use crate::device::{Device, Link, Memory, Request};
+use crate::hub::{BusHealth, BusState, Counts, DeviceHealth};
+use crate::modbus::{Address, Exchange, Fault, Query, Reply};
 use crate::profile::State;
 use crate::schedule::{Job, News, Next, Schedule};
-use crate::time::{Mono, Now};
-use crate::words::Language;
 
 /// A request that must be sent now, and then reported to [`Line::complete`].
 #[derive(Debug)]
 pub(crate) struct Turn {
     pub(crate) address: Address,
-    pub(crate) request: Request,
+    pub(crate) query: Query,
     pub(crate) deadline: Mono,
     device: usize,
     job: Job,
@@ -55,11 +56,11 @@ impl Line {
         }
     }
 
-    pub(crate) fn order(&mut self, device: usize, order: Order) {
-        self.devices[device].order(order);
+    pub(crate) fn request(&mut self, device: usize, request: Request) {
+        self.devices[device].request(request);
     }
 
-    /// Ends the orders that are overdue. [`Self::next`] does so too; this is for while there is no port.
+    /// Ends the requests that are overdue. [`Self::next`] does so too; this is for while there is no port.
     pub(crate) fn expire(&mut self, now: Now) {
         self.devices.iter_mut().for_each(|device| drop(device.advance(now)));
     }
@@ -77,15 +78,15 @@ impl Line {
                 return Step::Wait(self.devices.iter().filter_map(Device::next_deadline).fold(until, Mono::min));
             }
         };
-        let (request, deadline) = match job {
-            Job::Read(_, span) | Job::Probe(span) => (Request::Read(span), Mono::MAX),
-            Job::Identify => (Request::Identify, Mono::MAX),
+        let (query, deadline) = match job {
+            Job::Read(_, span) | Job::Probe(span) => (Query::Read(span), Mono::MAX),
+            Job::Identify => (Query::Identify, Mono::MAX),
             Job::Write => match self.devices[device].take_write(now) {
                 Some(write) => write,
                 None => return Step::Wait(now.mono),
             },
         };
-        Step::Send(Turn { address: self.spec.devices[device].address, request, deadline, device, job })
+        Step::Send(Turn { address: self.spec.devices[device].address, query, deadline, device, job })
     }
 
     /// Gives the index of the device that was asked.
@@ -205,7 +206,7 @@ impl Line {
 
     pub(crate) fn count_extras(&mut self, more: Extras, now: Mono) {
         if more.foreign_requests > 0 {
-            self.meter.second_master_until = now + super::guard::WARY_FOR;
+            self.meter.second_master_until = now + super::master::WARY_FOR;
         }
         let extras = &mut self.meter.extras;
         *extras = Extras {
@@ -216,18 +217,18 @@ impl Line {
         };
     }
 
-    pub(crate) fn condition(&self, now: Mono) -> Condition {
+    pub(crate) fn state(&self, now: Mono) -> BusState {
         let links = || self.devices.iter().map(|device| &device.snapshot().link);
-        let (online, offline) =
-            (links().any(|link| *link == Link::Online), links().any(|link| matches!(link, Link::Offline(_))));
+        let online = links().any(|link| *link == Link::Online);
+        let offline = links().any(|link| matches!(link, Link::Offline(_)));
         match (online, offline) {
-            _ if self.port_error.is_some() => Condition::NoPort,
-            _ if self.meter.is_noisy() || now < self.meter.second_master_until => Condition::Noisy,
-            _ if self.devices.iter().any(|device| device.snapshot().is_blind()) => Condition::Degraded,
-            (true, false) => Condition::Ok,
-            (true, true) => Condition::Degraded,
-            (false, true) => Condition::Silent,
-            (false, false) => Condition::Starting,
+            _ if self.port_error.is_some() => BusState::NoPort,
+            _ if self.meter.is_noisy() || now < self.meter.second_master_until => BusState::Noisy,
+            _ if self.devices.iter().any(|device| device.snapshot().is_blind()) => BusState::Degraded,
+            (true, false) => BusState::Ok,
+            (true, true) => BusState::Degraded,
+            (false, true) => BusState::Silent,
+            (false, false) => BusState::Starting,
         }
     }
 
@@ -246,8 +247,8 @@ impl Line {
         (!names.is_empty()).then(|| format!("some alarms of {} cannot be read", names.join(", ")))
     }
 
-    pub(crate) fn health(&self, echo: bool, now: Mono) -> Health {
-        let device = |(device, counts): (&Device, &super::health::Counts)| {
+    pub(crate) fn health(&self, echo: bool, now: Mono) -> BusHealth {
+        let device = |(device, counts): (&Device, &Counts)| {
             let snapshot = device.snapshot();
             (
                 device.spec.id.clone(),
@@ -259,9 +260,9 @@ impl Line {
                 },
             )
         };
-        Health {
+        BusHealth {
             port: self.spec.line.to_string(),
-            state: self.condition(now),
+            state: self.state(now),
             error: self.trouble(now),
             load: if self.port_error.is_some() { 0.0 } else { self.meter.load(now) },
             counts: self.meter.line,

@@ -90,7 +90,8 @@ pub(super) struct Overheard {
 pub(super) fn overhear(mut bytes: &[u8]) -> Overheard {
     let mut overheard = Overheard::default();
     while !bytes.is_empty() {
-        let (reply, request) = (any_frame(bytes), any_request(bytes));
+        let reply = any_frame(bytes);
+        let request = any_request(bytes);
         if reply.is_some() || request.is_some() {
             overheard.is_open = request.is_some();
         }
@@ -118,9 +119,8 @@ pub(super) struct Seen {
     pub(super) echo: bool,
     /// The addresses on valid frames that answer some other request.
     pub(super) others: Vec<u8>,
-    /// The bytes still lacking from a frame that has begun as the reply should, and those of it that have come.
-    pub(super) lacking: Option<usize>,
-    pub(super) begun: usize,
+    /// A frame has begun as the reply should, and is not whole yet.
+    pub(super) has_begun: bool,
     /// Where in the bytes the exchange ended: behind the reply, or at another master's request.
     end: Option<usize>,
     /// Another master asked something, so whatever follows may be the reply to that.
@@ -134,7 +134,7 @@ pub(super) struct Seen {
 impl Seen {
     /// Something came that may have been the reply.
     pub(super) fn any_reply(&self) -> bool {
-        self.lacking.is_some() || self.damaged || self.noise >= 3
+        self.has_begun || self.damaged || self.noise >= 3
     }
 }
 
@@ -179,7 +179,9 @@ impl Matcher {
         while let Some(rest @ [first, ..]) = self.bytes.get(at..) {
             if self.echo_possible && !self.seen.echo {
                 if rest.starts_with(&self.request) {
-                    (self.seen.echo, self.seen.damaged, self.seen.noise) = (true, false, 0);
+                    self.seen.echo = true;
+                    self.seen.damaged = false;
+                    self.seen.noise = 0;
                     at += self.request.len();
                     continue;
                 }
@@ -194,8 +196,8 @@ impl Matcher {
                     return (!self.seen.is_void).then_some(frame);
                 }
                 // Nothing inside a frame that is still arriving is looked at, since data can look like anything.
-                Some((length, None)) => {
-                    (self.seen.lacking, self.seen.begun) = (Some(length - rest.len()), rest.len());
+                Some((_, None)) => {
+                    self.seen.has_begun = true;
                     return None;
                 }
                 Some(_) => self.seen.damaged = true,
@@ -222,7 +224,7 @@ impl Matcher {
         match &self.seen {
             Seen { is_void: true, .. } => Fault::Foreign,
             Seen { damaged: true, .. } | Seen { noise: 3.., .. } => Fault::Crc,
-            Seen { lacking: Some(_), .. } => Fault::Truncated,
+            Seen { has_begun: true, .. } => Fault::Truncated,
             Seen { others, .. } if !others.is_empty() => Fault::Foreign,
             _ => Fault::Timeout,
         }

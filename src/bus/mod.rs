@@ -1,23 +1,18 @@
-//! One RS485 line or socket: its transports, its guard, and the task that drives it.
+//! One RS485 line or socket: its transports, its master, and the task that drives it.
 
 mod codec;
-mod guard;
-mod habit;
-mod health;
 mod line;
+mod master;
 mod matcher;
+mod meter;
 mod redial;
-mod serial;
 mod task;
 #[cfg(test)]
-pub(crate) mod tests;
-mod timer;
+mod tests;
 mod transport;
 
-pub(crate) use self::guard::{Extras, Guard};
-pub(crate) use self::health::{Condition, Health};
 pub(crate) use self::line::{Line, Step};
+pub(crate) use self::master::{Extras, Master};
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) use self::matcher::fuzz;
-pub(crate) use self::task::{Bus, Wiring};
-pub(crate) use self::transport::{Stream, dial};
+pub(crate) use self::task::{Bus, Sinks};

@@ -5,8 +5,8 @@
 
 use std::time::Duration;
 
+use crate::base::time::{Mono, ms, secs};
 use crate::modbus::Fault;
-use crate::time::{Mono, ms, secs};
 
 const REOPEN_EVERY: Duration = secs(1);
 /// A converter that was answering is dialled this often, for so long, before its slaves count as lost.

@@ -9,16 +9,16 @@ use tokio::task::JoinHandle;
 use tokio::time::sleep_until;
 use tracing::{debug, info, warn};
 
-use super::health::Condition;
 use super::redial::Redial;
-use super::{Guard, Line, Step};
+use super::{Line, Master, Step};
+use crate::base::time::{Clock, Mono, ms, secs};
+use crate::base::words::Language;
 use crate::config::{BusSpec, Port};
-use crate::device::{Memory, Order, Snapshot, Status, Verdict, What};
+use crate::device::{Memory, Request, RequestResult, Snapshot, Status, What};
+use crate::hub::BusState;
 use crate::hub::{BusHandle, DeviceHandle, Hub, Report};
 use crate::journal::Recorder;
 use crate::modbus::Fault;
-use crate::time::{Clock, Mono, ms, secs};
-use crate::words::Language;
 
 const REPORT_EVERY: Duration = secs(2);
 /// How long a converter that closes after each reply is given to do so.
@@ -26,10 +26,10 @@ const CLOSES_WITHIN: Duration = ms(250);
 
 /// Where a bus sends what it learns. None of it can make the bus wait.
 #[derive(Clone)]
-pub(crate) struct Wiring {
+pub(crate) struct Sinks {
     pub(crate) hub: Hub,
     pub(crate) recorder: Recorder,
-    pub(crate) verdicts: mpsc::Sender<Verdict>,
+    pub(crate) results: mpsc::Sender<RequestResult>,
 }
 
 /// A running bus.
@@ -44,23 +44,23 @@ impl Bus {
         spec: Arc<BusSpec>,
         language: Language,
         recall: impl FnMut(&str) -> Memory,
-        wiring: Wiring,
+        sinks: Sinks,
     ) -> Self {
         spec.warnings().iter().for_each(|warning| warn!("{warning}"));
-        let clock = wiring.hub.clock;
+        let clock = sinks.hub.clock;
         let line = Line::new(spec.clone(), language, recall, clock.mono());
-        let (order_sender, orders) = mpsc::channel(spec.devices.len() * crate::hub::MAX_PENDING * 2);
+        let (request_sender, requests) = mpsc::channel(spec.devices.len() * crate::hub::MAX_PENDING * 2);
         let (report, report_receiver) =
             watch::channel(Report { health: line.health(false, clock.mono()), at: clock.mono() });
         let snapshots: Vec<_> =
             line.devices.iter().map(|device| watch::Sender::new(device.snapshot().clone())).collect();
         let devices = spec.devices.iter().zip(&snapshots).enumerate();
         let devices = devices.map(|(at, (spec, snapshot))| {
-            DeviceHandle::new(spec.clone(), snapshot.subscribe(), at, order_sender.clone())
+            DeviceHandle::new(spec.clone(), snapshot.subscribe(), at, request_sender.clone())
         });
         let handle = BusHandle { spec: spec.clone(), devices: devices.collect(), report: report_receiver };
         let (stop, stopped) = oneshot::channel();
-        let driver = Driver { line, clock, wiring, orders, snapshots, report, redial: Redial::default(), echo: None };
+        let driver = Driver { line, clock, sinks, requests, snapshots, report, redial: Redial::default(), echo: None };
         Self { handle, stop, task: tokio::spawn(driver.run(stopped)) }
     }
 
@@ -68,7 +68,7 @@ impl Bus {
         self.task.is_finished()
     }
 
-    /// Stops at once, with `why` as the reason for any order left. Gives what each device remembers.
+    /// Stops at once, with `why` as the reason for any request left. Gives what each device remembers.
     pub(crate) async fn stop(self, why: &'static str) -> BTreeMap<String, Memory> {
         self.stop.send(why).ok();
         self.task.await.unwrap_or_default()
@@ -78,8 +78,8 @@ impl Bus {
 struct Driver {
     line: Line,
     clock: Clock,
-    wiring: Wiring,
-    orders: mpsc::Receiver<(usize, Order)>,
+    sinks: Sinks,
+    requests: mpsc::Receiver<(usize, Request)>,
     snapshots: Vec<watch::Sender<Snapshot>>,
     report: watch::Sender<Report>,
     redial: Redial,
@@ -94,9 +94,9 @@ impl Driver {
             why = stopped => why.unwrap_or("the gateway stopped"),
             never = self.drive() => match never {},
         };
-        self.orders.close();
-        while let Ok((_, order)) = self.orders.try_recv() {
-            self.wiring.verdicts.try_send(order.ticket.ends(Status::Rejected, format!("{why}; nothing was sent"))).ok();
+        self.requests.close();
+        while let Ok((_, request)) = self.requests.try_recv() {
+            self.sinks.results.try_send(request.header.ends(Status::Rejected, format!("{why}; nothing was sent"))).ok();
         }
         let memories =
             self.line.devices.iter_mut().map(|device| (device.spec.id.clone(), device.retire(why))).collect();
@@ -108,16 +108,16 @@ impl Driver {
         let spec = self.line.spec.clone();
         loop {
             self.redial.dialling(self.clock.mono());
-            match Guard::open(&spec.line, self.clock).await {
-                Ok(mut guard) => {
+            match Master::open(&spec.line, self.clock).await {
+                Ok(mut master) => {
                     if self.line.port_opened(self.clock.mono()) {
                         info!("{}: {} is open again", spec.name, spec.line);
                     } else {
                         // The devices are still online, so a write may come before any read has shown an echo.
-                        guard.echoed = self.echo;
+                        master.echoed = self.echo;
                     }
                     // The port is closed before it is tried again, or a replugged adapter would get another name.
-                    self.poll(guard).await;
+                    self.poll(master).await;
                 }
                 Err(_) if self.redial.is_in_grace(self.clock.mono()) => {}
                 Err(why) => {
@@ -138,11 +138,11 @@ impl Driver {
     }
 
     /// Serves the line until its port fails.
-    async fn poll(&mut self, mut guard: Guard) {
+    async fn poll(&mut self, mut master: Master) {
         let is_socket = !matches!(self.line.spec.line.port, Port::Serial(_));
         while !self.redial.gives_up(self.line.has_hope(), self.clock.mono()) {
-            while let Ok((device, order)) = self.orders.try_recv() {
-                self.line.order(device, order);
+            while let Ok((device, request)) = self.requests.try_recv() {
+                self.line.request(device, request);
             }
             let turn = match self.line.next(self.clock.now()) {
                 Step::Send(turn) => turn,
@@ -152,9 +152,9 @@ impl Driver {
                     continue;
                 }
             };
-            let exchange = guard.exchange(turn.address, &turn.request, turn.deadline).await;
+            let exchange = master.exchange(turn.address, &turn.query, turn.deadline).await;
             if let Err(fault) = &exchange.result {
-                debug!("{}: address {}: {:?} gave {fault:?}", self.line.spec.name, turn.address, turn.request);
+                debug!("{}: address {}: {:?} gave {fault:?}", self.line.spec.name, turn.address, turn.query);
             }
             let fault = exchange.result.as_ref().err();
             if is_socket {
@@ -165,14 +165,14 @@ impl Driver {
                 return self.redial.closed();
             }
             let asked = self.line.complete(turn, &exchange, self.clock.now());
-            self.line.count_extras(std::mem::take(&mut guard.extras), self.clock.mono());
-            self.note_echo(guard.echoed);
+            self.line.count_extras(std::mem::take(&mut master.extras), self.clock.mono());
+            self.note_echo(master.echoed);
             self.hand_on(Some(asked));
             if let Some(Fault::Port { .. }) = fault {
                 self.line.count_port_error();
                 return self.redial.closed();
             }
-            if self.redial.expects_close() && guard.is_closed_within(CLOSES_WITHIN).await {
+            if self.redial.expects_close() && master.is_closed_within(CLOSES_WITHIN).await {
                 return self.redial.closed();
             }
         }
@@ -180,7 +180,7 @@ impl Driver {
 
     async fn wait(&mut self, until: Mono) {
         tokio::select! {
-            Some((device, order)) = self.orders.recv() => self.line.order(device, order),
+            Some((device, request)) = self.requests.recv() => self.line.request(device, request),
             () = sleep_until(self.clock.instant(until)) => {}
         }
     }
@@ -212,31 +212,27 @@ impl Driver {
                 log(&event.device, &event.what);
             }
             if !output.events.is_empty() || output.memory.is_some() {
-                self.wiring
-                    .recorder
-                    .record(output.events, output.memory.map(|memory| (device.spec.id.clone(), memory)));
+                self.sinks.recorder.record(output.events, output.memory.map(|memory| (device.spec.id.clone(), memory)));
             }
-            for verdict in output.verdicts {
-                // There is room for every order that can be pending, so this fails only on the way out.
-                self.wiring.verdicts.try_send(verdict).ok();
+            for result in output.results {
+                // There is room for every request that can be pending, so this fails only on the way out.
+                self.sinks.results.try_send(result).ok();
             }
         }
         let now = self.clock.mono();
-        let (reported, condition) = {
+        let (reported, state) = {
             let report = self.report.borrow();
             (report.at, report.health.state)
         };
-        let turned = links_changed || condition != self.line.condition(now);
-        if turned
-            && let Some(trouble) = self.line.trouble(now).filter(|_| self.line.condition(now) != Condition::NoPort)
-        {
+        let turned = links_changed || state != self.line.state(now);
+        if turned && let Some(trouble) = self.line.trouble(now).filter(|_| self.line.state(now) != BusState::NoPort) {
             warn!("{}: {trouble}", self.line.spec.name);
         }
         if turned || now >= reported + REPORT_EVERY {
             self.report.send_replace(Report { health: self.line.health(self.echo == Some(true), now), at: now });
         }
         if changed || turned {
-            self.wiring.hub.announce();
+            self.sinks.hub.announce();
         }
     }
 }

@@ -4,7 +4,7 @@ use std::io::Write;
 
 use super::output::table;
 use crate::config::{BusSpec, Config};
-use crate::modbus::Request;
+use crate::modbus::Query;
 use crate::schedule::forecast;
 
 pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
@@ -40,7 +40,7 @@ fn bus(bus: &BusSpec, out: &mut impl Write) -> anyhow::Result<()> {
             None => writeln!(out)?,
         }
         let row = |block: crate::profile::Block| {
-            let cost = format!("{:>3} ms", bus.line.wire.cost(&Request::Read(block.span)).as_millis());
+            let cost = format!("{:>3} ms", bus.line.wire.cost(&Query::Read(block.span)).as_millis());
             let gate =
                 block.gate.map(|gate| format!("only while {}; not in the figures", gate.text())).unwrap_or_default();
             vec![

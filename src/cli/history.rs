@@ -5,10 +5,10 @@ use std::io::Write;
 use serde_json::Value;
 
 use super::output::Csv;
+use crate::base::time::Stamp;
 use crate::config::Secrets;
 use crate::device::What;
 use crate::journal::history::{self, Filter, RECORDS};
-use crate::time::Stamp;
 
 const COLUMNS: [&str; 26] = [
     "id",
@@ -75,7 +75,7 @@ fn event_type(text: &str) -> Result<String, String> {
         .iter()
         .find(|each| each.eq_ignore_ascii_case(text))
         .map(|each| (*each).to_owned())
-        .ok_or_else(|| crate::words::not_one_of(text, &known))
+        .ok_or_else(|| crate::base::words::not_one_of(text, &known))
 }
 
 fn moment(text: &str) -> Result<Stamp, String> {
@@ -106,7 +106,7 @@ pub(super) fn details(event: &Value) -> String {
     let time = |key: &str| {
         event[key]
             .as_f64()
-            .map(|seconds| humantime::format_duration(crate::time::secs(seconds.round() as u64)).to_string())
+            .map(|seconds| humantime::format_duration(crate::base::time::secs(seconds.round() as u64)).to_string())
             .unwrap_or_default()
     };
     let is_request = event["type"] == "command";
@@ -155,8 +155,8 @@ pub(super) fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
         })?;
         csv.finish()?;
     } else {
-        let (zone, width) =
-            (jiff::tz::TimeZone::system(), config.devices().map(|device| device.id.len()).max().unwrap_or(0));
+        let zone = jiff::tz::TimeZone::system();
+        let width = config.devices().map(|device| device.id.len()).max().unwrap_or(0);
         history::read(&config.state_dir, &filter, |event| {
             count += 1;
             let time =

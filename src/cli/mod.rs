@@ -168,7 +168,7 @@ fn run(command: Command) -> anyhow::Result<()> {
     }
 }
 
-/// One thread serves every line and the broker.
+/// One thread serves every line.
 fn block_on(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(work);

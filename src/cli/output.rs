@@ -27,8 +27,8 @@ pub(super) struct Csv<W: Write>(csv::Writer<W>);
 
 impl<W: Write> Csv<W> {
     /// Excel takes a file for UTF-8 only if it is marked so, which matters once labels are Chinese.
-    pub(super) fn new(mut out: W, language: crate::words::Language, columns: &[&str]) -> io::Result<Self> {
-        if language == crate::words::Language::Chinese {
+    pub(super) fn new(mut out: W, language: crate::base::words::Language, columns: &[&str]) -> io::Result<Self> {
+        if language == crate::base::words::Language::Chinese {
             out.write_all("\u{feff}".as_bytes())?;
         }
         let mut csv = Self(csv::Writer::from_writer(out));
@@ -58,7 +58,7 @@ impl<W: Write> Csv<W> {
 #[test]
 fn formulas_stay_text_and_negative_numbers_stay_numbers() {
     let mut bytes = Vec::new();
-    let mut csv = Csv::new(&mut bytes, crate::words::Language::English, &["a", "b", "c", "d"]).unwrap();
+    let mut csv = Csv::new(&mut bytes, crate::base::words::Language::English, &["a", "b", "c", "d"]).unwrap();
     csv.row(["=1+1", " @x", "-4.5", "a,\"b\""].map(String::from)).unwrap();
     csv.finish().unwrap();
     assert_eq!(String::from_utf8(bytes).unwrap(), "a,b,c,d\n'=1+1,' @x,-4.5,\"a,\"\"b\"\"\"\n");

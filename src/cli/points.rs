@@ -3,10 +3,10 @@
 use std::io::Write;
 
 use super::output::Csv;
-use crate::catalogue::{Subject, items};
 use crate::config::{Config, DeviceSpec};
 use crate::modbus::Span;
-use crate::mqtt::Topics;
+use crate::outlet::catalogue::{Subject, items};
+use crate::outlet::mqtt::Topics;
 use crate::profile::{Point, Role, Severity, Value};
 
 const COLUMNS: [&str; 19] = [

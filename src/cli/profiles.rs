@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::output::table;
-use crate::document::read_file;
+use crate::base::document::read_file;
 use crate::profile::{Profile, Role, built_in_names, reference};
 
 #[derive(clap::Args)]

@@ -1,4 +1,4 @@
-//! `read`: one full reading of one controller, by the gateway's own schedule and guard.
+//! `read`: one full reading of one controller, by the gateway's own schedule and master.
 
 use std::io::Write;
 use std::sync::Arc;
@@ -8,15 +8,15 @@ use anyhow::{anyhow, bail};
 use serde_json::json;
 
 use super::output::table;
-use crate::bus::{Guard, Line, Step};
-use crate::capture::Capture;
+use crate::base::document::read_file;
+use crate::base::time::{Clock, secs};
+use crate::base::words::Language;
+use crate::bus::{Line, Master, Step};
 use crate::config::{BusSpec, DeviceSpec};
 use crate::device::{Pairs, Readings, Snapshot};
-use crate::document::read_file;
 use crate::modbus::{Address, Reply};
 use crate::profile::{Profile, Role};
-use crate::time::{Clock, secs};
-use crate::words::Language;
+use crate::sim::capture::Capture;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -77,13 +77,14 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
 
 async fn fetch(bus: BusSpec, language: Language) -> anyhow::Result<(Snapshot, Option<Vec<u8>>)> {
     let clock = Clock::start();
-    let mut guard = Guard::open(&bus.line, clock).await.map_err(|why| anyhow!(why))?;
-    let (mut line, mut identity) = (Line::new(Arc::new(bus), language, |_| Default::default(), clock.mono()), None);
+    let mut master = Master::open(&bus.line, clock).await.map_err(|why| anyhow!(why))?;
+    let mut line = Line::new(Arc::new(bus), language, |_| Default::default(), clock.mono());
+    let mut identity = None;
     while !line.has_read(0) {
         match line.next(clock.now()) {
             Step::Wait(until) => tokio::time::sleep_until(clock.instant(until)).await,
             Step::Send(turn) => {
-                let exchange = guard.exchange(turn.address, &turn.request, turn.deadline).await;
+                let exchange = master.exchange(turn.address, &turn.query, turn.deadline).await;
                 line.complete(turn, &exchange, clock.now());
                 if let Ok(Reply::Identity(bytes)) = exchange.result {
                     identity = Some(bytes);

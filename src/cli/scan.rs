@@ -49,7 +49,7 @@ fn addresses(list: &str) -> Result<Vec<Address>, String> {
 pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
     let addresses = addresses(&args.addresses).map_err(|why| anyhow!("--addresses: {why}"))?;
     let models = built_in_names()
-        .map(|name| Profile::named(name, &crate::document::read_file).map(Arc::new))
+        .map(|name| Profile::named(name, &crate::base::document::read_file).map(Arc::new))
         .collect::<Result<Vec<_>, _>>()?;
     let mut bauds: Vec<u32> =
         models.iter().map(|model| model.wire.baud()).collect::<BTreeSet<_>>().into_iter().collect();

@@ -6,9 +6,9 @@ use anyhow::{Context, anyhow, bail, ensure};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
+use crate::base::time::{Clock, Stamp, secs};
 use crate::config::{Broker, Secrets};
-use crate::mqtt::{Incoming, Link, Message, Topics, Verb, reason};
-use crate::time::{Clock, Stamp, secs};
+use crate::outlet::mqtt::{Incoming, Link, Message, Topics, Verb, reason};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -27,7 +27,8 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     // Time spent on the way to the broker counts against the request too.
     let asked = Stamp::now();
     let config = args.config.load(Secrets::Read)?;
-    let (device, name) = (args.device.trim().to_lowercase(), args.name.trim().to_lowercase());
+    let device = args.device.trim().to_lowercase();
+    let name = args.name.trim().to_lowercase();
     let spec =
         config.devices().find(|spec| spec.id == device).ok_or_else(|| anyhow!(config.unknown_device(&device)))?;
     ensure!(crate::config::is_topic(&name) && !name.contains('/'), "{name:?} is not the name of a command or setting");
@@ -39,7 +40,8 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     let broker = Broker { client_id: id.clone(), ..config.mqtt.clone() };
     let mut link = Link::connect(&broker, None, Clock::start()).await.map_err(|why| anyhow!(why))?;
     let topics = Topics::of(&config);
-    let (status, results) = (topics.bridge("status"), topics.device(&device, "result"));
+    let status = topics.bridge("status");
+    let results = topics.device(&device, "result");
     link.subscribe(results.clone());
     link.subscribe(status.clone());
     let online = timeout(secs(3), next_on(&mut link, &status))

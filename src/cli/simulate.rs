@@ -8,11 +8,11 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 
-use crate::capture::Capture;
-use crate::document::read_file;
+use crate::base::document::read_file;
 use crate::gateway::Signals;
 use crate::modbus::{Address, Parity, Wire};
 use crate::profile::{Profile, built_in_names};
+use crate::sim::capture::Capture;
 use crate::sim::{Controller, Converter, Faults, HELP, LineFault, Place, Plant, Simulator};
 
 #[derive(clap::Args)]
@@ -88,15 +88,17 @@ fn controllers(args: &Args) -> anyhow::Result<Vec<(u8, Controller, Arc<Profile>)
 
 pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
     let mut signals = Signals::catch()?;
-    anyhow::ensure!(args.turnaround <= crate::time::secs(10), "--turnaround is at most 10s");
+    anyhow::ensure!(args.turnaround <= crate::base::time::secs(10), "--turnaround is at most 10s");
     let (controllers, profiles): (Vec<_>, Vec<_>) =
         controllers(&args)?.into_iter().map(|(address, each, profile)| ((address, each), (address, profile))).unzip();
     let mut plant = Plant::new(controllers);
     plant.wire = args.baud.map(|baud| Wire::new(baud, Parity::None, 1)).transpose().map_err(|(_, why)| anyhow!(why))?;
-    (plant.turnaround, plant.echo, plant.faults) = (args.turnaround, args.echo, Faults::new(args.seed));
+    plant.turnaround = args.turnaround;
+    plant.echo = args.echo;
+    plant.faults = Faults::new(args.seed);
     plant.faults.rates.extend(args.fault);
     plant.converter.extend(args.converter);
-    plant.needs_gap = args.needs_gap.min(crate::time::secs(10));
+    plant.needs_gap = args.needs_gap.min(crate::base::time::secs(10));
     if let Some(path) = &args.record {
         plant.record = Some(Box::new(
             std::fs::File::options()

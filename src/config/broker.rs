@@ -3,8 +3,8 @@
 use serde::Deserialize;
 
 use super::{Password, Secrets, Sources, Tls};
-use crate::document::{Node, Problems};
-use crate::words::{stable_hash, words};
+use crate::base::document::{Node, Problems};
+use crate::base::words::{stable_hash, words};
 
 words! {
     #[derive(Default)]

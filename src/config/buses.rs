@@ -7,10 +7,10 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use super::{DeviceSpec, MAX_BUSES, MAX_PER_BUS, Sources, devices};
-use crate::document::{Node, Problems};
+use crate::base::document::{Node, Problems};
+use crate::base::time::{ms, secs};
+use crate::base::words::quoted;
 use crate::modbus::{Address, Parity, Wire};
-use crate::time::{ms, secs};
-use crate::words::quoted;
 
 pub(crate) const MAX_GAP: Duration = ms(500);
 
@@ -106,7 +106,9 @@ impl BusSpec {
         let mut warnings = Vec::new();
         for device in &self.devices {
             let Some(fixed) = device.profile.limits.fixed_address else { continue };
-            let (id, profile, address) = (&device.id, &device.profile, device.address);
+            let id = &device.id;
+            let profile = &device.profile;
+            let address = device.address;
             let wire = self.line.wire.with_gap(Duration::ZERO);
             if (address.get() != fixed && !address.is_tcp_only()) || wire != profile.wire {
                 warnings.push(format!(

@@ -8,11 +8,11 @@ use serde::Deserialize;
 use serde::de::IgnoredAny;
 
 use super::{MAX_DEVICES, Port, Sources};
-use crate::document::{Node, Problems};
+use crate::base::document::{Node, Problems};
+use crate::base::time::{ms, secs};
+use crate::base::words::{nearest, quoted};
 use crate::modbus::Address;
 use crate::profile::{self, Access, Command, Level, Point, Profile, Role};
-use crate::time::{ms, secs};
-use crate::words::{nearest, quoted};
 
 const OVERRIDES: [&str; 6] = ["points", "alarms", "settings", "commands", "thresholds", "coil_value"];
 
@@ -39,8 +39,13 @@ pub(crate) struct DeviceSpec {
 impl DeviceSpec {
     /// With every default.
     pub(crate) fn new(id: &str, bus: &str, address: Address, profile: Arc<Profile>) -> Self {
-        let (id, bus, unit_id) = (id.to_owned(), bus.to_owned(), address.get().max(1));
-        let (interval, control, allow, bacnet_id) = (secs(2), Level::Off, Vec::new(), unit_id.into());
+        let id = id.to_owned();
+        let bus = bus.to_owned();
+        let unit_id = address.get().max(1);
+        let interval = secs(2);
+        let control = Level::Off;
+        let allow = Vec::new();
+        let bacnet_id = unit_id.into();
         Self {
             label: id.clone(),
             id,
@@ -96,7 +101,7 @@ struct Table {
     allow: Vec<String>,
     #[serde(default)]
     require_ts: bool,
-    #[serde(default, deserialize_with = "crate::document::real::some")]
+    #[serde(default, deserialize_with = "crate::base::document::real::some")]
     max_idle_days: Option<f64>,
     unit_id: Option<u8>,
     bacnet_id: Option<u16>,
@@ -157,7 +162,8 @@ fn device(
             "`bridge` names the gateway's own topics; choose another name, and put this one in `label`".into(),
         ));
     }
-    let (bus, buses) = (table.bus.to_lowercase(), root.section("buses").iter().map(|(name, _)| name.as_str()));
+    let bus = table.bus.to_lowercase();
+    let buses = root.section("buses").iter().map(|(name, _)| name.as_str());
     if !buses.clone().any(|name| name == bus) {
         return Err(fail("bus", format!("there is no bus {}{}", quoted(&bus), nearest(&bus, buses))));
     }
@@ -216,7 +222,7 @@ fn check_allow(spec: &DeviceSpec) -> Result<(), String> {
         Some(name) if destructive.is_empty() => {
             Err(format!("allow: {} has no destructive writes; remove {}", spec.profile.name, quoted(name)))
         }
-        Some(name) => Err(format!("allow: {}", crate::words::not_one_of(name, &destructive))),
+        Some(name) => Err(format!("allow: {}", crate::base::words::not_one_of(name, &destructive))),
         None => Ok(()),
     }
 }

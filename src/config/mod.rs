@@ -19,9 +19,9 @@ pub(crate) use self::buses::{BusSpec, LineSpec, MAX_GAP, Port};
 pub(crate) use self::devices::DeviceSpec;
 pub(crate) use self::outlets::{Bacnet, HomeAssistant, Http, ModbusServer};
 pub(crate) use self::tls::Tls;
-use crate::document::{Node, Origin, Problems, read_file};
+use crate::base::document::{Node, Origin, Problems, read_file};
+use crate::base::words::{Language, quoted};
 use crate::profile::Files;
-use crate::words::{Language, quoted};
 
 pub(crate) const MAX_BUSES: usize = 32;
 pub(crate) const MAX_PER_BUS: usize = 32;
@@ -121,7 +121,7 @@ impl Config {
         format!(
             "there is no device {}{}",
             quoted(typed),
-            crate::words::nearest(typed, self.devices().map(|device| device.id.as_str()))
+            crate::base::words::nearest(typed, self.devices().map(|device| device.id.as_str()))
         )
     }
 }
@@ -161,7 +161,7 @@ impl Sources<'_> {
         let text = match table.get("password").and_then(Node::text) {
             Some(text) => text.to_owned(),
             None => match self.secret_file(table, "password_file")?.or_else(stored) {
-                Some(bytes) => crate::document::decode_text(&bytes)
+                Some(bytes) => crate::base::document::decode_text(&bytes)
                     .map_err(|why| table.problem("password_file", format!("password_file: {why}")))?
                     .trim_end_matches('\n')
                     .to_owned(),

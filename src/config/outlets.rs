@@ -8,9 +8,9 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
 use super::{Config, DeviceSpec, Password, Sources};
-use crate::document::{Node, Problems};
-use crate::time::secs;
-use crate::words::quoted;
+use crate::base::document::{Node, Problems};
+use crate::base::time::secs;
+use crate::base::words::quoted;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct HomeAssistant {

@@ -13,8 +13,8 @@ use tokio_rustls::rustls::{
 };
 
 use super::Sources;
-use crate::document::{Node, Problems};
-use crate::words::stable_hash;
+use crate::base::document::{Node, Problems};
+use crate::base::words::stable_hash;
 
 /// Equal while the files that it came from are, so a reload reconnects only for new certificates.
 #[derive(Clone, Debug)]
@@ -31,7 +31,9 @@ impl PartialEq for Tls {
 
 pub(super) fn read(node: &Node, sources: &Sources<'_>) -> Result<Tls, Problems> {
     let [ca, cert, key] = ["ca_file", "cert_file", "key_file"].map(|key| sources.secret_file(node, key));
-    let (ca, cert, key) = (ca?, cert?, key?);
+    let ca = ca?;
+    let cert = cert?;
+    let key = key?;
     #[allow(deprecated, reason = "ring has no post-quantum key exchange, but cross-builds with only a C compiler")]
     let provider = Arc::new(crypto::ring::default_provider());
     let builder = ClientConfig::builder_with_provider(provider.clone())

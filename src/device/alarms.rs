@@ -3,9 +3,9 @@
 use std::cmp::Reverse;
 
 use super::{ActiveAlarm, Alarms, What};
+use crate::base::time::Stamp;
+use crate::base::words::Language;
 use crate::profile::{Alarm, Common, Profile, Severity, State};
-use crate::time::Stamp;
-use crate::words::Language;
 
 /// The gateway's own alarm, for an engine that has not run for too long.
 pub(crate) const OVERDUE: &str = "run_overdue_warning";

@@ -6,9 +6,9 @@
 use std::time::Duration;
 
 use super::engine::Activity;
+use crate::base::time::{Now, secs};
 use crate::modbus::Span;
 use crate::profile::{Image, Profile, Quality, Reading, Ref, Role, Source, State, Value};
-use crate::time::{Now, secs};
 
 /// After this long without the reads that would bear a change out, the state is `null`.
 const PATIENCE: Duration = secs(8);

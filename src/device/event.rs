@@ -3,12 +3,12 @@
 use serde::{Deserialize, Serialize};
 
 use super::ActiveAlarm;
-use super::order::Status;
+use super::Status;
 use super::outages::Outage;
 use super::plausibility::Totals;
 use super::runs::{Run, RunRecord};
+use crate::base::time::Stamp;
 use crate::profile::{Severity, Value};
-use crate::time::Stamp;
 
 /// The journal gives it its id.
 #[derive(Clone, Debug, PartialEq, Serialize)]

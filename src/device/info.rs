@@ -4,9 +4,9 @@ use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
 use super::{OVERDUE, Pairs, Snapshot, overdue_label};
+use crate::base::words::Language;
 use crate::config::DeviceSpec;
 use crate::profile::{Group, Point, Role, Severity, Shape, Show, Value};
-use crate::words::Language;
 
 pub(crate) struct Info<'a> {
     pub(crate) spec: &'a DeviceSpec,
@@ -47,7 +47,8 @@ struct Named<'a> {
 
 impl Info<'_> {
     fn about<'a>(&self, point: &'a Point) -> impl Serialize + 'a {
-        let (language, writable) = (self.language, self.spec.may_set(point));
+        let language = self.language;
+        let writable = self.spec.may_set(point);
         let more = match point.write.as_deref().map(|write| (write, write.range)) {
             _ if point.role == Role::Reading => More::Reading { group: point.group, show: point.show },
             Some((write, _)) if !write.values.is_empty() => More::List { writable, values: &write.values },
@@ -81,7 +82,10 @@ impl Info<'_> {
 
 impl Serialize for Info<'_> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let (spec, profile, facts, language) = (self.spec, &self.spec.profile, &self.snapshot.facts, self.language);
+        let spec = self.spec;
+        let profile = &self.spec.profile;
+        let facts = &self.snapshot.facts;
+        let language = self.language;
         let points = |role| Pairs(profile.shown(role).map(|(_, point)| (&point.id, self.about(point))));
         let alarms = profile.named_alarms().map(|alarm| {
             (

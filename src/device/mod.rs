@@ -1,17 +1,18 @@
-//! The normaliser: from raw blocks to a device's snapshot, its events, and the results of its orders. Pure.
+//! The normaliser: from raw blocks to a device's snapshot, its events, and the results of its requests. Pure.
 
 mod alarms;
 mod derived;
 mod engine;
 mod event;
 mod info;
-mod order;
-mod orders;
 mod outages;
 mod plausibility;
 mod readings;
+mod request;
 mod runs;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -22,19 +23,19 @@ use self::derived::Derived;
 use self::engine::{Activity, Sample};
 pub(crate) use self::event::{Event, Memory, What};
 pub(crate) use self::info::Info;
-pub(crate) use self::order::{Action, Order, SEND_WITHIN, Status, Ticket, Verdict};
-use self::orders::Orders;
 use self::outages::Outages;
 use self::plausibility::{Counters, Replies};
 use self::readings::Telemetry;
+use self::request::Queue;
+pub(crate) use self::request::{Header, Request, RequestResult, SEND_WITHIN, Status, Write};
 use self::runs::Runs;
 pub(crate) use self::snapshot::{ActiveAlarm, Alarms, Link, Pairs, Readings, Snapshot};
+use crate::base::time::{Mono, Now, secs};
+use crate::base::words::Language;
 use crate::config::DeviceSpec;
-use crate::modbus::{Fault, Reply, Request, Span};
+use crate::modbus::{Fault, Query, Reply, Span};
 use crate::profile::{Effect, Image, Point, Quality, Ref, Role, State};
 use crate::schedule::{Progress, Rank};
-use crate::time::{Mono, Now, secs};
-use crate::words::Language;
 
 /// How long the first telemetry waits for slow data before it goes out with gaps.
 const FIRST_WAIT: Duration = secs(8);
@@ -49,7 +50,7 @@ pub(crate) struct Output {
     pub(crate) events: Vec<Event>,
     /// To be stored with the events.
     pub(crate) memory: Option<Memory>,
-    pub(crate) verdicts: Vec<Verdict>,
+    pub(crate) results: Vec<RequestResult>,
     /// For the log, each said once.
     pub(crate) remarks: Vec<String>,
 }
@@ -77,7 +78,7 @@ pub(crate) struct Device {
     telemetry: Telemetry,
     runs: Runs,
     outages: Outages,
-    orders: Orders,
+    requests: Queue,
     online_since: Mono,
     /// The last update left something to look at again.
     unsettled: bool,
@@ -102,7 +103,7 @@ impl Device {
             telemetry: Telemetry::default(),
             runs: Runs::default(),
             outages: Outages::default(),
-            orders: Orders::default(),
+            requests: Queue::default(),
             online_since: Mono::ZERO,
             unsettled: true,
             remarked: BTreeSet::new(),
@@ -115,7 +116,7 @@ impl Device {
     }
 
     pub(crate) fn take_output(&mut self) -> Output {
-        Output { verdicts: std::mem::take(&mut self.orders.verdicts), ..std::mem::take(&mut self.output) }
+        Output { results: std::mem::take(&mut self.requests.results), ..std::mem::take(&mut self.output) }
     }
 
     fn emit(&mut self, what: What, now: Now) {
@@ -133,7 +134,7 @@ impl Device {
     /// Takes in a read, and gives the new state; none for a `routine` read of the alarms that changed nothing.
     pub(crate) fn read(&mut self, span: Span, words: &[u16], routine: bool, now: Now) -> Option<State> {
         self.snapshot.heard = Some(now.mono);
-        self.orders.observe(span, words);
+        self.requests.observe(span, words);
         if !self.snapshot.is_online() {
             self.snapshot.link = Link::Online;
             self.online_since = now.mono;
@@ -144,7 +145,7 @@ impl Device {
             Arc::make_mut(&mut self.snapshot.image).store(span, words);
         } else if routine
             && !self.unsettled
-            && self.orders.next_deadline().is_none()
+            && self.requests.next_deadline().is_none()
             && !self.telemetry.is_due(now.mono)
         {
             return None;
@@ -176,7 +177,7 @@ impl Device {
         }
         if !self.derived.is_waiting(now) {
             self.update_readings(&state, fresh, progress, now);
-            self.confirm_orders(now);
+            self.confirm_requests(now);
         }
         self.save(now.mono);
         if self.runs.is_eager(&self.memory, now.mono) {
@@ -212,7 +213,8 @@ impl Device {
 
     /// Gives whether an alarm has come that stops an engine which was turning.
     fn update_alarms(&mut self, state: &State, progress: &Progress, now: Now) -> bool {
-        let (profile, settled) = (&self.spec.profile, self.has_settled(progress, now));
+        let profile = &self.spec.profile;
+        let settled = self.has_settled(progress, now);
         let overdue = runs::overdue(&self.memory, self.spec.max_idle, now.wall).filter(|_| settled);
         let edges = alarms::update(&mut self.memory.alarms, profile, state, overdue, self.language, now.wall);
         let summary = alarms::summary(&self.memory.alarms, profile, Some(state), now.wall);
@@ -269,9 +271,9 @@ impl Device {
     }
 
     /// A counter that one of our own writes has cleared or set is believed at once.
-    fn confirm_orders(&mut self, now: Now) {
+    fn confirm_requests(&mut self, now: Now) {
         let profile = &self.spec.profile;
-        let touched = self.orders.confirm(profile, now);
+        let touched = self.requests.confirm(profile, now);
         for point in profile.points.iter().filter(|point| point.counter) {
             if touched.iter().any(|span| point.span().is_some_and(|own| own.overlaps(*span))) {
                 self.memory.totals.remove(&point.id);
@@ -335,46 +337,46 @@ impl Device {
         self.derived.forget();
         self.runs.gap();
         self.outages.gap();
-        self.orders.went_offline();
+        self.requests.went_offline();
     }
 
-    pub(crate) fn order(&mut self, order: Order) {
+    pub(crate) fn request(&mut self, request: Request) {
         match refusal(&self.snapshot) {
-            Some(why) => self.orders.verdicts.push(order.ticket.ends(Status::Rejected, why)),
-            None => self.orders.admit(order),
+            Some(why) => self.requests.results.push(request.header.ends(Status::Rejected, why)),
+            None => self.requests.admit(request),
         }
     }
 
-    /// See [`Orders::advance`].
+    /// See [`Queue::advance`].
     pub(crate) fn advance(&mut self, now: Now) -> (Option<Rank>, Vec<Span>) {
-        self.orders.advance(&self.spec.profile, now)
+        self.requests.advance(&self.spec.profile, now)
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Mono> {
-        self.orders.next_deadline()
+        self.requests.next_deadline()
     }
 
     /// The next write, and the last moment at which it may leave.
-    pub(crate) fn take_write(&mut self, now: Now) -> Option<(Request, Mono)> {
-        let (request, order) = self.orders.take_write(&self.spec.profile, &self.snapshot.image, now)?;
-        match order.action.effect {
-            Effect::Starts => self.runs.commanded(&order.ticket.name, order.ticket.id.clone(), now.mono),
+    pub(crate) fn take_write(&mut self, now: Now) -> Option<(Query, Mono)> {
+        let (query, request) = self.requests.take_write(&self.spec.profile, &self.snapshot.image, now)?;
+        match request.write.effect {
+            Effect::Starts => self.runs.commanded(&request.header.name, request.header.id.clone(), now.mono),
             Effect::Stops => self.runs.forget_cause(),
             Effect::None => {}
         }
-        Some((request, order.deadline))
+        Some((query, request.deadline))
     }
 
     pub(crate) fn written(&mut self, result: &Result<Reply, Fault>, now: Mono) {
         if matches!(result, Err(fault) if fault.is_unsent() || matches!(fault, Fault::Exception(_))) {
             self.runs.forget_cause();
         }
-        self.orders.written(&self.spec.profile, result, now);
+        self.requests.written(&self.spec.profile, result, now);
     }
 
-    /// Ends every order, and gives what a successor must know.
+    /// Ends every request, and gives what a successor must know.
     pub(crate) fn retire(&mut self, why: &str) -> Memory {
-        self.orders.abandon_all(why);
+        self.requests.abandon_all(why);
         if self.memory != self.saved.0 {
             self.output.memory = Some(self.memory.clone());
         }
@@ -382,7 +384,7 @@ impl Device {
     }
 }
 
-/// Why a device in this state takes no orders, if it does not.
+/// Why a device in this state takes no requests, if it does not.
 pub(crate) fn refusal(snapshot: &Snapshot) -> Option<String> {
     match &snapshot.link {
         Link::Online => None,

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::What;
 use super::engine::Sample;
 use super::runs::tenths;
-use crate::time::{Mono, Now, Stamp};
+use crate::base::time::{Mono, Now, Stamp};
 
 /// One that is under way.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

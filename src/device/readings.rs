@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{Readings, Snapshot};
+use crate::base::time::{Mono, secs};
 use crate::modbus::Span;
 use crate::profile::{Profile, Role, State};
 use crate::schedule::Progress;
-use crate::time::{Mono, secs};
 
 /// Unchanged telemetry is republished on the first read after this long, which keeps the gaps under a minute.
 const HEARTBEAT: Duration = secs(30);

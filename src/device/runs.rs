@@ -6,8 +6,8 @@ use serde::{Deserialize, Serialize};
 
 use super::engine::{Activity, Sample};
 use super::{ActiveAlarm, Memory, OVERDUE, What};
+use crate::base::time::{Mono, Now, Stamp, secs};
 use crate::profile::Severity;
-use crate::time::{Mono, Now, Stamp, secs};
 
 /// How long after our command a start is still put down to it: start delays and preheating come between.
 const CAUSE_LASTS: Duration = secs(120);

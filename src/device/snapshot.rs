@@ -7,8 +7,8 @@ use std::sync::Arc;
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Serialize, Serializer};
 
+use crate::base::time::{Mono, Stamp};
 use crate::profile::{Image, Point, Profile, Reading, Role, Severity};
-use crate::time::{Mono, Stamp};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) enum Link {

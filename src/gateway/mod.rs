@@ -6,28 +6,36 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Context;
-use tokio::sync::{mpsc, watch};
-use tokio::task::JoinHandle;
+use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
 pub(crate) use self::service::{Signals, serve};
-use crate::bus::{Bus, Wiring};
+use crate::base::time::ms;
+use crate::bus::{Bus, Sinks};
 use crate::config::{Config, MAX_DEVICES};
 use crate::device::Memory;
 use crate::hub::{Hub, MAX_PENDING, Roster};
-use crate::journal::Journal;
-use crate::mqtt;
-use crate::servers::Servers;
-use crate::time::ms;
+use crate::journal::{Journal, Recalled};
+use crate::outlet::{self, Outlet, Supervisor, mqtt};
 
 pub(crate) struct Gateway {
-    wiring: Wiring,
+    sinks: Sinks,
     buses: Vec<Bus>,
     /// Of the devices that no bus is running.
     memories: BTreeMap<String, Memory>,
-    mqtt: (watch::Sender<()>, JoinHandle<()>),
-    servers: Servers,
+    outlets: Supervisor,
+}
+
+/// In the order in which they start.
+fn outlets(mqtt: mqtt::Inputs) -> Vec<Arc<dyn Outlet>> {
+    vec![
+        Arc::new(outlet::http::Http(&[outlet::web::routes, outlet::prometheus::routes])),
+        Arc::new(outlet::modbus_tcp::ModbusTcp),
+        #[cfg(feature = "bacnet")]
+        Arc::new(outlet::bacnet::BacnetIp),
+        Arc::new(mqtt::Mqtt::new(mqtt)),
+    ]
 }
 
 impl Gateway {
@@ -36,20 +44,19 @@ impl Gateway {
         let Journal { recorder, feed, health, recalled } =
             Journal::start(config.state_dir.clone(), config.max_events).context("cannot start the journal")?;
         let hub = Hub::new(config.clone(), health);
-        let mut servers = Servers::new(hub.clone());
-        servers.apply(&config).await?;
-        let (verdict_sender, verdicts) = mpsc::channel(MAX_DEVICES * MAX_PENDING * 2);
-        let (stop_sender, stop) = watch::channel(());
-        let inputs = mqtt::Inputs { feed, verdicts, stop, requests: recalled.requests, retained: recalled.retained };
-        let mqtt = (stop_sender, tokio::spawn(mqtt::Outlet::new(hub.clone(), recorder.clone(), inputs).run()));
-        let wiring = Wiring { hub, recorder, verdicts: verdict_sender };
-        let mut gateway = Self { wiring, buses: Vec::new(), memories: recalled.memories, mqtt, servers };
+        let (result_sender, results) = mpsc::channel(MAX_DEVICES * MAX_PENDING * 2);
+        let Recalled { memories, requests, retained } = recalled;
+        let inputs = mqtt::Inputs { feed, results, recorder: recorder.clone(), requests, retained };
+        let mut outlets = Supervisor::new(hub.clone(), outlets(inputs));
+        outlets.apply(&config).await?;
+        let sinks = Sinks { hub, recorder, results: result_sender };
+        let mut gateway = Self { sinks, buses: Vec::new(), memories, outlets };
         gateway.run_buses(config).await;
         Ok(gateway)
     }
 
     pub(crate) fn hub(&self) -> &Hub {
-        &self.wiring.hub
+        &self.sinks.hub
     }
 
     /// Stops the buses that `config` changes, starts the new ones, and leaves the rest alone.
@@ -61,23 +68,15 @@ impl Gateway {
             self.memories.extend(bus.stop("the config was reloaded").await);
         }
         for spec in &config.buses {
-            let bus =
-                kept.iter().position(|bus| bus.handle.spec == *spec).map(|at| kept.swap_remove(at)).unwrap_or_else(
-                    || {
-                        info!(
-                            "{}: polling {} on {}",
-                            spec.name,
-                            spec.devices.iter().map(|device| device.id.as_str()).collect::<Vec<_>>().join(", "),
-                            spec.line
-                        );
-                        Bus::start(
-                            spec.clone(),
-                            config.language,
-                            |id| self.memories.remove(id).unwrap_or_default(),
-                            self.wiring.clone(),
-                        )
-                    },
-                );
+            let bus = match kept.iter().position(|bus| bus.handle.spec == *spec) {
+                Some(at) => kept.swap_remove(at),
+                None => {
+                    let names: Vec<&str> = spec.devices.iter().map(|device| device.id.as_str()).collect();
+                    info!("{}: polling {} on {}", spec.name, names.join(", "), spec.line);
+                    let recall = |id: &str| self.memories.remove(id).unwrap_or_default();
+                    Bus::start(spec.clone(), config.language, recall, self.sinks.clone())
+                }
+            };
             self.buses.push(bus);
         }
         self.hub().roster.send_replace(Arc::new(Roster {
@@ -94,18 +93,19 @@ impl Gateway {
             warn!("state_dir changes only at a restart; {} stays in use", old.state_dir.display());
             config.state_dir.clone_from(&old.state_dir);
         }
-        if let Err(error) = self.servers.apply(&config).await {
-            self.servers.apply(&old).await.unwrap_or_else(|error| warn!("{error:#}"));
+        let config = Arc::new(config);
+        if let Err(error) = self.outlets.apply(&config).await {
+            self.outlets.apply(&old).await.unwrap_or_else(|error| warn!("{error:#}"));
             return Err(error);
         }
-        self.wiring.recorder.set_limit(config.max_events);
-        self.run_buses(Arc::new(config)).await;
+        self.sinks.recorder.set_limit(config.max_events);
+        self.run_buses(config).await;
         Ok(())
     }
 
     /// A task has ended that never should. Half a gateway is worse than none, so the process should end too.
     pub(crate) fn has_died(&self) -> bool {
-        self.buses.iter().any(Bus::has_died) || self.mqtt.1.is_finished() || self.hub().journal.has_changed().is_err()
+        self.buses.iter().any(Bus::has_died) || self.outlets.has_died() || self.hub().journal.has_changed().is_err()
     }
 
     /// Takes under two seconds, whatever the broker and the disk do.
@@ -113,9 +113,7 @@ impl Gateway {
         for bus in self.buses {
             bus.stop("the gateway stopped").await;
         }
-        let (stop, task) = self.mqtt;
-        stop.send_replace(());
-        timeout(ms(1200), task).await.ok();
-        timeout(ms(500), self.wiring.recorder.close()).await.ok();
+        timeout(ms(1200), self.outlets.stop()).await.ok();
+        timeout(ms(500), self.sinks.recorder.close()).await.ok();
     }
 }

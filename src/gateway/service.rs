@@ -8,8 +8,8 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{error, info};
 
 use super::Gateway;
+use crate::base::time::secs;
 use crate::config::{Config, Secrets};
-use crate::time::secs;
 
 /// SIGTERM and SIGINT, caught from the moment that this is made.
 pub(crate) struct Signals(Signal, Signal);
@@ -31,7 +31,8 @@ fn notify(states: &[NotifyState<'_>]) {
 
 /// Runs the gateway until it is told to stop.
 pub(crate) async fn serve(path: &Path) -> anyhow::Result<()> {
-    let (mut signals, mut hangups) = (Signals::catch()?, signal(SignalKind::hangup())?);
+    let mut signals = Signals::catch()?;
+    let mut hangups = signal(SignalKind::hangup())?;
     // A file that outgrows its limit is a full disk like any other, and no reason to die.
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
     let config = Config::load(path, Secrets::Read)?;

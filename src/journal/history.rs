@@ -6,7 +6,7 @@ use anyhow::Context;
 use rusqlite::{Connection, params};
 
 use super::store::{FILE, open_to_read};
-use crate::time::Stamp;
+use crate::base::time::Stamp;
 
 /// The types of event that are records of runs and outages.
 pub(crate) const RECORDS: [&str; 3] = ["run_ended", "start_failed", "mains_restored"];

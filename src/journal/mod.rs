@@ -1,10 +1,10 @@
 //! Events on disk, from the moment that they happen until the broker has acknowledged them, and then as history.
 
 pub(crate) mod history;
-mod keeper;
 mod store;
 #[cfg(test)]
 mod tests;
+mod writer;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::path::PathBuf;
@@ -15,10 +15,10 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use tokio::sync::{mpsc, oneshot, watch};
 
-pub(crate) use self::keeper::Keeper;
+pub(crate) use self::writer::Writer;
+use crate::base::time::{Stamp, secs};
+use crate::base::words::words;
 use crate::device::{Event, Memory};
-use crate::time::{Stamp, secs};
-use crate::words::words;
 
 /// The keys of 4096 admitted requests are remembered: each has one for its id, and one for its `ts`.
 pub(crate) const MAX_REQUEST_IDS: usize = 8192;
@@ -184,21 +184,21 @@ pub(crate) struct Journal {
 impl Journal {
     /// Fails only if no thread can be had: a journal that cannot be opened says so in its health, and works from memory.
     pub(crate) fn start(folder: PathBuf, max_events: u32) -> std::io::Result<Self> {
-        let (keeper, recalled) = Keeper::open(folder, max_events.into(), Stamp::now());
+        let (writer, recalled) = Writer::open(folder, max_events.into(), Stamp::now());
         let (messages, inbox) = blocking::sync_channel(QUEUE);
         let (feeder, feed) = mpsc::channel(FEED);
-        let (reporter, health) = watch::channel(keeper.health.clone());
+        let (reporter, health) = watch::channel(writer.health.clone());
         let shared = Arc::<Shared>::default();
         let recorder = Recorder { messages, shared: shared.clone() };
         std::thread::Builder::new()
             .name("journal".into())
-            .spawn(move || keep(keeper, &inbox, &shared, &feeder, &reporter))?;
+            .spawn(move || keep(writer, &inbox, &shared, &feeder, &reporter))?;
         Ok(Self { recorder, feed, health, recalled })
     }
 }
 
 fn keep(
-    mut keeper: Keeper,
+    mut writer: Writer,
     inbox: &blocking::Receiver<Box<Message>>,
     shared: &Shared,
     feeder: &mpsc::Sender<Fed>,
@@ -206,10 +206,10 @@ fn keep(
 ) {
     let mut tried = Instant::now();
     loop {
-        keeper.next(feeder.capacity()).into_iter().for_each(|fed| drop(feeder.try_send(fed)));
+        writer.next(feeder.capacity()).into_iter().for_each(|fed| drop(feeder.try_send(fed)));
         health.send_if_modified(|old| {
-            *old != keeper.health && {
-                old.clone_from(&keeper.health);
+            *old != writer.health && {
+                old.clone_from(&writer.health);
                 true
             }
         });
@@ -221,31 +221,31 @@ fn keep(
         for message in first.into_iter().chain(inbox.try_iter().take(256)) {
             match *message {
                 Message::Events(events, memory) => {
-                    events.into_iter().for_each(|event| keeper.add(event));
-                    keeper
+                    events.into_iter().for_each(|event| writer.add(event));
+                    writer
                         .batch
                         .memories
                         .extend(memory.and_then(|(id, memory)| Some((id, serde_json::to_string(&memory).ok()?))));
                 }
-                Message::Request(key) => keeper.batch.requests.push(key),
-                Message::Retained(list) => drop(keeper.batch.notes.insert("retained", list)),
-                Message::Limit(most) => keeper.max_events = most,
+                Message::Request(key) => writer.batch.requests.push(key),
+                Message::Retained(list) => drop(writer.batch.notes.insert("retained", list)),
+                Message::Limit(most) => writer.max_events = most,
                 Message::Wake => {}
                 Message::Close(done) => closing = Some(done),
             }
         }
         let receipts = std::mem::take(&mut *shared.receipts.lock().unwrap_or_else(PoisonError::into_inner));
         let count = receipts.len();
-        receipts.into_iter().for_each(|receipt| keeper.take(receipt));
-        keeper.report_lost(shared.overflowed.swap(0, Ordering::Relaxed));
-        let retry = keeper.health.state != JournalState::Ok && (closing.is_some() || tried.elapsed() >= RETRY_EVERY);
+        receipts.into_iter().for_each(|receipt| writer.take(receipt));
+        writer.report_lost(shared.overflowed.swap(0, Ordering::Relaxed));
+        let retry = writer.health.state != JournalState::Ok && (closing.is_some() || tried.elapsed() >= RETRY_EVERY);
         if retry {
             tried = Instant::now();
         }
-        keeper.commit(retry, Stamp::now());
+        writer.commit(retry, Stamp::now());
         shared.unstored.fetch_sub(count, Ordering::AcqRel);
         if let Some(done) = closing {
-            drop(keeper);
+            drop(writer);
             done.send(()).ok();
             return;
         }

@@ -8,7 +8,7 @@ use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, ErrorCode, OpenFlags, ToSql, params};
 
 use super::{Batch, MAX_REQUEST_IDS, Recalled, Stored};
-use crate::time::{Stamp, secs};
+use crate::base::time::{Stamp, secs};
 
 pub(super) const FILE: &str = "journal.db";
 const FORMAT: u32 = 1;

@@ -4,13 +4,13 @@ use super::history::{self, Filter};
 use super::*;
 use crate::device::What;
 
-fn open(folder: &Path, most: u64, now: i64) -> Keeper {
-    Keeper::open(folder.into(), most, Stamp(now)).0
+fn open(folder: &Path, most: u64, now: i64) -> Writer {
+    Writer::open(folder.into(), most, Stamp(now)).0
 }
 
-fn add(keeper: &mut Keeper, times: std::ops::Range<i64>) {
-    times.for_each(|ts| keeper.add(Event { ts: Stamp(ts), device: format!("d{}", ts % 2), what: What::Online }));
-    keeper.commit(false, Stamp(0));
+fn add(writer: &mut Writer, times: std::ops::Range<i64>) {
+    times.for_each(|ts| writer.add(Event { ts: Stamp(ts), device: format!("d{}", ts % 2), what: What::Online }));
+    writer.commit(false, Stamp(0));
 }
 
 fn times(events: &[Stored]) -> Vec<i64> {
@@ -20,43 +20,43 @@ fn times(events: &[Stored]) -> Vec<i64> {
 #[test]
 fn what_was_not_acknowledged_comes_again_as_it_was_and_ids_grow_even_in_1970() {
     let folder = tempfile::tempdir().unwrap();
-    let mut keeper = open(folder.path(), 1000, 5000);
-    add(&mut keeper, 0..4);
-    let first = keeper.feed(10);
-    keeper.acknowledge(first[1].id);
-    keeper.commit(false, Stamp(0));
-    drop(keeper);
-    let mut keeper = open(folder.path(), 1000, 0);
-    add(&mut keeper, 4..5);
-    let second = keeper.feed(10);
-    assert_eq!((&second[..2], second[2].id, keeper.health.backlog), (&first[2..], first[3].id + 1, 3));
+    let mut writer = open(folder.path(), 1000, 5000);
+    add(&mut writer, 0..4);
+    let first = writer.feed(10);
+    writer.acknowledge(first[1].id);
+    writer.commit(false, Stamp(0));
+    drop(writer);
+    let mut writer = open(folder.path(), 1000, 0);
+    add(&mut writer, 4..5);
+    let second = writer.feed(10);
+    assert_eq!((&second[..2], second[2].id, writer.health.backlog), (&first[2..], first[3].id + 1, 3));
 }
 
 #[test]
 fn an_event_is_not_handed_out_before_it_is_on_disk() {
     let folder = tempfile::tempdir().unwrap();
-    let (mut keeper, mut stored) = (open(folder.path(), 1000, 0), 0);
-    add(&mut keeper, 0..3);
+    let (mut writer, mut stored) = (open(folder.path(), 1000, 0), 0);
+    add(&mut writer, 0..3);
     history::read(folder.path(), &Filter::default(), |_| {
         stored += 1;
         Ok(())
     })
     .unwrap();
-    assert_eq!((stored, keeper.feed(2).len(), keeper.feed(2).len(), keeper.feed(2).len()), (3, 2, 1, 0));
+    assert_eq!((stored, writer.feed(2).len(), writer.feed(2).len(), writer.feed(2).len()), (3, 2, 1, 0));
 }
 
 #[test]
 fn a_full_journal_drops_its_oldest_and_reports_only_those_undelivered() {
     let folder = tempfile::tempdir().unwrap();
-    let mut keeper = open(folder.path(), 100, 0);
-    add(&mut keeper, 0..20);
-    let last = keeper.feed(20)[19].id;
-    keeper.acknowledge(last);
-    add(&mut keeper, 20..101);
-    assert_eq!(keeper.health.dropped, 0);
-    add(&mut keeper, 101..150);
-    let events = keeper.feed(200);
-    assert_eq!((events[0].ts.0, events.len(), keeper.health.dropped, keeper.health.backlog), (60, 91, 40, 91));
+    let mut writer = open(folder.path(), 100, 0);
+    add(&mut writer, 0..20);
+    let last = writer.feed(20)[19].id;
+    writer.acknowledge(last);
+    add(&mut writer, 20..101);
+    assert_eq!(writer.health.dropped, 0);
+    add(&mut writer, 101..150);
+    let events = writer.feed(200);
+    assert_eq!((events[0].ts.0, events.len(), writer.health.dropped, writer.health.backlog), (60, 91, 40, 91));
     assert!(events[90].json.contains(r#""device":"bridge","type":"events_dropped","count":40"#));
 }
 
@@ -69,11 +69,11 @@ fn a_journal_from_a_newer_release_is_left_untouched_and_events_still_flow() {
         .execute_batch("PRAGMA journal_mode = WAL; PRAGMA user_version = 2")
         .unwrap();
     let before = std::fs::read(&path).unwrap();
-    let mut keeper = open(folder.path(), 1000, 0);
-    add(&mut keeper, 0..2);
-    keeper.commit(true, Stamp(0));
-    assert_eq!(times(&keeper.feed(10)), [0, 1]);
-    assert!(keeper.health.error.unwrap().contains("newer release"));
+    let mut writer = open(folder.path(), 1000, 0);
+    add(&mut writer, 0..2);
+    writer.commit(true, Stamp(0));
+    assert_eq!(times(&writer.feed(10)), [0, 1]);
+    assert!(writer.health.error.unwrap().contains("newer release"));
     assert!(
         history::read(folder.path(), &Filter::default(), |_| Ok(())).unwrap_err().to_string().contains("newer release")
     );
@@ -85,15 +85,15 @@ fn a_folder_that_cannot_be_written_is_bounded_in_memory_and_caught_up_with_later
     let folder = tempfile::tempdir().unwrap();
     let blocked = folder.path().join("state");
     std::fs::write(&blocked, "a file in the way").unwrap();
-    let mut keeper = open(&blocked, 100_000, 0);
-    add(&mut keeper, 0..6000);
+    let mut writer = open(&blocked, 100_000, 0);
+    add(&mut writer, 0..6000);
     assert_eq!(
-        (keeper.health.state, keeper.health.dropped, times(&keeper.feed(1))),
+        (writer.health.state, writer.health.dropped, times(&writer.feed(1))),
         (JournalState::MemoryOnly, 1500, vec![1500])
     );
     std::fs::remove_file(&blocked).unwrap();
-    keeper.commit(true, Stamp(0));
-    assert_eq!((keeper.health.state, times(&keeper.feed(1))), (JournalState::Ok, vec![1501]));
+    writer.commit(true, Stamp(0));
+    assert_eq!((writer.health.state, times(&writer.feed(1))), (JournalState::Ok, vec![1501]));
 }
 
 #[test]
@@ -112,18 +112,18 @@ fn damage_anywhere_in_the_file_leaves_events_flowing() {
         let (folder, mut bytes) = (tempfile::tempdir().unwrap(), whole.clone());
         bytes[page * 4096..][..4096].fill(0x5A);
         std::fs::write(folder.path().join("journal.db"), bytes).unwrap();
-        let mut keeper = open(folder.path(), 1000, 1000);
-        add(&mut keeper, 777..778);
-        let fed: Vec<i64> = (0..3).flat_map(|_| times(&keeper.feed(500))).collect();
-        assert!(fed.contains(&777) && (fed.len() == 301 || keeper.health.set_aside.is_some()), "page {page}");
+        let mut writer = open(folder.path(), 1000, 1000);
+        add(&mut writer, 777..778);
+        let fed: Vec<i64> = (0..3).flat_map(|_| times(&writer.feed(500))).collect();
+        assert!(fed.contains(&777) && (fed.len() == 301 || writer.health.set_aside.is_some()), "page {page}");
     }
 }
 
 #[test]
 fn history_filters_by_device_type_time_and_count() {
     let folder = tempfile::tempdir().unwrap();
-    let mut keeper = open(folder.path(), 1000, 0);
-    add(&mut keeper, 0..10);
+    let mut writer = open(folder.path(), 1000, 0);
+    add(&mut writer, 0..10);
     let found = |filter: Filter| {
         let mut ids = Vec::new();
         history::read(folder.path(), &filter, |event| {
@@ -155,14 +155,14 @@ fn a_format_1_journal_opens_whole() {
         .unwrap()
         .execute_batch(include_str!("../../tests/fixtures/journal-1.sql"))
         .unwrap();
-    let (mut keeper, recalled) = Keeper::open(folder.path().into(), 1000, Stamp(0));
+    let (mut writer, recalled) = Writer::open(folder.path().into(), 1000, Stamp(0));
     let memory = serde_json::to_value(&recalled.memories["g"]).unwrap();
     assert_eq!(
         (&memory["alarms"][0]["id"], &memory["run"]["record"]["command"]),
         (&"overspeed_warning".into(), &"start".into())
     );
     assert_eq!(
-        (recalled.requests.len(), recalled.retained.is_some(), keeper.feed(10).len(), keeper.health.state),
+        (recalled.requests.len(), recalled.retained.is_some(), writer.feed(10).len(), writer.health.state),
         (1, true, 1, JournalState::Ok)
     );
 }

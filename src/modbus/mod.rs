@@ -5,7 +5,7 @@ mod wire;
 use std::fmt;
 
 pub(crate) use self::wire::{Parity, Wire};
-use crate::words::words;
+use crate::base::words::words;
 
 words! {
     Table { Coil = "coil", Discrete = "discrete", Holding = "holding", Input = "input" }
@@ -42,7 +42,7 @@ impl std::str::FromStr for Address {
     fn from_str(text: &str) -> Result<Self, String> {
         match text.trim().parse() {
             Ok(number @ (0..=247 | 255)) => Ok(Self(number)),
-            _ => Err(format!("{} is not a slave address; use 1 to 247", crate::words::quoted(text))),
+            _ => Err(format!("{} is not a slave address; use 1 to 247", crate::base::words::quoted(text))),
         }
     }
 }
@@ -108,7 +108,7 @@ impl fmt::Display for Span {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) enum Request {
+pub(crate) enum Query {
     Read(Span),
     /// 05H. The value is a model's own, and not always the standard's FF00.
     WriteCoil {
@@ -129,7 +129,7 @@ pub(crate) enum Request {
     Identify,
 }
 
-impl Request {
+impl Query {
     pub(crate) fn is_write(&self) -> bool {
         !matches!(self, Self::Read(_) | Self::Identify)
     }
@@ -184,9 +184,9 @@ impl Fault {
 /// One request's fate.
 #[derive(Clone, Debug)]
 pub(crate) struct Exchange {
-    pub(crate) sent: crate::time::Mono,
+    pub(crate) sent: crate::base::time::Mono,
     /// When the reply began: the latest moment at which the slave can have first seen the request.
-    pub(crate) answered: Option<crate::time::Mono>,
+    pub(crate) answered: Option<crate::base::time::Mono>,
     pub(crate) result: Result<Reply, Fault>,
 }
 

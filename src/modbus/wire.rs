@@ -3,8 +3,8 @@
 use std::fmt;
 use std::time::Duration;
 
-use super::Request;
-use crate::words::words;
+use super::Query;
+use crate::base::words::words;
 
 words! {
     Parity { None = "none", Even = "even", Odd = "odd" }
@@ -71,7 +71,7 @@ impl Wire {
     }
 
     /// How long an exchange holds the line, if the slave takes a typical 20 ms to begin its reply.
-    pub(crate) fn cost(self, request: &Request) -> Duration {
+    pub(crate) fn cost(self, request: &Query) -> Duration {
         let (out, back) = request.frame_lengths();
         self.time(out + back) + self.silence() + Duration::from_millis(20)
     }

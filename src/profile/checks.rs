@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::build::Origins;
 use super::{Limits, Profile, Role, Source};
-use crate::document::{Origin, Problems};
+use crate::base::document::{Origin, Problems};
 use crate::modbus::{Span, Table};
 
 impl Limits {

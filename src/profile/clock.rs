@@ -3,8 +3,8 @@
 use jiff::civil::{Date, DateTime, Time};
 
 use super::{Field, Image, Quality, Reading, Value};
+use crate::base::words::words;
 use crate::modbus::Span;
-use crate::words::words;
 
 words! {
     Part {

@@ -5,7 +5,7 @@
 use std::sync::Arc;
 
 use super::{State, Value};
-use crate::words::quoted;
+use crate::base::words::quoted;
 
 const MAX_LENGTH: usize = 1024;
 

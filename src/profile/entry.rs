@@ -9,9 +9,9 @@ use super::clock::Part;
 use super::field::Encoding;
 use super::point::Stored;
 use super::{Access, Calendar, Common, Effect, Field, Group, Level, Quality, Role, Severity, Show, WordOrder};
-use crate::document::real;
+use crate::base::document::real;
+use crate::base::words::{Label, quoted};
 use crate::modbus::{Span, Table};
-use crate::words::{Label, quoted};
 
 /// The key at fault, and why.
 pub(super) type Flaw = (&'static str, String);
@@ -301,7 +301,8 @@ impl Entry {
         }
         let mut calendar = Calendar { fields: Vec::new(), span: place, century: 0, sunday: 0 };
         for (part, raw) in parts {
-            let (at, bits) = (Span::one(place.table, raw.at), checked_bits("date", raw.bits)?);
+            let at = Span::one(place.table, raw.at);
+            let bits = checked_bits("date", raw.bits)?;
             match (part, raw.offset, raw.sunday) {
                 (_, None, None) => {}
                 (Part::Year, Some(offset), None) => calendar.century = offset,

@@ -1,8 +1,8 @@
 //! Where a number sits in a device's registers, and how its bits are to be read and written.
 
 use super::{Image, Quality};
+use crate::base::words::words;
 use crate::modbus::Span;
-use crate::words::words;
 
 words! {
     Encoding {
@@ -82,7 +82,8 @@ impl Field {
             return Ok(u32::from((first & self.mask()) >> self.shift()));
         }
         let second = image.word(self.at.table, self.at.last)?;
-        let (a, b) = (u32::from(first), u32::from(second));
+        let a = u32::from(first);
+        let b = u32::from(second);
         Ok(match self.order_of(first, second) {
             WordOrder::HighFirst => a << 16 | b,
             WordOrder::LowFirst => b << 16 | a,
@@ -120,7 +121,8 @@ impl Field {
 
     /// Writes a code into an image, keeping the rest of a packed register.
     pub(crate) fn put(&self, image: &mut Image, code: u32) {
-        let (high, low) = ((code >> 16) as u16, code as u16);
+        let high = (code >> 16) as u16;
+        let low = code as u16;
         match (self.encoding.registers(), self.order) {
             (1, _) => {
                 let rest = image.word(self.at.table, self.at.first).unwrap_or(0) & !self.mask();

@@ -3,8 +3,8 @@
 use std::path::{Path, PathBuf};
 
 use super::{Profile, build};
-use crate::document::{Node, Origin, Problems};
-use crate::words::{nearest, quoted};
+use crate::base::document::{Node, Origin, Problems};
+use crate::base::words::{nearest, quoted};
 
 const BUILT_IN: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/profiles.rs"));
 const FORMAT: &str = "1";

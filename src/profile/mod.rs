@@ -39,8 +39,8 @@ pub(crate) use self::point::{Choice, Group, Point, Role, Shape, Show, Source};
 pub(crate) use self::setting::Writable;
 pub(crate) use self::threshold::Threshold;
 pub(crate) use self::value::{Quality, Reading, Value};
-use crate::modbus::{Request, Span, Table, Wire, exception_text};
-use crate::words::{Label, words};
+use crate::base::words::{Label, words};
+use crate::modbus::{Query, Span, Table, Wire, exception_text};
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Profile {
@@ -172,7 +172,7 @@ impl Command {
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Key {
-    Press(Request),
+    Press(Query),
     /// Sets the date point with this index to local time.
     SetClock(usize),
 }
@@ -231,7 +231,8 @@ impl Profile {
 #[cfg(any(test, feature = "fuzzing"))]
 pub(crate) fn fuzz(data: &[u8]) {
     let Ok(profile) = Profile::named("fuzz.toml", &|_| Ok(data.to_vec())) else { return };
-    let (mut image, mut random) = (Image::default(), fastrand::Rng::with_seed(crate::words::stable_hash(data)));
+    let mut image = Image::default();
+    let mut random = fastrand::Rng::with_seed(crate::base::words::stable_hash(data));
     for Block { span, .. } in profile.plan() {
         assert!(span.bytes() <= 250);
         image.store(span, &span.addresses().map(|_| random.u16(..) >> random.u8(..16)).collect::<Vec<_>>());

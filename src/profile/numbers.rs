@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 use std::sync::LazyLock;
 
 use super::{Profile, Role};
-use crate::words::stable_hash;
+use crate::base::words::stable_hash;
 
 const LIST: &str = include_str!("../../config/point-numbers.txt");
 const PER_DEVICE: u32 = 10_000;

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::{Condition, Profile, Ref, Role};
+use crate::base::words::words;
 use crate::modbus::{Span, Table};
-use crate::words::words;
 
 const MAX_BITS: usize = 2000;
 

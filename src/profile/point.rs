@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use super::field::Encoding;
 use super::{Calendar, Condition, Field, Image, Quality, Reading, Value, Writable};
+use crate::base::words::{Label, Language, words};
 use crate::modbus::Span;
-use crate::words::{Label, Language, words};
 
 words! {
     /// The topic that a point appears on.

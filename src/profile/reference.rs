@@ -1,8 +1,8 @@
 //! A model's reference: its tables, for a page of the docs or for a terminal.
 
 use super::{Effect, Key, Point, Profile, Role, Source, Threshold};
-use crate::modbus::{Request, Span};
-use crate::words::Language;
+use crate::base::words::Language;
+use crate::modbus::{Query, Span};
 
 pub(crate) struct Section {
     pub(crate) title: &'static str,
@@ -60,7 +60,7 @@ fn needs(access: super::Access) -> String {
 
 pub(crate) fn sections<'a>(profile: &'a Profile) -> Vec<Section> {
     let mut doubts = Doubts::default();
-    let mut named = |id: &str, label: &crate::words::Label, why| {
+    let mut named = |id: &str, label: &crate::base::words::Label, why| {
         vec![doubts.mark(id, why), label.en.clone(), label.get(Language::Chinese).to_owned()]
     };
     let mut points = |role| -> Vec<Vec<String>> {
@@ -74,7 +74,9 @@ pub(crate) fn sections<'a>(profile: &'a Profile) -> Vec<Section> {
             .map(|(_, point)| [named(&point.id, &point.label, point.unverified.as_ref()), rest(point)].concat())
             .collect()
     };
-    let (readings, settings, facts) = (points(Role::Reading), points(Role::Setting), points(Role::Info));
+    let readings = points(Role::Reading);
+    let settings = points(Role::Setting);
+    let facts = points(Role::Info);
     let mut alarms: Vec<_> = profile.named_alarms().collect();
     alarms.sort_by_key(|alarm| (alarm.at, alarm.bit));
     let alarms = alarms.into_iter().map(|alarm| {
@@ -87,9 +89,9 @@ pub(crate) fn sections<'a>(profile: &'a Profile) -> Vec<Section> {
     let alarms = alarms.collect();
     let commands = profile.commands.iter().map(|command| {
         let write = match &command.key {
-            Key::Press(Request::WriteCoil { address, value }) => format!("coil {address} = {value:04X}"),
-            Key::Press(Request::WriteRegister { address, value }) => format!("holding {address} = {value}"),
-            Key::Press(Request::WriteRegisters { first, values }) => format!("holding {first} = {values:?}"),
+            Key::Press(Query::WriteCoil { address, value }) => format!("coil {address} = {value:04X}"),
+            Key::Press(Query::WriteRegister { address, value }) => format!("holding {address} = {value}"),
+            Key::Press(Query::WriteRegisters { first, values }) => format!("holding {first} = {values:?}"),
             _ => "the clock's registers".into(),
         };
         let confirmed = if command.conditions().next().is_some() || matches!(command.key, Key::SetClock(_)) {

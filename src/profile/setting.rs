@@ -1,8 +1,8 @@
 //! Checks a new value for a setting, and turns it into the writes that make it so.
 
 use super::{Access, Condition, Effect, Image, Point, Profile, Ref, Shape, State, Value};
-use crate::modbus::{Request, Span, Table};
-use crate::words::{not_one_of, quoted};
+use crate::base::words::{not_one_of, quoted};
+use crate::modbus::{Query, Span, Table};
 
 /// What may be written to a setting. Ranges limit writes, never reads.
 #[derive(Debug, PartialEq)]
@@ -130,7 +130,7 @@ impl Profile {
     }
 
     /// The requests for a checked value, given an image that holds [`Self::reads_before`].
-    pub(crate) fn writes_for(&self, setting: usize, value: &Value, fresh: &Image) -> Result<Vec<Request>, String> {
+    pub(crate) fn writes_for(&self, setting: usize, value: &Value, fresh: &Image) -> Result<Vec<Query>, String> {
         let point = &self.points[setting];
         let before = self.evaluate(fresh);
         if let Some(when) = point.when.as_ref().filter(|when| when.holds(&before) != Some(true)) {
@@ -171,7 +171,8 @@ impl Profile {
                 return Err(format!("{} is on, and would take effect with this write; turn that off first", other.id));
             }
             if same_register && *value == Value::Bool(true) && other.check(held).is_err() {
-                let (id, accepts) = (&other.id, other.accepts());
+                let id = &other.id;
+                let accepts = other.accepts();
                 return Err(format!(
                     "{id} holds {held}, and would take effect with this write; first set it to {accepts}"
                 ));
@@ -181,14 +182,14 @@ impl Profile {
     }
 
     /// One request if the model allows it; otherwise one for each register.
-    pub(crate) fn write_requests(&self, span: Span, image: &Image) -> Option<Vec<Request>> {
+    pub(crate) fn write_requests(&self, span: Span, image: &Image) -> Option<Vec<Query>> {
         let values = image.words(span).ok()?;
         if values.len() > 1 && self.limits.write_multiple {
-            return Some(vec![Request::WriteRegisters { first: span.first, values }]);
+            return Some(vec![Query::WriteRegisters { first: span.first, values }]);
         }
         let single = |(address, value)| match span.table {
-            Table::Coil => Request::WriteCoil { address, value: if value == 0 { 0 } else { self.limits.coil_value } },
-            _ => Request::WriteRegister { address, value },
+            Table::Coil => Query::WriteCoil { address, value: if value == 0 { 0 } else { self.limits.coil_value } },
+            _ => Query::WriteRegister { address, value },
         };
         Some(span.addresses().zip(values).map(single).collect())
     }

@@ -79,7 +79,7 @@ fn a_setting_takes_only_its_range_and_steps() {
         profile.writes_for(at, &profile.points[at].check(&profile.points[at].parse(text)?)?, &Image::default())
     };
     for (at, text, value) in [(0, "4.1", 41), (0, "0", 0), (0, "9", 90), (1, "172", 25), (1, "344.7", 50)] {
-        assert_eq!(write(at, text), Ok(vec![Request::WriteRegister { address: at as u16, value }]));
+        assert_eq!(write(at, text), Ok(vec![Query::WriteRegister { address: at as u16, value }]));
     }
     for (at, text, why) in [
         (0, "4.15", "4.1 and 4.2"),
@@ -146,7 +146,10 @@ fn a_profile_extends_a_built_in_one_and_keeps_its_limits() {
     let profile =
         own(&format!("{base}[points]\ninput_1.label = 'Door'\nstart.enabled = false\nextra = {{ holding = 144 }}"))
             .unwrap();
-    assert_eq!(profile.points[profile.point("input_1").unwrap()].label.get(crate::words::Language::Chinese), "Door");
+    assert_eq!(
+        profile.points[profile.point("input_1").unwrap()].label.get(crate::base::words::Language::Chinese),
+        "Door"
+    );
     assert!(profile.point("extra").is_some() && profile.commands.iter().all(|command| command.id != "start"));
     assert!(
         own(&format!("{base}[settings]\nx = {{ holding = 144, min = 0, max = 1 }}"))

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Threshold {
-    #[serde(deserialize_with = "crate::document::real::one")]
+    #[serde(deserialize_with = "crate::base::document::real::one")]
     pub(crate) value: f64,
     pub(crate) unit: Option<String>,
     /// What it decides.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Serialize, Serializer};
 
-use crate::words::words;
+use crate::base::words::words;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Value {

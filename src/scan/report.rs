@@ -36,7 +36,8 @@ impl Pass {
 
     /// `any_clean`: some pass has had a good reply, so the wires themselves are right.
     fn advice(&self, any_clean: bool) -> Vec<String> {
-        let (place, mut advice) = (self.place(), Vec::new());
+        let place = self.place();
+        let mut advice = Vec::new();
         if self.hears_a_master() {
             return vec![format!(
                 "another master is polling this line{place}; RS485 allows only one, so disconnect it first"

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use super::report::{advice, config};
-use super::{Finding, Pass, Suspect};
+use super::{Finding, Identification, Pass};
 use crate::config::{LineSpec, Port};
 use crate::modbus::{Fault, Reply, rtu_frame};
 use crate::profile::Profile;
@@ -18,11 +18,12 @@ fn identify(
     model: &Arc<Profile>,
     answer: impl Fn(usize, Result<Reply, Fault>) -> Result<Reply, Fault>,
 ) -> Finding {
-    let (mut suspect, mut controller) = (Suspect::new(models), Controller::new(model.clone(), 1, Default::default()));
+    let (mut identification, mut controller) =
+        (Identification::new(models), Controller::new(model.clone(), 1, Default::default()));
     for asked in 0..12 {
-        let Some(question) = suspect.question() else { return suspect.finding };
+        let Some(question) = identification.question() else { return identification.finding };
         assert!(!question.is_write());
-        suspect.learn(&answer(asked, controller.reply(&question)));
+        identification.learn(&answer(asked, controller.reply(&question)));
     }
     panic!("{} takes too many questions", model.name)
 }
@@ -69,7 +70,7 @@ fn pass(findings: &[Finding]) -> Pass {
     let line = LineSpec {
         port: Port::Serial("/dev/test".into()),
         wire: Default::default(),
-        timeout: crate::time::ms(300),
+        timeout: crate::base::time::ms(300),
         echo: false,
         rs485: false,
     };

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use super::{Job, Next, Schedule};
+use crate::base::time::{Mono, Now, Stamp, ms, secs};
 use crate::config::BusSpec;
-use crate::modbus::{Exchange, Reply, Request};
+use crate::modbus::{Exchange, Query, Reply};
 use crate::profile::Class;
-use crate::time::{Mono, Now, Stamp, ms, secs};
 
 const SETTLE: Duration = secs(120);
 const OBSERVE: Duration = secs(600);
@@ -36,7 +36,9 @@ pub(crate) fn forecast(bus: &BusSpec) -> Forecast {
     };
     let mut blocks: Vec<_> = bus.devices.iter().enumerate().flat_map(planned).collect();
     // Each gap between two samples of an alarm block, with the time that the second reply then takes.
-    let (mut now, mut busy, mut gaps) = (Mono::ZERO, Duration::ZERO, Vec::new());
+    let mut now = Mono::ZERO;
+    let mut busy = Duration::ZERO;
+    let mut gaps = Vec::new();
     while now < SETTLE + OBSERVE {
         let (at, job) = match schedule.next(now, &[]) {
             Next::Ask(at, job) => (at, job),
@@ -46,15 +48,15 @@ pub(crate) fn forecast(bus: &BusSpec) -> Forecast {
             }
         };
         let (request, reply) = match job {
-            Job::Read(_, span) | Job::Probe(span) => (Request::Read(span), Reply::Words(vec![0; span.count()])),
-            Job::Identify | Job::Write => (Request::Identify, Reply::Identity(Vec::new())),
+            Job::Read(_, span) | Job::Probe(span) => (Query::Read(span), Reply::Words(vec![0; span.count()])),
+            Job::Identify | Job::Write => (Query::Identify, Reply::Identity(Vec::new())),
         };
         let sent = now + wire.silence();
         let sampled = sent + wire.time(request.frame_lengths().0) + ms(20);
         now += wire.cost(&request);
         busy += if sent > SETTLE { wire.cost(&request) } else { Duration::ZERO };
         for (_, block, last, count) in blocks.iter_mut().filter(|(slave, block, ..)| {
-            *slave == at && matches!(request, Request::Read(span) if span.contains(block.own))
+            *slave == at && matches!(request, Query::Read(span) if span.contains(block.own))
         }) {
             *count += u32::from(sent > SETTLE);
             if sent > SETTLE && block.class == Class::Alarm {

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
+use crate::base::time::{Mono, Stamp, secs};
 use crate::modbus::Span;
 use crate::profile::{Block, Class, Quality};
-use crate::time::{Mono, Stamp, secs};
 
 /// A refused block is narrowed by finding how many of its leading items can be read together.
 #[derive(Clone, Copy, Debug)]
@@ -39,7 +39,9 @@ pub(super) struct Entry {
 impl Entry {
     fn new(block: Block, origin: usize, due: Mono) -> Self {
         let open = block.gate.is_none();
-        let (tried, failures, silences) = (Mono::ZERO, 0, 0);
+        let tried = Mono::ZERO;
+        let failures = 0;
+        let silences = 0;
         Self {
             block,
             origin,
@@ -90,6 +92,18 @@ impl Entry {
     /// Has yet to be read or given up on, since the slave was last lost.
     pub(super) fn is_awaited(&self) -> bool {
         self.open && !self.retrial && self.read_at.is_none() && self.failures < super::MISSES
+    }
+
+    /// When it is next due, having been asked for at `sent`. `phase`, from 0 to 1, is its slave's place on the line.
+    pub(super) fn next_due(&self, period: Duration, phase: f64, sent: Mono, now: Mono) -> Mono {
+        match self.read_at {
+            // Slaves that appear together would otherwise all want their slow data together, for ever.
+            None if self.block.class == Class::Slow => now + period.mul_f64(0.1 + 0.9 * phase),
+            None => sent + period,
+            // It was read early, along with another.
+            Some(_) if self.due > now => self.due.max(sent + period / 2),
+            Some(_) => (self.due + period).max(sent + period / 2),
+        }
     }
 
     fn piece(&self, items: &[Span]) -> Option<Self> {
@@ -146,7 +160,8 @@ impl Reads {
         entry.refusals = 0;
         if let (Some(count), Some(search)) = (entry.trial(), &mut entry.search) {
             search.good = count;
-            (entry.failures, entry.silences) = (0, 0);
+            entry.failures = 0;
+            entry.silences = 0;
             self.conclude(at);
         }
         while let Some(whole) = self.entries.iter().find(|entry| entry.retrial && span.contains(entry.block.span)) {
@@ -187,7 +202,8 @@ impl Reads {
             return Some((self.entries.remove(at).block.own, Quality::Unsupported));
         }
         let narrowed = &mut self.entries[at];
-        (narrowed.failures, narrowed.silences) = (0, 0);
+        narrowed.failures = 0;
+        narrowed.silences = 0;
         if entry.search.is_none() && entry.block.span != entry.block.own {
             narrowed.block.span = entry.block.own;
             return None;

@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
+use super::load::Load;
 use super::reads::{Entry, Reads};
 use super::{Job, MISSES, News, Progress};
-use crate::modbus::{Exchange, Fault, Reply, Request, Span, Table, Wire};
+use crate::base::time::{Mono, Now, ms, secs};
+use crate::modbus::{Exchange, Fault, Query, Reply, Span, Table, Wire};
 use crate::profile::{Class, Profile, Quality};
-use crate::time::{Mono, Now, ms, secs};
 
 /// The least time between the starts of two requests to one slave. Nothing configures it.
 pub(crate) const PACE: Duration = ms(500);
@@ -20,16 +21,6 @@ const SILENT_REFUSAL: u8 = 5;
 /// by when the slave has certainly seen it. With no reply, or a slow one, a margin stands in.
 pub(crate) fn rest_after(exchange: &Exchange) -> Mono {
     exchange.answered.unwrap_or(exchange.sent + ms(100)).clamp(exchange.sent, exchange.sent + ms(150)) + PACE
-}
-
-/// What polling asks of a line.
-#[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Load {
-    /// Seconds for one read of the alarms.
-    pub(super) sweep: f64,
-    /// The share of the line that the rest asks for, and the part of that which is for slow data.
-    pub(super) demand: f64,
-    pub(super) slow_demand: f64,
 }
 
 #[derive(Debug)]
@@ -95,7 +86,7 @@ impl Slave {
 
     /// Seconds of line time.
     pub(super) fn cost(&self, wire: Wire, span: Span) -> f64 {
-        (wire.cost(&Request::Read(span)).as_secs_f64() + self.lag).max(0.001)
+        (wire.cost(&Query::Read(span)).as_secs_f64() + self.lag).max(0.001)
     }
 
     /// What a read costs beyond the read of alarms that it stands in for, if it does.
@@ -175,7 +166,9 @@ impl Slave {
 
     /// Forgets all that was read: when the slave is back, nothing old may pass for new.
     pub(super) fn lose(&mut self, now: Mono) {
-        (self.misses, self.heard, self.streak) = (MISSES, false, u8::MAX);
+        self.misses = MISSES;
+        self.heard = false;
+        self.streak = u8::MAX;
         self.reads.reset(now);
         self.identity_due = self.identifies.then_some(now);
     }
@@ -197,7 +190,8 @@ impl Slave {
                 if index == at || (exchange.result.is_ok() && span.contains(entry.block.own) && !entry.retrial) {
                     entry.tried = exchange.sent;
                     if entry.class() == Class::Alarm {
-                        (self.streak, self.burst) = (0, 0);
+                        self.streak = 0;
+                        self.burst = 0;
                     }
                 }
             }
@@ -217,8 +211,11 @@ impl Slave {
                     if span.contains(entry.block.own) && !entry.retrial {
                         let due = next_due(self, entry);
                         let entry = &mut self.reads.entries[at];
-                        (entry.due, entry.read_at, entry.urgent, entry.failures, entry.silences) =
-                            (due, Some(now.wall), false, 0, 0);
+                        entry.due = due;
+                        entry.read_at = Some(now.wall);
+                        entry.urgent = false;
+                        entry.failures = 0;
+                        entry.silences = 0;
                     }
                 }
                 Some(News::Read(span, words.clone()))
@@ -249,7 +246,8 @@ impl Slave {
     }
 
     fn answered(&mut self) {
-        (self.misses, self.heard) = (0, true);
+        self.misses = 0;
+        self.heard = true;
         self.doubt.clear();
     }
 
@@ -289,7 +287,8 @@ impl Slave {
         }
         entry.read_at = None;
         if entry.silences == 0 {
-            (entry.due, entry.urgent) = (now + period, false);
+            entry.due = now + period;
+            entry.urgent = false;
         }
         Some(News::Unknown(entry.block.own, Quality::Stale))
     }

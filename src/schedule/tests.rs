@@ -1,16 +1,18 @@
 use proptest::prelude::*;
 
-use super::forecast;
-use crate::bus::tests::site::Site;
-use crate::modbus::Request;
+use super::rules::{Moment, RULES};
+use super::{Rank, Schedule, forecast};
+use crate::base::time::{Mono, secs};
+use crate::modbus::Query;
 use crate::profile::Class;
 use crate::profile::tests::seeded;
+use crate::sim::site::Site;
 
 /// The gaps between one slave's reads of each block of a class, from two minutes in.
 fn gaps(site: &Site, address: u8, class: Class) -> Vec<f64> {
     let blocks = site.config.buses[0].devices[0].profile.plan().into_iter().filter(|block| block.class == class);
     let gaps = |block: crate::profile::Block| {
-        let times = site.times(address, |request| matches!(request, Request::Read(span) if span.contains(block.own)));
+        let times = site.times(address, |request| matches!(request, Query::Read(span) if span.contains(block.own)));
         let times: Vec<f64> = times.into_iter().chain([site.mono.as_secs_f64()]).collect();
         times.windows(2).filter(|pair| pair[1] > 120.0).map(|pair| pair[1] - pair[0]).collect::<Vec<_>>()
     };
@@ -82,7 +84,7 @@ fn a_command_waits_for_its_slaves_rest_or_the_exchange_in_flight_and_for_nothing
         let free = site.mono.as_secs_f64().max(rested);
         site.ask("mute");
         site.run(1.0);
-        let late = site.times(1, Request::is_write)[step as usize] - free;
+        let late = site.times(1, Query::is_write)[step as usize] - free;
         assert!((-0.001..0.005).contains(&late), "step {step}: {late}");
     }
 }
@@ -135,4 +137,28 @@ proptest! {
         }
         site.assert_paced();
     }
+}
+
+#[test]
+fn each_rule_wins_over_those_below_it() {
+    let site = Site::new("pump", 2, "");
+    let mut schedule = Schedule::new(&site.config.buses[0], Mono::ZERO);
+    let now = secs(100);
+    let winner =
+        |schedule: &Schedule, writes: &[(Rank, usize)]| Moment { schedule, now, writes }.choose().unwrap().rule.name;
+    let mut winners = vec![winner(&schedule, &[])];
+
+    let slave = &mut schedule.slaves[0];
+    slave.heard = true;
+    slave.reads.entries[0].tried = secs(99);
+    slave.reads.entries[0].read_at = Some(Default::default());
+    slave.streak = 0;
+    winners.push(winner(&schedule, &[]));
+    schedule.slaves[1].lose(Mono::ZERO);
+    winners.push(winner(&schedule, &[]));
+    schedule.slaves[0].reads.entries[1].urgent = true;
+    winners.push(winner(&schedule, &[]));
+    winners.push(winner(&schedule, &[(Rank::Other(now), 0)]));
+    winners.push(winner(&schedule, &[(Rank::Other(now), 0), (Rank::Stop, 1)]));
+    assert!(winners.into_iter().rev().eq(RULES.iter().map(|rule| rule.name)));
 }

@@ -1,8 +1,8 @@
 //! The simulator's console: one line for each thing that a person could do at a panel, or that could go wrong.
 
 use super::{Controller, Faults, Plant};
+use crate::base::words::{nearest, quoted};
 use crate::modbus::Span;
-use crate::words::{nearest, quoted};
 
 pub(crate) const HELP: &str = "\
 press ADDRESS KEY                 press a key at the panel: start, stop, auto, reset, ...
@@ -76,7 +76,8 @@ const UNKNOWN: &str = "that is not a command; type help";
 
 fn at_panel(controller: &mut Controller, verb: &str, rest: &[&str]) -> Result<(), String> {
     let place = |table: &str, address| Ok::<_, String>(Span::one(table.parse()?, number(address)?));
-    let (no_engine, profile) = ("a replayed controller has no engine", controller.profile.clone());
+    let no_engine = "a replayed controller has no engine";
+    let profile = controller.profile.clone();
     let point = |id: &str| {
         let ids = profile.points.iter().map(|point| point.id.as_str());
         profile.point(id).ok_or_else(|| format!("there is no point {}{}", quoted(id), nearest(id, ids)))

@@ -11,10 +11,10 @@ use jiff::civil::DateTime;
 
 use super::engine::Engine;
 use super::switch::Switch;
-use crate::capture::Capture;
-use crate::modbus::{Request, Span, Table};
+use crate::base::words::{nearest, quoted};
+use crate::modbus::{Query, Span, Table};
 use crate::profile::{ClockStep, Common, Image, Key, Kind, Profile, Quality, Ref, Severity, Source, Value};
-use crate::words::{nearest, quoted};
+use crate::sim::capture::Capture;
 
 const ILLEGAL_FUNCTION: u8 = 1;
 const ILLEGAL_ADDRESS: u8 = 2;
@@ -164,13 +164,15 @@ impl Controller {
         self.now = self.now.saturating_add(SignedDuration::from_secs_f64(seconds));
         let tripped = self.is_tripped();
         if let Some(engine) = &mut self.engine {
-            let (steps, mut failed) = ((seconds * 4.0).ceil().clamp(1.0, 2000.0), false);
+            let steps = (seconds * 4.0).ceil().clamp(1.0, 2000.0);
+            let mut failed = false;
             for _ in 0..steps as u32 {
                 self.switch.iter_mut().for_each(|switch| switch.advance(seconds / steps, engine));
                 failed |= engine.advance(seconds / steps, tripped);
             }
-            let (mut readings, [state, fallback], mode) =
-                (engine.readings(), engine.state(), Value::Word(engine.mode.into()));
+            let mut readings = engine.readings();
+            let [state, fallback] = engine.state();
+            let mode = Value::Word(engine.mode.into());
             readings.extend(
                 self.switch
                     .iter()
@@ -210,7 +212,8 @@ impl Controller {
 
     /// What a key does, whether it is pressed at the panel or over the line.
     pub(crate) fn press(&mut self, key: &str) {
-        let (tripped, is_switch) = (self.is_tripped(), self.switch.is_some());
+        let tripped = self.is_tripped();
+        let is_switch = self.switch.is_some();
         let Some(engine) = &mut self.engine else { return };
         let keeps_mode = engine.mode == "remote";
         match key {
@@ -240,26 +243,26 @@ impl Controller {
     }
 
     /// The reply's PDU, or `None` for silence.
-    pub(crate) fn answer(&mut self, request: Option<&Request>, function: u8) -> Option<Vec<u8>> {
+    pub(crate) fn answer(&mut self, request: Option<&Query>, function: u8) -> Option<Vec<u8>> {
         let lacking =
             |span: &Span| self.quirks.missing.iter().find(|(at, _)| span.contains(**at)).map(|(_, silently)| *silently);
         let forced =
-            self.quirks.exception.or(self.quirks.write_exception.filter(|_| request.is_some_and(Request::is_write)));
+            self.quirks.exception.or(self.quirks.write_exception.filter(|_| request.is_some_and(Query::is_write)));
         let data = match (forced, request) {
             _ if self.quirks.silent => return None,
             (Some(code), _) => Err(code),
-            (_, Some(Request::Read(span))) => match lacking(span) {
+            (_, Some(Query::Read(span))) => match lacking(span) {
                 Some(true) => return None,
                 Some(false) => Err(ILLEGAL_ADDRESS),
                 None => self.read(*span),
             },
-            (_, Some(Request::Identify)) => {
+            (_, Some(Query::Identify)) => {
                 self.identity.as_ref().map(|bytes| [&[bytes.len() as u8], &bytes[..]].concat()).ok_or(ILLEGAL_FUNCTION)
             }
             (_, Some(write)) => self.write(write).map(|words| words.map(u16::to_be_bytes).concat()),
             (_, None) => Err(ILLEGAL_FUNCTION),
         };
-        let lost = request.is_some_and(Request::is_write) && std::mem::take(&mut self.quirks.loses_next_write);
+        let lost = request.is_some_and(Query::is_write) && std::mem::take(&mut self.quirks.loses_next_write);
         (!lost).then(|| data.map_or_else(|code| vec![function | 0x80, code], |data| [vec![function], data].concat()))
     }
 
@@ -285,12 +288,12 @@ impl Controller {
     }
 
     /// Gives the two words that the reply repeats.
-    fn write(&mut self, request: &Request) -> Result<[u16; 2], u8> {
+    fn write(&mut self, request: &Query) -> Result<[u16; 2], u8> {
         let profile = self.profile.clone();
         let (table, first, words, echo) = match request {
-            Request::WriteCoil { address, value } => (Table::Coil, *address, vec![u16::from(*value != 0)], *value),
-            Request::WriteRegister { address, value } => (Table::Holding, *address, vec![*value], *value),
-            Request::WriteRegisters { first, values } if profile.limits.write_multiple => {
+            Query::WriteCoil { address, value } => (Table::Coil, *address, vec![u16::from(*value != 0)], *value),
+            Query::WriteRegister { address, value } => (Table::Holding, *address, vec![*value], *value),
+            Query::WriteRegisters { first, values } if profile.limits.write_multiple => {
                 (Table::Holding, *first, values.clone(), values.len() as u16)
             }
             _ => return Err(ILLEGAL_FUNCTION),
@@ -341,17 +344,17 @@ impl Controller {
 
 #[cfg(test)]
 impl Controller {
-    /// Its answer as a line guard would give it.
-    pub(crate) fn reply(&mut self, request: &Request) -> Result<crate::modbus::Reply, crate::modbus::Fault> {
+    /// Its answer as a master would give it.
+    pub(crate) fn reply(&mut self, request: &Query) -> Result<crate::modbus::Reply, crate::modbus::Fault> {
         use crate::modbus::{Fault, Reply};
         match (self.answer(Some(request), 1).as_deref(), request) {
             (None, _) => Err(Fault::Timeout),
             (Some([0x81, code]), _) => Err(Fault::Exception(*code)),
-            (_, Request::Read(span)) if span.table.holds_bits() => Ok(Reply::Words(self.image.words(*span).unwrap())),
-            (Some(pdu), Request::Read(_)) => {
+            (_, Query::Read(span)) if span.table.holds_bits() => Ok(Reply::Words(self.image.words(*span).unwrap())),
+            (Some(pdu), Query::Read(_)) => {
                 Ok(Reply::Words(pdu[2..].chunks(2).map(|word| u16::from_be_bytes([word[0], word[1]])).collect()))
             }
-            (Some(pdu), Request::Identify) => Ok(Reply::Identity(pdu[2..].to_vec())),
+            (Some(pdu), Query::Identify) => Ok(Reply::Identity(pdu[2..].to_vec())),
             _ => Ok(Reply::Written),
         }
     }

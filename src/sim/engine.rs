@@ -77,7 +77,8 @@ impl Engine {
     }
 
     fn enter(&mut self, phase: Phase) {
-        (self.phase, self.elapsed) = (phase, 0.0);
+        self.phase = phase;
+        self.elapsed = 0.0;
     }
 
     pub(super) fn start(&mut self) {
@@ -120,7 +121,8 @@ impl Engine {
 
     /// Lets `seconds` pass. Gives whether a start has just failed.
     pub(super) fn advance(&mut self, seconds: f64, tripped: bool) -> bool {
-        (self.elapsed, self.age) = (self.elapsed + seconds, self.age + seconds);
+        self.elapsed += seconds;
+        self.age += seconds;
         let failed =
             self.phase == Phase::Cranking && self.will_not_start && self.elapsed >= 3.0 && self.cranks >= CRANKS;
         match (self.phase, self.elapsed) {
@@ -196,7 +198,9 @@ impl Engine {
 
     pub(super) fn readings(&self) -> Vec<(String, Value)> {
         let pace = if self.is_turning() { self.speed / 1500.0 } else { 0.0 };
-        let (power, volts, cranking) = (self.power(), 400.0 * pace, self.phase == Phase::Cranking);
+        let power = self.power();
+        let volts = 400.0 * pace;
+        let cranking = self.phase == Phase::Cranking;
         let battery = if cranking {
             19.8
         } else if self.is_turning() {

@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::modbus::{Request, Span, rtu_frame, rtu_pdu};
-use crate::words::words;
+use crate::base::words::words;
+use crate::modbus::{Query, Span, rtu_frame, rtu_pdu};
 
 words! {
     LineFault {
@@ -65,7 +65,7 @@ impl Faults {
     }
 
     /// Picks the fault, if any, for an RTU frame, and changes the frame if that is what the fault does.
-    pub(super) fn strike(&mut self, request: Option<&Request>, frame: &mut Vec<u8>) -> Option<LineFault> {
+    pub(super) fn strike(&mut self, request: Option<&Query>, frame: &mut Vec<u8>) -> Option<LineFault> {
         let mut dice = self.random.f64();
         let fault = self.rates.iter().find(|(_, share)| {
             dice -= **share;
@@ -77,7 +77,7 @@ impl Faults {
             return None;
         };
         let read = match request {
-            Some(Request::Read(span)) if frame[1] < 0x80 => Some(*span),
+            Some(Query::Read(span)) if frame[1] < 0x80 => Some(*span),
             _ => None,
         };
         let filled = |span: Span, byte: u8| {

@@ -1,11 +1,14 @@
 //! Simulated controllers on a simulated line, for the demo, for trying flows, and for rehearsing faults.
 
+pub(crate) mod capture;
 mod console;
 mod controller;
 mod engine;
 mod faults;
 pub(crate) mod fleet;
 mod port;
+#[cfg(test)]
+pub(crate) mod site;
 mod switch;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -19,7 +22,7 @@ pub(crate) use self::console::HELP;
 pub(crate) use self::controller::Controller;
 pub(crate) use self::faults::{Converter, Faults, LineFault};
 pub(crate) use self::port::Place;
-use crate::modbus::{Hex, Request, Span, Table, Wire, rtu_frame};
+use crate::modbus::{Hex, Query, Span, Table, Wire, rtu_frame};
 use crate::profile::{Reading, Role};
 
 /// What is on a line, and how the line behaves.
@@ -47,7 +50,8 @@ pub(crate) struct Plant {
 impl Plant {
     pub(crate) fn new(controllers: Vec<(u8, Controller)>) -> Self {
         let states = BTreeMap::new();
-        let (turnaround, faults) = (Duration::from_millis(20), Faults::new(0));
+        let turnaround = Duration::from_millis(20);
+        let faults = Faults::new(0);
         Self {
             controllers,
             wire: None,
@@ -77,7 +81,8 @@ impl Plant {
 
     /// The RTU frame that goes back, and the fault that struck it. `arrived` is when the request began.
     fn answer(&mut self, address: u8, pdu: &[u8], arrived: SystemTime) -> (Vec<u8>, Option<LineFault>) {
-        let (request, function) = (parse_request(pdu), pdu.first().copied().unwrap_or_default());
+        let request = parse_request(pdu);
+        let function = pdu.first().copied().unwrap_or_default();
         let here: Vec<usize> = (0..self.controllers.len()).filter(|at| self.controllers[*at].0 == address).collect();
         let replies: Vec<Vec<u8>> =
             here.iter().filter_map(|at| self.current(*at).answer(request.as_ref(), function)).collect();
@@ -115,18 +120,18 @@ impl Plant {
     }
 }
 
-pub(crate) fn parse_request(pdu: &[u8]) -> Option<Request> {
+pub(crate) fn parse_request(pdu: &[u8]) -> Option<Query> {
     let (function, rest) = pdu.split_first()?;
     let word = |at: usize| Some(u16::from_be_bytes(*rest.get(at..)?.first_chunk()?));
     Some(match function {
-        1..=4 => Request::Read(Span::counted(Table::ALL[usize::from(function - 1)], word(0)?, word(2)?.into())?),
-        5 => Request::WriteCoil { address: word(0)?, value: word(2)? },
-        6 => Request::WriteRegister { address: word(0)?, value: word(2)? },
-        0x10 => Request::WriteRegisters {
+        1..=4 => Query::Read(Span::counted(Table::ALL[usize::from(function - 1)], word(0)?, word(2)?.into())?),
+        5 => Query::WriteCoil { address: word(0)?, value: word(2)? },
+        6 => Query::WriteRegister { address: word(0)?, value: word(2)? },
+        0x10 => Query::WriteRegisters {
             first: word(0)?,
             values: (0..usize::from(word(2)?)).map(|at| word(5 + 2 * at)).collect::<Option<_>>()?,
         },
-        0x11 => Request::Identify,
+        0x11 => Query::Identify,
         _ => return None,
     })
 }
@@ -147,8 +152,8 @@ impl Simulator {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn has(&self, habit: Converter) -> bool {
-        self.plant().converter.contains(&habit)
+    fn has(&self, quirk: Converter) -> bool {
+        self.plant().converter.contains(&quirk)
     }
 
     pub(crate) fn tell(&self, line: &str) -> Result<(), String> {

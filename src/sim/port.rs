@@ -14,8 +14,8 @@ use nix::poll::{PollFd, PollFlags, poll};
 use nix::sys::termios;
 
 use super::{Converter, LineFault, Simulator};
+use crate::base::time::ms;
 use crate::modbus::{Parity, Wire, rtu_pdu, tcp_frame};
-use crate::time::ms;
 
 /// Bytes are handed over as a UART's buffer would hand them.
 const CHUNK: usize = 8;
@@ -88,7 +88,7 @@ impl Terminal {
 fn serve_terminal(simulator: &Simulator, mut terminal: Terminal, link: Option<&Path>) -> io::Result<()> {
     loop {
         let Terminal { master, slave } = terminal;
-        Line::new(simulator, master, false).serve(|| crate::os::tend_terminal(slave.as_raw_fd())).ok();
+        Line::new(simulator, master, false).serve(|| crate::base::os::tend_terminal(slave.as_raw_fd())).ok();
         link.into_iter().try_for_each(fs::remove_file)?;
         drop(slave);
         while simulator.plant().unplugged {
@@ -127,8 +127,9 @@ impl<'a, S: Read + Write + AsFd> Line<'a, S> {
 
     /// Until the other side or an `unplug` ends it. `baud` gives the rate that the other side has set, if it can.
     fn serve(&mut self, baud: impl Fn() -> Option<u32>) -> io::Result<()> {
-        let (born, mut bytes, mut arrived) =
-            (self.simulator.plant().reboots, Vec::new(), (Instant::now(), SystemTime::now()));
+        let born = self.simulator.plant().reboots;
+        let mut bytes = Vec::new();
+        let mut arrived = (Instant::now(), SystemTime::now());
         let connected = Instant::now();
         while !self.simulator.plant().unplugged {
             if let Some((_, _, frame)) = self.late.take_if(|(at, ..)| *at <= Instant::now()) {

@@ -31,7 +31,8 @@ impl Switch {
     }
 
     pub(super) fn readings(&self) -> Vec<(String, Value)> {
-        let (level, on_mains) = (f64::from(u8::from(self.mains)), !self.on_generator);
+        let level = f64::from(u8::from(self.mains));
+        let on_mains = !self.on_generator;
         let flags = [
             ("mains_on_load", on_mains),
             ("generator_on_load", self.on_generator),

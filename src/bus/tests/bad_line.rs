@@ -2,11 +2,11 @@
 
 use serde_json::{Value, json};
 
-use super::site::{Forgery, Site};
+use crate::base::time::{Mono, ms, secs};
 use crate::bus::redial::Redial;
 use crate::modbus::{Fault, Span};
 use crate::profile::{Class, built_in_names};
-use crate::time::{Mono, ms, secs};
+use crate::sim::site::{Forgery, Site};
 
 fn blocks(site: &Site, class: Class) -> Vec<Span> {
     let plan = site.config.buses[0].devices[0].profile.plan();
@@ -61,7 +61,7 @@ fn every_alarm_word_is_read_within_two_seconds_of_the_probe_that_finds_its_slave
         let probed = site.times(1, |_| true)[asked];
         site.until(|site| site.line.devices[0].snapshot().severity().is_some());
         let read = site.line.devices[0].snapshot().alarms.as_ref().unwrap().ts;
-        assert!(read.seconds_since(crate::time::Now::at(0).wall) - probed <= 2.0, "{profile}");
+        assert!(read.seconds_since(crate::base::time::Now::at(0).wall) - probed <= 2.0, "{profile}");
     }
 }
 

@@ -7,9 +7,9 @@ use serde_json::{Value as Json, json};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use super::{bytes, serial};
-use crate::modbus::{Fault, Hex, Reply, Request, Span, Table, rtu_frame, rtu_pdu};
+use crate::base::time::Mono;
+use crate::modbus::{Fault, Hex, Query, Reply, Span, Table, rtu_frame, rtu_pdu};
 use crate::profile::{ClockStep, Image, Key, Profile, State, Value, built_in_names};
-use crate::time::Mono;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -86,7 +86,7 @@ impl Trial<'_> {
         self.profile.evaluate(&image)
     }
 
-    fn writes(&self) -> Result<Vec<Request>, String> {
+    fn writes(&self) -> Result<Vec<Query>, String> {
         let (profile, case) = (self.profile, self.case);
         if let Some([id, text]) = &case.set {
             let at = profile.point(id).ok_or("no such setting")?;
@@ -108,16 +108,16 @@ impl Trial<'_> {
         }
     }
 
-    /// Sends a request through the real guard. Gives the bytes on the wire, and what the guard made of `reply`.
-    async fn send(request: &Request, reply: &[u8]) -> (String, Result<Reply, Fault>) {
-        let (mut guard, mut far) = serial(false);
+    /// Sends a request through the real master. Gives the bytes on the wire, and what the master made of `reply`.
+    async fn send(request: &Query, reply: &[u8]) -> (String, Result<Reply, Fault>) {
+        let (mut master, mut far) = serial(false);
         let slave = async {
             let mut sent = [0; 256];
             let length = far.read(&mut sent).await.unwrap();
             far.write_all(reply).await.unwrap();
             Hex(&sent[..length]).to_string()
         };
-        let (exchange, sent) = tokio::join!(guard.exchange("1".parse().unwrap(), request, Mono::MAX), slave);
+        let (exchange, sent) = tokio::join!(master.exchange("1".parse().unwrap(), request, Mono::MAX), slave);
         (sent, exchange.result)
     }
 
@@ -146,7 +146,7 @@ impl Trial<'_> {
         }
         self.expect(&format!("command {}", case.command.as_deref().unwrap_or("or request")), outcome.is_some(), true);
         match outcome.filter(|_| case.reply.is_some()) {
-            Some((Request::Read(span), Ok(Reply::Words(words)))) => self.image.store(span, &words),
+            Some((Query::Read(span), Ok(Reply::Words(words)))) => self.image.store(span, &words),
             Some((_, Ok(Reply::Identity(payload)))) => {
                 self.expect(
                     "identity",

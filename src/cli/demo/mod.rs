@@ -2,6 +2,7 @@
 
 mod broker;
 mod narrator;
+mod packets;
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
@@ -15,14 +16,14 @@ use anyhow::{Context, anyhow, bail};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use self::narrator::Narrator;
+use crate::base::document::{Node, read_file};
+use crate::base::time::{Clock, secs};
 use crate::config::{Broker, Config, Secrets};
-use crate::document::{Node, read_file};
 use crate::gateway::{Gateway, Signals};
-use crate::mqtt::{Incoming, Link, Message, Topics, Verb};
+use crate::outlet::mqtt::{Incoming, Link, Message, Topics, Verb};
 use crate::profile::Profile;
 use crate::sim::fleet::{FOR_THE_USER, ROUND, SITE, STORY};
 use crate::sim::{Controller, Place, Plant, Simulator};
-use crate::time::{Clock, secs};
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -46,9 +47,11 @@ fn loopback(port: u16) -> SocketAddr {
 
 /// The simulators by bus, and the config's tables for them.
 fn site() -> anyhow::Result<(BTreeMap<&'static str, Simulator>, String)> {
-    let (mut simulators, mut text) = (BTreeMap::new(), String::new());
+    let mut simulators = BTreeMap::new();
+    let mut text = String::new();
     for devices in SITE.chunk_by(|a, b| a.0 == b.0) {
-        let (bus, mut plant) = (devices[0].0, Vec::new());
+        let bus = devices[0].0;
+        let mut plant = Vec::new();
         let mut wire = None;
         for (_, id, label, profile, address) in devices {
             write!(
@@ -87,7 +90,7 @@ fn config(path: &Path, url: &str, base: &str, rest: &str) -> anyhow::Result<Conf
 /// Whether a gateway has left its status under the base topic.
 async fn is_taken(link: &mut Link, config: &Config) -> bool {
     link.subscribe(Topics::of(config).bridge("status"));
-    timeout(crate::time::ms(500), async {
+    timeout(crate::base::time::ms(500), async {
         while !matches!(link.next().await, Incoming::Message(_) | Incoming::Closed(_)) {}
     })
     .await
@@ -122,7 +125,8 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     }
     introduce(&config, &path, page, out)?;
 
-    let (mut narrator, retained) = (Narrator::new(&config), crate::mqtt::retained_topics(&config));
+    let mut narrator = Narrator::new(&config);
+    let retained = crate::outlet::mqtt::retained_topics(&config);
     let gateway = Gateway::start(config).await?;
     let began = Instant::now();
     let end = began + args.duration.unwrap_or(Duration::MAX).min(secs(86_400 * 365));
@@ -155,7 +159,8 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
 }
 
 fn introduce(config: &Config, path: &Path, page: SocketAddr, out: &mut impl Write) -> std::io::Result<()> {
-    let (Broker { host, port, base_topic, .. }, topics) = (&config.mqtt, Topics::of(config));
+    let Broker { host, port, base_topic, .. } = &config.mqtt;
+    let topics = Topics::of(config);
     let program = std::env::args().next().unwrap_or_else(|| "genset2mqtt".into());
     writeln!(out, "genset2mqtt demo: {} simulated controllers on {}. Ctrl-C ends it.\n", SITE.len(), config.mqtt)?;
     writeln!(out, "  Web page         http://{page}/")?;

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use serde_json::Value;
 
+use crate::base::time::secs;
 use crate::config::Config;
-use crate::mqtt::Message;
-use crate::time::secs;
+use crate::outlet::mqtt::Message;
 
 const SHOWN: [(&str, &str); 7] = [
     ("engine_speed", "rpm"),
@@ -31,8 +31,10 @@ impl Narrator {
 
     pub(super) fn tell(&mut self, message: &Message, at: Duration) -> Option<String> {
         let mut levels = message.topic.rsplit('/');
-        let (leaf, device) = (levels.next()?, levels.next()?);
-        let (shown, payload) = (self.shown.get_mut(device)?, serde_json::from_slice::<Value>(&message.payload).ok()?);
+        let leaf = levels.next()?;
+        let device = levels.next()?;
+        let shown = self.shown.get_mut(device)?;
+        let payload = serde_json::from_slice::<Value>(&message.payload).ok()?;
         let text = if leaf == "event" {
             format!("** {} {}", payload["type"].as_str()?, crate::cli::history::details(&payload))
         } else {

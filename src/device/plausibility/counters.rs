@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::time::{Mono, Now, Stamp, secs};
 use crate::modbus::Span;
 use crate::profile::{Image, Point, Profile, Quality, State, Value};
-use crate::time::{Mono, Now, Stamp, secs};
 
 const LASTING_READS: u8 = 3;
 const LASTING_TIME: Duration = secs(5);

@@ -42,6 +42,7 @@ fn only_kills_the_battery(profile: &Profile, image: &Image, span: Span, words: &
     if battery.decode(&after) != dead || battery.decode(image) == dead {
         return false;
     }
-    let (old, new) = (profile.evaluate(image).alarms, profile.evaluate(&after).alarms);
+    let old = profile.evaluate(image).alarms;
+    let new = profile.evaluate(&after).alarms;
     !old.iter().zip(&new).any(|(old, new)| *new == Some(true) && old != new)
 }

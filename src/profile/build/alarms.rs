@@ -3,11 +3,11 @@
 use std::collections::BTreeSet;
 
 use super::{Line, Names, Origins, unplaced};
-use crate::document::{Node, Problems};
+use crate::base::document::{Node, Problems};
+use crate::base::words::Label;
 use crate::modbus::{Span, Table};
 use crate::profile::entry::{Flaw, flaw};
 use crate::profile::{Alarm, Common, Point, Severity, Show};
-use crate::words::Label;
 
 const ALARM_KEYS: &str = "bit severity common when stale_when no_data number";
 const WORD_KEYS: &str = "to severity when stale_when no_data";
@@ -25,7 +25,9 @@ fn severity_in(id: &str) -> Option<Severity> {
 }
 
 pub(super) fn all(root: &Node, names: &Names<'_>, origins: &mut Origins) -> Result<Vec<Alarm>, Problems> {
-    let (mut problems, mut alarms, mut overrides) = (Problems::default(), Vec::new(), Vec::new());
+    let mut problems = Problems::default();
+    let mut alarms = Vec::new();
+    let mut overrides = Vec::new();
     for (id, node) in root.section("alarms") {
         if problems.is_full() {
             break;
@@ -110,7 +112,8 @@ fn amend(alarm: &mut Alarm, line: &Line<'_>, names: &Names<'_>) -> Result<(), Fl
         return flaw("severity", "an alarm is a `warning` or a `shutdown`; `enabled = false` turns it off");
     }
     if entry.label.is_some() && line.section == "alarms" {
-        (alarm.label, alarm.named) = (entry.label(line.id)?, true);
+        alarm.label = entry.label(line.id)?;
+        alarm.named = true;
     }
     alarm.severity = entry.severity.unwrap_or(alarm.severity);
     alarm.when = names.condition("when", entry.when.as_deref())?.or(alarm.when.take());
@@ -119,7 +122,8 @@ fn amend(alarm: &mut Alarm, line: &Line<'_>, names: &Names<'_>) -> Result<(), Fl
     alarm.show = entry.show.unwrap_or(alarm.show);
     alarm.unverified = entry.unverified().or(alarm.unverified.take());
     alarm.enabled = entry.enabled.unwrap_or(alarm.enabled);
-    (alarm.common, alarm.number) = (entry.common, entry.number);
+    alarm.common = entry.common;
+    alarm.number = entry.number;
     Ok(())
 }
 

@@ -1,8 +1,8 @@
 //! Builds a model's commands.
 
 use super::{Line, Names, unplaced};
-use crate::document::{Node, Problems};
-use crate::modbus::{Request, Span, Table};
+use crate::base::document::{Node, Problems};
+use crate::modbus::{Query, Span, Table};
 use crate::profile::entry::{Flaw, flaw};
 use crate::profile::{Command, Effect, Key, Level, Limits, Show, Source};
 
@@ -34,16 +34,16 @@ fn command(root: &Node, line: &Line<'_>, names: &Names<'_>, limits: &Limits) -> 
             }
         }
         (Some(at @ Span { table: Table::Coil, .. }), None, value, []) => {
-            (Key::Press(Request::WriteCoil { address: at.first, value: value.unwrap_or(limits.coil_value) }), at)
+            (Key::Press(Query::WriteCoil { address: at.first, value: value.unwrap_or(limits.coil_value) }), at)
         }
         (Some(at @ Span { table: Table::Holding, .. }), None, Some(value), []) => {
-            (Key::Press(Request::WriteRegister { address: at.first, value }), at)
+            (Key::Press(Query::WriteRegister { address: at.first, value }), at)
         }
         (Some(Span { table: Table::Holding, first, .. }), None, None, words @ [_, ..]) => {
             match Span::counted(Table::Holding, first, words.len())
                 .filter(|_| words.len() <= 123 && limits.write_multiple)
             {
-                Some(span) => (Key::Press(Request::WriteRegisters { first, values: words.to_vec() }), span),
+                Some(span) => (Key::Press(Query::WriteRegisters { first, values: words.to_vec() }), span),
                 None => return flaw("words", "`words` takes 1 to 123 values, on a model with `write_multiple`"),
             }
         }

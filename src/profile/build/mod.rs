@@ -12,9 +12,9 @@ pub(super) use self::alarms::is_unnamed_id;
 use super::condition::{Meaning, Vocabulary};
 use super::entry::{Entry, Flaw, is_id, parse_code};
 use super::{Alarm, Condition, Limits, Point, Profile, Ref, Rule, Shape, Threshold, checks};
-use crate::document::{Node, Origin, Problems};
+use crate::base::document::{Node, Origin, Problems};
+use crate::base::words::{nearest, quoted};
 use crate::modbus::{Parity, Table, Wire};
-use crate::words::{nearest, quoted};
 
 const MAX_ENTRIES: usize = 2048;
 const MAX_TEMPLATE_DEPTH: usize = 4;
@@ -68,7 +68,8 @@ impl<'a> Line<'a> {
         let mut node = node.clone();
         for _ in 0..MAX_TEMPLATE_DEPTH {
             let Some(like) = node.remove("like") else { break };
-            let (wanted, templates) = (like.text().unwrap_or_default().to_lowercase(), root.section("templates"));
+            let wanted = like.text().unwrap_or_default().to_lowercase();
+            let templates = root.section("templates");
             let Some((_, template)) = templates.iter().find(|(name, _)| *name == wanted) else {
                 let hint = nearest(&wanted, templates.iter().map(|(name, _)| name.as_str()));
                 return Err(like.origin.problem(format!("{name}: no template is called {}{hint}", quoted(&wanted))));
@@ -169,7 +170,8 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
         return Err(root.origin.problem(format!("a profile may have at most {MAX_ENTRIES} entries")));
     }
     let (wire, limits) = line(&root)?;
-    let (mut problems, mut origins) = (Problems::default(), Origins::default());
+    let mut problems = Problems::default();
+    let mut origins = Origins::default();
     let choices = points::choice_tables(&root)?;
     let (mut points, later) = points::stored(&root, &choices, &mut origins, &mut problems);
     problems.stop()?;

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::{Line, Names, Origins, Thresholds, unplaced};
-use crate::document::{Node, Problems};
+use crate::base::document::{Node, Problems};
+use crate::base::words::{Label, nearest, quoted};
 use crate::modbus::Table;
 use crate::profile::entry::{Entry, Flaw, flaw, is_id, parse_code, plain_text};
 use crate::profile::{
     Alarm, Choice, Condition, Effect, Group, Level, Point, Ref, Role, Shape, Show, Source, Value, Writable,
 };
-use crate::words::{Label, nearest, quoted};
 
 const VALUE_KEYS: &str = "bit bits type word_order first_word_max scale offset lookup no_data from_unit unit decimals \
                           choices when stale_when group class number default";

@@ -1,0 +1,102 @@
+//! Types a [`Node`] through figment, and gives figment's errors the line they lack.
+
+use figment::error::{Actual, Kind};
+use figment::value::{Dict, Map, Value};
+use figment::{Figment, Metadata, Profile, Provider};
+use serde::de::DeserializeOwned;
+
+use super::{Data, Node, Origin, Problems, unknown_key};
+use crate::base::words::quoted;
+
+impl Provider for Node {
+    fn metadata(&self) -> Metadata {
+        Metadata::named("TOML")
+    }
+
+    fn data(&self) -> Result<Map<Profile, Dict>, figment::Error> {
+        Ok(Profile::Default.collect(self.dict()))
+    }
+}
+
+impl Node {
+    /// This table as a `T`. `name` is what messages call the table, such as `devices.pump`.
+    pub(crate) fn extract<T: DeserializeOwned>(&self, name: &str) -> Result<T, Problems> {
+        self.require_table(name)?;
+        Figment::from(self).extract_lossy().map_err(|error| self.explain(name, &error))
+    }
+
+    /// The table under `key` as a `T`; a missing table is read as an empty one.
+    pub(crate) fn extract_section<T: DeserializeOwned>(&self, key: &str) -> Result<T, Problems> {
+        self.get(key).unwrap_or(&Node::table(self.origin.clone())).extract(key)
+    }
+
+    /// Lays `PREFIX_TABLE__KEY` variables over this table. Of those with no `__`, only `top_level` keys are taken,
+    /// since container platforms set variables of their own under a service's name.
+    pub(crate) fn overlay_environment(&mut self, prefix: &str, top_level: &[&str]) {
+        for (key, value) in figment::providers::Env::prefixed(prefix).split("__").iter() {
+            let key = key.as_str();
+            if key.contains('.') || top_level.contains(&key) {
+                let origin = Origin::whole(&format!("{prefix}{}", key.replace('.', "__").to_uppercase()));
+                let value = if key.ends_with("password") { &value } else { value.trim() };
+                *key.split('.').fold(&mut *self, |node, part| node.entry(part, &origin)) =
+                    Node::scalar(origin.clone(), value);
+            }
+        }
+    }
+
+    fn dict(&self) -> Dict {
+        self.entries().iter().map(|(key, node)| (key.clone(), node.value())).collect()
+    }
+
+    fn value(&self) -> Value {
+        match &self.data {
+            Data::Scalar(text) => text.as_str().into(),
+            Data::List(items) => items.iter().map(Node::value).collect::<Vec<_>>().into(),
+            Data::Table(_) => self.dict().into(),
+        }
+    }
+
+    fn explain(&self, name: &str, error: &figment::Error) -> Problems {
+        let mut path: Vec<&str> = error.path.iter().map(String::as_str).collect();
+        if let Kind::UnknownField(key, _) = &error.kind
+            && path.last() != Some(&key.as_str())
+        {
+            path.push(key);
+        }
+        let node = path.iter().fold(self, |node, part| {
+            node.get(part).or_else(|| node.items().get(part.parse::<usize>().ok()?)).unwrap_or(node)
+        });
+        let found = |actual: &Actual| match (node.text(), actual) {
+            (Some(text), _) if !path.contains(&"password") => quoted(text),
+            (_, Actual::Seq) => "a list".into(),
+            (_, Actual::Map) => "a table".into(),
+            _ => "something else".into(),
+        };
+        let why = match &error.kind {
+            Kind::UnknownField(key, known) => unknown_key(key, known),
+            Kind::MissingField(key) => format!("the key `{key}` is missing; add it"),
+            Kind::InvalidType(actual, wanted) | Kind::InvalidValue(actual, wanted) => {
+                format!("expected {}, but found {}", plainly(wanted), found(actual))
+            }
+            other => other.to_string(),
+        };
+        if matches!(error.kind, Kind::UnknownField(..)) {
+            path.pop();
+        }
+        let key = std::iter::once(name).chain(path).filter(|part| !part.is_empty()).collect::<Vec<_>>().join(".");
+        node.origin.problem(if key.is_empty() { why } else { format!("{key}: {why}") })
+    }
+}
+
+fn plainly(rust_type: &str) -> &str {
+    match rust_type {
+        "u8" => "a whole number from 0 to 255",
+        "u16" => "a whole number from 0 to 65535",
+        "u32" | "u64" | "usize" => "a whole number, not negative",
+        "a boolean" => "true or false",
+        "a sequence" => "a list in [brackets]",
+        "a map" => "a table",
+        other if other.starts_with("struct ") => "a table",
+        other => other,
+    }
+}

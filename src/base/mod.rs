@@ -1,0 +1,7 @@
+//! What every layer uses, and that knows nothing of engines.
+
+pub(crate) mod document;
+pub(crate) mod net;
+pub(crate) mod os;
+pub(crate) mod time;
+pub(crate) mod words;

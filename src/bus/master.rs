@@ -1,0 +1,301 @@
+//! The Modbus master: keeps the silence between frames, and lets through only the checked reply to the query at hand.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use tracing::trace;
+
+use super::codec::Codec;
+use super::matcher::{Expected, Matcher, overhear};
+use super::transport::{self, Opened};
+use crate::base::time::{Clock, Mono, ms, secs};
+use crate::config::{LineSpec, Port};
+use crate::modbus::{Address, Exchange, Fault, Hex, Query, rtu_frame, rtu_pdu, tcp_frame};
+
+/// The quiet that ends a frame which nobody is waiting for. USB adapters deliver in pieces, 20 ms apart or so.
+const SETTLE: Duration = ms(40);
+/// How long a line may babble before a request is given up.
+const MAX_BABBLE: Duration = ms(700);
+/// For so long after another master was heard, noise before a reply voids it.
+pub(super) const WARY_FOR: Duration = secs(60);
+const MAX_UNASKED: usize = 2048;
+
+/// What came that was not asked for.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub(crate) struct Extras {
+    pub(crate) late: u64,
+    pub(crate) foreign: u64,
+    pub(crate) foreign_requests: u64,
+    pub(crate) stray_bytes: u64,
+}
+
+pub(crate) struct Master {
+    port: Opened,
+    pub(crate) line: LineSpec,
+    pub(super) clock: Clock,
+    codec: Option<Codec>,
+    /// When a byte last passed, either way.
+    last_byte: Mono,
+    transaction: u16,
+    /// The slaves that owe a reply.
+    overdue: BTreeSet<u8>,
+    /// What came behind the last exchange.
+    unasked: Vec<u8>,
+    /// Until when another master is taken to be about.
+    wary_until: Mono,
+    /// Whether the last answered read was echoed. Once true it stays so, as one echo may be garbled.
+    pub(crate) echoed: Option<bool>,
+    pub(crate) extras: Extras,
+    /// All that came in the last exchange.
+    pub(crate) heard: Vec<u8>,
+}
+
+fn port_fault(error: impl ToString, sent: bool) -> Fault {
+    Fault::Port { error: error.to_string(), sent }
+}
+
+impl Master {
+    pub(crate) async fn open(line: &LineSpec, clock: Clock) -> Result<Self, String> {
+        Ok(Self::over(transport::open(line).await?, line, clock))
+    }
+
+    pub(super) fn over(port: Opened, line: &LineSpec, clock: Clock) -> Self {
+        let line = line.clone();
+        let last_byte = clock.mono();
+        let extras = Extras::default();
+        Self {
+            port,
+            line,
+            clock,
+            codec: None,
+            last_byte,
+            transaction: 0,
+            overdue: BTreeSet::new(),
+            unasked: Vec::new(),
+            wary_until: Mono::ZERO,
+            echoed: None,
+            extras,
+            heard: Vec::new(),
+        }
+    }
+
+    /// Sends `request` once, unless that cannot be done by `deadline`.
+    pub(crate) async fn exchange(&mut self, address: Address, request: &Query, deadline: Mono) -> Exchange {
+        let mut exchange = Exchange { sent: self.clock.mono(), answered: None, result: Err(Fault::Timeout) };
+        // After a fault the library's client is in an unknown state, so it is kept only after a success.
+        let mut codec = self.codec.take().unwrap_or_default();
+        let result = async {
+            let call = codec.begin(address, request).ok_or_else(|| port_fault("the request is no frame", false))?;
+            let reply = self.transact(address.get(), &call.frame, deadline, &mut exchange).await?;
+            call.finish(&reply)
+        };
+        let result = result.await;
+        self.codec = result.is_ok().then_some(codec);
+        Exchange { result, ..exchange }
+    }
+
+    /// Puts an RTU frame on the line, and gives the checked RTU frame that answers it.
+    async fn transact(
+        &mut self,
+        address: u8,
+        request: &[u8],
+        deadline: Mono,
+        exchange: &mut Exchange,
+    ) -> Result<Vec<u8>, Fault> {
+        self.await_silence().await?;
+        if self.clock.mono() > deadline {
+            return Err(Fault::Busy);
+        }
+        let is_tcp = self.is_tcp();
+        self.transaction = self.transaction.wrapping_add(1);
+        let wrapped = is_tcp.then(|| tcp_frame(self.transaction, address, rtu_pdu(request).unwrap_or_default()));
+        let frame = wrapped.as_deref().unwrap_or(request);
+        trace!("{} > {}", self.line.port, Hex(frame));
+        let written = self.port.write(frame).await;
+        exchange.sent = self.clock.mono();
+        written.map_err(|error| port_fault(error, true))?;
+        self.last_byte = exchange.sent + self.line.wire.time(request.len());
+        self.heard.clear();
+        let result =
+            if is_tcp { self.receive_tcp(request, exchange).await } else { self.receive_rtu(request, exchange).await };
+        if !self.heard.is_empty() {
+            trace!("{} < {}", self.line.port, Hex(&self.heard));
+        }
+        match &result {
+            Ok(_) => self.overdue.remove(&address),
+            Err(_) => self.overdue.insert(address),
+        };
+        result.and_then(|frame| match *frame {
+            [_, 0x80..=0xFF, code, ..] => Err(Fault::Exception(code)),
+            _ => Ok(frame),
+        })
+    }
+
+    /// Some bytes, or none if `until` comes first.
+    async fn receive<'a>(&mut self, buffer: &'a mut [u8], until: Mono, sent: bool) -> Result<&'a [u8], Fault> {
+        match self.port.read(buffer, self.clock.instant(until)).await {
+            Ok(None) => Ok(&[]),
+            // An unplugged adapter reads as empty for ever.
+            Ok(Some(0)) => Err(port_fault("it was closed or unplugged", sent)),
+            Ok(Some(count)) => {
+                self.last_byte = self.clock.mono();
+                Ok(&buffer[..count])
+            }
+            Err(error) => Err(port_fault(error, sent)),
+        }
+    }
+
+    /// Waits for the silence between frames, and throws away whatever comes meanwhile. If that ends in another
+    /// master's request, the reply to it is waited for too.
+    async fn await_silence(&mut self) -> Result<(), Fault> {
+        let silence = if self.is_tcp() { self.line.wire.gap() } else { self.line.wire.silence() };
+        let give_up = self.clock.mono() + MAX_BABBLE;
+        let mut buffer = [0; 256];
+        let mut unasked = std::mem::take(&mut self.unasked);
+        let result = loop {
+            let quiet = match unasked.len() {
+                0..=2 => silence,
+                _ if overhear(&unasked).is_open => self.line.timeout.max(silence),
+                _ => SETTLE.max(silence),
+            };
+            let bytes = self.receive(&mut buffer, self.last_byte + quiet, false).await?;
+            if bytes.is_empty() {
+                break Ok(());
+            }
+            trace!("{} < {} (unasked)", self.line.port, Hex(bytes));
+            unasked.extend(bytes);
+            if unasked.len() > MAX_UNASKED {
+                self.count_unasked(unasked.drain(..MAX_UNASKED / 2).as_slice(), false);
+            }
+            if self.last_byte > give_up {
+                break Err(Fault::Busy);
+            }
+        };
+        self.count_unasked(&unasked, result.is_ok());
+        result
+    }
+
+    fn count_unasked(&mut self, bytes: &[u8], has_ended: bool) {
+        match (overhear(bytes).requests, bytes.len()) {
+            (0, 5..) if !self.overdue.is_empty() && has_ended => self.extras.late += 1,
+            (0, count) => self.extras.stray_bytes += count as u64,
+            (requests, _) => {
+                self.extras.foreign_requests += requests;
+                self.wary_until = self.clock.mono() + WARY_FOR;
+            }
+        }
+    }
+
+    /// Whether the far end closes the socket within `time`.
+    pub(super) async fn is_closed_within(&mut self, time: Duration) -> bool {
+        self.listen(time).await.is_err()
+    }
+
+    /// Listens without sending, and gives what came.
+    pub(crate) async fn listen(&mut self, time: Duration) -> Result<Vec<u8>, Fault> {
+        let mut buffer = [0; 256];
+        let mut heard = Vec::new();
+        let until = self.clock.mono() + time;
+        while self.clock.mono() < until && heard.len() < 4096 {
+            heard.extend(self.receive(&mut buffer, until, false).await?);
+        }
+        Ok(heard)
+    }
+
+    fn count_other(&mut self, address: u8) {
+        if self.overdue.contains(&address) {
+            self.extras.late += 1;
+        } else {
+            self.extras.foreign += 1;
+        }
+    }
+
+    async fn receive_rtu(&mut self, request: &[u8], exchange: &mut Exchange) -> Result<Vec<u8>, Fault> {
+        let mut matcher = Matcher::new(request, self.line.echo || self.echoed == Some(true));
+        let asked = self.last_byte;
+        matcher.is_wary = asked < self.wary_until;
+        let result = self.watch(&mut matcher, asked, exchange).await;
+        matcher.seen.others.iter().for_each(|address| self.count_other(*address));
+        let is_read = !Expected::of(request).is(request);
+        if is_read && (matcher.seen.echo || (result.is_ok() && self.echoed.is_none())) {
+            self.echoed = Some(matcher.seen.echo);
+        }
+        self.heard.extend(matcher.bytes());
+        self.unasked.extend(matcher.rest());
+        result
+    }
+
+    fn is_tcp(&self) -> bool {
+        matches!(self.line.port, Port::ModbusTcp(_))
+    }
+
+    fn is_serial(&self) -> bool {
+        matches!(self.line.port, Port::Serial(_))
+    }
+
+    /// Takes bytes as they come, until the reply to the request that ended at `asked` is whole or cannot be.
+    async fn watch(&mut self, matcher: &mut Matcher, asked: Mono, exchange: &mut Exchange) -> Result<Vec<u8>, Fault> {
+        // A converter may pass a reply on only when it has all of it.
+        let held = if self.is_serial() { 0 } else { matcher.length().unwrap_or(256) };
+        let first_byte = asked + self.line.timeout + self.line.wire.time(held);
+        let latest = first_byte + self.line.wire.time(512) + secs(1);
+        let mut buffer = [0; 288];
+        while !matcher.seen.is_void {
+            let until = match &matcher.seen {
+                _ if matcher.bytes().is_empty() => first_byte,
+                seen if seen.has_begun => first_byte.max(self.last_byte + self.line.timeout.max(SETTLE)),
+                // Noise is most likely the reply itself, so once it stops there is no use in waiting out the time-out.
+                seen if seen.any_reply() && !matcher.is_wary => self.last_byte + SETTLE * 2 + self.line.wire.time(32),
+                _ => first_byte.max(self.last_byte + SETTLE),
+            };
+            let bytes = self.receive(&mut buffer, until.min(latest), true).await?;
+            if bytes.is_empty() || matcher.is_full() {
+                break;
+            }
+            let reply = matcher.push(bytes).map(<[u8]>::to_vec);
+            if reply.is_some() || matcher.seen.any_reply() {
+                exchange.answered.get_or_insert(self.last_byte);
+            }
+            if let Some(reply) = reply {
+                return Ok(reply);
+            }
+        }
+        Err(matcher.fault())
+    }
+
+    async fn receive_tcp(&mut self, request: &[u8], exchange: &mut Exchange) -> Result<Vec<u8>, Fault> {
+        // A gateway answers only when the whole reply has crossed its serial line.
+        let until = self.last_byte + self.line.timeout + self.line.wire.time(256);
+        let expected = Expected::of(request);
+        let mut buffer = [0; 288];
+        let mut at = 0;
+        loop {
+            while let Some(&[high, low, zero, also_zero, 0, length, unit, ref rest @ ..]) = self.heard.get(at..) {
+                if zero | also_zero != 0 || length < 2 {
+                    return Err(port_fault(
+                        "it does not speak Modbus TCP; if it passes RTU frames through, use rtu+tcp://",
+                        true,
+                    ));
+                }
+                let Some(pdu) = rest.get(..usize::from(length) - 1) else { break };
+                let frame = rtu_frame(unit, pdu);
+                if u16::from_be_bytes([high, low]) == self.transaction && expected.is(&frame) {
+                    exchange.answered = Some(self.last_byte);
+                    return Ok(frame);
+                }
+                at += 6 + usize::from(length);
+                self.count_other(unit);
+            }
+            let bytes = self.receive(&mut buffer, until, true).await?;
+            if bytes.is_empty() || self.heard.len() > 2048 {
+                return Err(match self.heard.len() {
+                    0 => Fault::Timeout,
+                    length if length == at => Fault::Foreign,
+                    // The rest would be taken for the start of a frame, so the stream cannot be used again.
+                    _ => port_fault("a reply was cut short, or is not Modbus TCP", true),
+                });
+            }
+            self.heard.extend(bytes);
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! One unfinished request: the writes that it takes, and the reads that show its effect.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::{Request, RequestResult, Status, WriteKind};
+use crate::base::time::{Mono, Now, secs};
+use crate::modbus::{Query, Span};
+use crate::profile::{ClockStep, Command, Condition, Image, Key, Profile, Ref, any};
+
+/// How long the effect is waited for, while the controller shows that it is still working on it.
+const UNDER_WAY_FOR: Duration = secs(60);
+
+#[derive(Clone, Debug)]
+pub(super) enum Step {
+    Send(Query),
+    /// Made into a query only when its turn comes, so that it carries the time of that moment.
+    Clock(ClockStep),
+}
+
+#[derive(Debug)]
+pub(super) struct Pending {
+    pub(super) request: Request,
+    /// `None` until the reads that it needs first are in.
+    pub(super) steps: Option<VecDeque<Step>>,
+    /// What has been read since it began to wait for reads, before its write or after.
+    pub(super) seen: Image,
+    /// Its command's `confirm_change` has been seen not to hold, so that it would now mean something.
+    pub(super) was_otherwise: bool,
+    /// When it last wrote.
+    pub(super) wrote: Option<Mono>,
+    /// How many of its writes the controller has acknowledged.
+    pub(super) acknowledged: usize,
+    pub(super) reply_lost: bool,
+}
+
+impl Pending {
+    pub(super) fn new(request: Request) -> Self {
+        let seen = Image::default();
+        Self { request, steps: None, seen, was_otherwise: false, wrote: None, acknowledged: 0, reply_lost: false }
+    }
+
+    /// What shows its effect; empty if nothing does.
+    pub(super) fn witnesses(&self, profile: &Profile) -> Vec<Ref> {
+        match &self.request.write.what {
+            WriteKind::Press(at) => profile.commands[*at].conditions().flat_map(Condition::refs).collect(),
+            WriteKind::SetClock(at, _) | WriteKind::Set(at, _) => {
+                profile.points[*at].span().map(|_| Ref::Point(*at)).into_iter().collect()
+            }
+        }
+    }
+
+    /// Whether the reads since its write show the effect; `None` while they cannot tell.
+    pub(super) fn has_worked(&self, profile: &Profile, now: Now) -> Option<bool> {
+        match &self.request.write.what {
+            WriteKind::Press(at) => {
+                let command = &profile.commands[*at];
+                let state = profile.evaluate(&self.seen);
+                let change = command.confirm_change.iter().filter(|_| self.was_otherwise);
+                any(command.confirm.iter().chain(change).map(|sign| sign.holds(&state)))
+            }
+            WriteKind::Set(at, value) => profile.points[*at].decode(&self.seen).ok().map(|read| read == *value),
+            WriteKind::SetClock(at, zone) => {
+                let calendar = profile.calendar(*at)?;
+                self.seen.words(calendar.span()).ok()?;
+                Some(calendar.agrees(&self.seen, zone.to_datetime(now.wall.timestamp())))
+            }
+        }
+    }
+
+    pub(super) fn command<'a>(&self, profile: &'a Profile) -> Option<&'a Command> {
+        match self.request.write.what {
+            WriteKind::Press(at) => Some(&profile.commands[at]),
+            WriteKind::SetClock(..) | WriteKind::Set(..) => None,
+        }
+    }
+
+    /// Whether `confirm_change` holds of `image`.
+    pub(super) fn looks_changed(&self, profile: &Profile, image: &Image) -> Option<bool> {
+        self.command(profile)?.confirm_change.as_ref()?.holds(&profile.evaluate(image))
+    }
+
+    /// Its only sign was there before its write, and still is.
+    pub(super) fn was_already_so(&self, profile: &Profile) -> bool {
+        let has_no_other_sign = self.command(profile).is_some_and(|command| command.confirm.is_none());
+        has_no_other_sign && !self.was_otherwise && self.looks_changed(profile, &self.seen) == Some(true)
+    }
+
+    pub(super) fn is_under_way(&self, profile: &Profile, now: Mono) -> bool {
+        let sign = self.command(profile).and_then(|command| command.under_way.as_ref());
+        self.wrote.is_some_and(|wrote| now < wrote + UNDER_WAY_FOR)
+            && sign.is_some_and(|sign| sign.holds(&profile.evaluate(&self.seen)) == Some(true))
+    }
+
+    /// The registers that show its effect. Settings behind them are taken as they were, as a key changes none.
+    pub(super) fn reads_after(&self, profile: &Profile) -> Vec<Span> {
+        let witnesses = self.witnesses(profile);
+        if self.command(profile).is_none() {
+            return profile.spans_behind(witnesses);
+        }
+        let own = witnesses.iter().filter_map(|witness| profile.span_of(*witness));
+        own.chain(profile.polled_behind(witnesses.iter().copied())).collect()
+    }
+
+    pub(super) fn reads_before(&self, profile: &Profile) -> Vec<Span> {
+        match &self.request.write.what {
+            WriteKind::Press(_) => Vec::new(),
+            WriteKind::Set(at, _) => profile.reads_before(*at),
+            WriteKind::SetClock(at, _) => {
+                let calendar =
+                    profile.calendar(*at).filter(|calendar| !(profile.limits.write_multiple && calendar.is_solid()));
+                calendar.map(|calendar| calendar.span()).into_iter().collect()
+            }
+        }
+    }
+
+    /// Works out its steps, if what it needs has been read.
+    pub(super) fn prepare(&mut self, profile: &Profile, now: Now) -> Result<(), String> {
+        let needed = self.reads_before(profile);
+        if self.steps.is_some() || needed.iter().any(|span| self.seen.words(*span).is_err()) {
+            return Ok(());
+        }
+        self.steps = Some(match &self.request.write.what {
+            WriteKind::Press(at) => match &profile.commands[*at].key {
+                Key::Press(query) => [Step::Send(query.clone())].into(),
+                Key::SetClock(_) => return Err("the command is not a key".into()),
+            },
+            WriteKind::Set(at, value) => {
+                profile.writes_for(*at, value, &self.seen)?.into_iter().map(Step::Send).collect()
+            }
+            WriteKind::SetClock(..) if needed.is_empty() => [Step::Clock(ClockStep::All)].into(),
+            WriteKind::SetClock(at, zone) => {
+                let calendar = profile.calendar(*at).ok_or("the profile has no clock")?;
+                let time = zone.to_datetime(now.wall.timestamp());
+                if time.time() >= jiff::civil::time(23, 59, 30, 0) {
+                    return Err("the date would change between its writes; send it again after midnight".into());
+                }
+                calendar.steps(&self.seen, time).into_iter().map(Step::Clock).collect()
+            }
+        });
+        Ok(())
+    }
+
+    pub(super) fn take_query(&mut self, profile: &Profile, now: Now) -> Option<Query> {
+        match (self.steps.as_ref()?.front()?.clone(), &self.request.write.what) {
+            (Step::Send(query), _) => Some(query),
+            (Step::Clock(step), WriteKind::SetClock(at, zone)) => {
+                let span = profile.calendar(*at)?.apply(step, zone.to_datetime(now.wall.timestamp()), &mut self.seen);
+                profile.write_requests(span, &self.seen)?.pop()
+            }
+            (Step::Clock(_), _) => None,
+        }
+    }
+
+    /// Its next write is a clock's field, and the two clocks may just now be on either side of a minute's end.
+    pub(super) fn would_straddle(&self, now: Now) -> bool {
+        self.wrote.is_some()
+            && matches!(self.request.write.what, WriteKind::SetClock(..))
+            && matches!((now.wall.0 / 1000).rem_euclid(60), 59 | 0 | 1)
+    }
+
+    /// Ends it early. Once anything has been sent, it can no longer be called rejected.
+    pub(super) fn abandon(self, why: &str) -> RequestResult {
+        match self.wrote {
+            None => self.request.header.ends(Status::Rejected, format!("{why}; nothing was sent")),
+            Some(_) if self.steps.is_some_and(|steps| !steps.is_empty()) => self.request.header.ends(
+                Status::Unconfirmed,
+                format!("{why} after only some of its writes; check the value, and send it again"),
+            ),
+            Some(_) => self
+                .request
+                .header
+                .ends(Status::Unconfirmed, format!("it was sent, but {why} before the effect was seen")),
+        }
+    }
+}

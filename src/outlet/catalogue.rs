@@ -1,0 +1,108 @@
+//! A device's points as integrators see them: one flat list, each with a kind and a lasting number.
+
+use crate::base::words::{Language, words};
+use crate::config::DeviceSpec;
+use crate::device::{OVERDUE, overdue_label};
+use crate::profile::numbers::instance;
+use crate::profile::{Alarm, Point, Role, Shape};
+
+words! {
+    /// In BACnet's terms.
+    Object { Analog = "analog-input", Binary = "binary-input", MultiState = "multi-state-input" }
+}
+
+#[derive(Clone, Copy)]
+#[cfg_attr(not(feature = "bacnet"), expect(dead_code, reason = "only BACnet looks a reading up by its index"))]
+pub(crate) enum Subject<'a> {
+    Online,
+    Severity,
+    Overdue,
+    /// With its place in the telemetry.
+    Reading(usize, &'a Point),
+    Alarm(&'a Alarm),
+}
+
+pub(crate) struct Item<'a> {
+    pub(crate) id: &'a str,
+    pub(crate) label: &'a str,
+    pub(crate) subject: Subject<'a>,
+    /// `None` for a text, which has no object.
+    pub(crate) object: Option<Object>,
+    pub(crate) instance: u32,
+}
+
+pub(crate) fn items(spec: &DeviceSpec, language: Language) -> impl Iterator<Item = Item<'_>> {
+    let item = move |id, label, subject, object, pinned| Item {
+        id,
+        label,
+        subject,
+        object,
+        instance: instance(spec.bacnet_id, id, pinned),
+    };
+    let say = |en, zh| if language == Language::Chinese { zh } else { en };
+    let own = [
+        Some(item("online", say("Controller online", "控制器在线"), Subject::Online, Some(Object::Binary), None)),
+        Some(item("severity", say("Alarm severity", "报警级别"), Subject::Severity, Some(Object::MultiState), None)),
+        spec.max_idle.map(|_| item(OVERDUE, overdue_label(language), Subject::Overdue, Some(Object::Binary), None)),
+    ];
+    let readings = spec.profile.shown(Role::Reading).enumerate().map(move |(place, (_, point))| {
+        let object = match point.shape() {
+            Shape::Boolean => Some(Object::Binary),
+            Shape::Number => Some(Object::Analog),
+            Shape::Choice => Some(Object::MultiState),
+            Shape::Text => None,
+        };
+        item(&point.id, point.label.get(language), Subject::Reading(place, point), object, point.number)
+    });
+    let alarms = spec.profile.named_alarms().map(move |alarm| {
+        item(&alarm.id, alarm.label.get(language), Subject::Alarm(alarm), Some(Object::Binary), alarm.number)
+    });
+    own.into_iter().flatten().chain(readings).chain(alarms)
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::profile::Role;
+    use crate::profile::numbers::listed;
+    use crate::profile::tests::{assert_current, built_ins};
+
+    const LIST: &str = include_str!("../../config/point-numbers.txt");
+
+    /// `UPDATE=1` only ever adds to the list.
+    #[test]
+    fn every_built_in_id_has_its_number() {
+        let mut list = LIST.to_owned();
+        let profiles = built_ins();
+        let ids = profiles.iter().flat_map(|profile| {
+            profile
+                .shown(Role::Reading)
+                .map(|(_, point)| &point.id)
+                .chain(profile.named_alarms().map(|alarm| &alarm.id))
+        });
+        let new: std::collections::BTreeSet<&str> = ids.map(String::as_str).filter(|id| listed(id).is_none()).collect();
+        for id in new {
+            list += &format!("{} {id}\n", list.lines().filter(|line| !line.starts_with('#')).count() + 1);
+        }
+        assert_current("config/point-numbers.txt", &list);
+        assert!(profiles.iter().all(|profile| profile.check_numbers().is_ok()));
+    }
+
+    /// Integrators bind to these. When ids are added, raise the count and take the new hash; never the hash alone.
+    #[test]
+    fn released_numbers_never_change() {
+        let released: Vec<&str> = LIST.lines().filter(|line| !line.starts_with('#')).take(621).collect();
+        assert_eq!(crate::base::words::stable_hash(released.join("\n")), 0x0792_c8e5_6ba2_010f);
+    }
+
+    #[test]
+    fn an_instance_depends_only_on_its_devices_number_and_its_id() {
+        let site = crate::sim::site::Site::new(
+            "pump",
+            2,
+            "points.own = { holding = 144 }\npoints.pinned = { holding = 137, number = 7000 }",
+        );
+        let items: Vec<_> = super::items(&site.config.buses[0].devices[1], Default::default()).collect();
+        let instance = |id| items.iter().find(|item| item.id == id).unwrap().instance;
+        assert_eq!(["online", "engine_speed", "own", "pinned"].map(instance), [20_001, 20_007, 26_807, 27_000]);
+    }
+}

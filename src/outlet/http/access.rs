@@ -1,0 +1,59 @@
+//! Who may see the page, and the headers that keep a browser from being turned against it.
+
+use std::sync::Arc;
+
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use base64::Engine;
+use subtle::ConstantTimeEq;
+
+use crate::base::time::ms;
+use crate::config::Http;
+
+const HEADERS: [(header::HeaderName, &str); 3] = [
+    (header::CONTENT_SECURITY_POLICY, "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'"),
+    (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+    (header::CACHE_CONTROL, "no-store"),
+];
+
+/// The password of HTTP Basic, under any user name.
+fn password(headers: &HeaderMap) -> Option<Vec<u8>> {
+    let (scheme, encoded) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
+    let login = base64::engine::general_purpose::STANDARD
+        .decode(encoded.trim())
+        .ok()
+        .filter(|_| scheme.eq_ignore_ascii_case("basic"))?;
+    Some(login.splitn(2, |byte| *byte == b':').nth(1)?.to_vec())
+}
+
+/// A web site can point its own name at 127.0.0.1, and so read a page that was meant for this machine alone.
+fn is_foreign_name(headers: &HeaderMap) -> bool {
+    let host =
+        headers.get(header::HOST).and_then(|host| url::Url::parse(&format!("http://{}", host.to_str().ok()?)).ok());
+    host.as_ref().and_then(url::Url::domain).is_some_and(|name| name != "localhost")
+}
+
+pub(super) async fn authorise(State(settings): State<Arc<Http>>, request: Request, next: Next) -> Response {
+    match (&settings.password, password(request.headers())) {
+        (None, _) if settings.listen.ip().is_loopback() && is_foreign_name(request.headers()) => {
+            return (StatusCode::FORBIDDEN, "Use localhost or an IP address, or set a password under [http].\n")
+                .into_response();
+        }
+        (None, _) => {}
+        (Some(wanted), Some(given)) if bool::from(wanted.reveal().as_bytes().ct_eq(&given)) => {}
+        (Some(_), given) => {
+            // With the cap on connections, this bounds the rate of guessing.
+            tokio::time::sleep(ms(if given.is_some() { 500 } else { 0 })).await;
+            return (
+                StatusCode::UNAUTHORIZED,
+                [(header::WWW_AUTHENTICATE, "Basic realm=\"genset2mqtt\", charset=\"UTF-8\"")],
+            )
+                .into_response();
+        }
+    }
+    let mut response = next.run(request).await;
+    response.headers_mut().extend(HEADERS.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}

@@ -1,0 +1,48 @@
+//! The ways out of the gateway. An outlet sees the hub, and never a line or another outlet.
+
+#[cfg(feature = "bacnet")]
+pub(crate) mod bacnet;
+pub(crate) mod catalogue;
+pub(crate) mod http;
+pub(crate) mod modbus_tcp;
+pub(crate) mod mqtt;
+pub(crate) mod prometheus;
+mod supervisor;
+pub(crate) mod web;
+
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::watch;
+
+pub(crate) use self::supervisor::Supervisor;
+use crate::config::Config;
+use crate::hub::Hub;
+
+/// Each runs on a thread of its own, so that none can delay a line or another.
+pub(crate) trait Outlet: Send + Sync {
+    /// Its table in the config.
+    fn name(&self) -> &'static str;
+
+    fn is_on(&self, config: &Config) -> bool;
+
+    /// Whether a reload changes what it cannot follow while it runs.
+    fn must_restart(&self, old: &Config, new: &Config) -> bool;
+
+    /// It carries alarms and stops, so its thread does not yield to the others, and it is given time to say goodbye.
+    fn is_vital(&self) -> bool {
+        false
+    }
+
+    /// Takes what it needs, such as a port, and gives the work of serving.
+    fn start(&self, context: Context) -> LocalBoxFuture<'static, anyhow::Result<Serving>>;
+}
+
+/// It runs until it is dropped; or, for a vital outlet, until it has acted on [`Context::stop`].
+pub(crate) type Serving = LocalBoxFuture<'static, ()>;
+
+pub(crate) struct Context {
+    pub(crate) hub: Hub,
+    /// The config that it is started for. The hub has whichever is in force.
+    pub(crate) config: std::sync::Arc<Config>,
+    /// Changes when the outlet is to end.
+    pub(crate) stop: watch::Receiver<()>,
+}

@@ -1,0 +1,220 @@
+//! One connection to the broker, from dialling it to its end.
+
+pub(super) mod packet;
+mod transport;
+
+use std::collections::VecDeque;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::timeout;
+
+use self::packet::{Codec, Message, Outgoing, Packet, SESSION_TAKEN_OVER, Terms, reason};
+use crate::base::net::Stream;
+use crate::base::time::{Clock, Mono, ms, secs};
+use crate::config::{Broker, Protocol};
+
+/// Seconds of silence after which the broker is to publish the will.
+const KEEP_ALIVE: u16 = 20;
+
+#[derive(Debug)]
+pub(crate) enum Incoming {
+    Message(Message),
+    /// By packet id; with the broker's code, if it refuses.
+    Acknowledged(u16, Option<u8>),
+    /// The answer to a ping sent at this time. Whatever follows it reached the broker after that.
+    Pong(Mono),
+    Closed(Closed),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Closed {
+    #[error("{}", reason(SESSION_TAKEN_OVER))]
+    TakenOver,
+    #[error("{0}")]
+    Other(String),
+}
+
+/// Why an attempt to connect failed.
+enum Failure {
+    NotThisVersion,
+    HungUp(String),
+    Other(String),
+}
+
+pub(crate) struct Link {
+    stream: Box<dyn Stream>,
+    codec: Codec,
+    pub(super) terms: Terms,
+    clock: Clock,
+    received: BytesMut,
+    unsent: BytesMut,
+    /// When each unanswered ping was sent.
+    pings: VecDeque<Mono>,
+    /// The last packet id that [`Self::send`] gave.
+    last_id: u16,
+    /// When [`Self::listen`] last pinged.
+    quiet_since: Mono,
+}
+
+impl Link {
+    /// Tries MQTT 5 and then 3.1.1, unless the config names one. The error is worded for the installer.
+    pub(crate) async fn connect(broker: &Broker, will: Option<&str>, clock: Clock) -> Result<Self, String> {
+        let attempt = |v5| Self::attempt(broker, v5, will, clock);
+        let mut outcome = attempt(broker.protocol != Protocol::V311).await;
+        if broker.protocol == Protocol::Auto {
+            // Some old brokers refuse MQTT 5 by hanging up. That is told from a broker which was only starting, or a
+            // passing fault, by its taking 3.1.1 and then hanging up again.
+            let mut is_refusal = matches!(outcome, Err(Failure::NotThisVersion));
+            if matches!(outcome, Err(Failure::HungUp(_)))
+                && let Ok(trial) = Self::attempt(broker, false, None, clock).await
+            {
+                trial.close().await;
+                outcome = attempt(true).await;
+                is_refusal = matches!(outcome, Err(Failure::NotThisVersion | Failure::HungUp(_)));
+            }
+            if is_refusal {
+                outcome = attempt(false).await;
+            }
+        }
+        outcome.map_err(|failure| match failure {
+            Failure::NotThisVersion => {
+                format!("cannot connect to {broker}: it refuses this version; check mqtt.protocol")
+            }
+            Failure::HungUp(why) | Failure::Other(why) => format!("cannot connect to {broker}: {why}"),
+        })
+    }
+
+    async fn attempt(broker: &Broker, v5: bool, will: Option<&str>, clock: Clock) -> Result<Self, Failure> {
+        let mut link = Self {
+            stream: transport::open(broker).await.map_err(Failure::Other)?,
+            codec: Codec::new(v5),
+            terms: Terms::default(),
+            clock,
+            received: BytesMut::new(),
+            unsent: BytesMut::new(),
+            pings: VecDeque::new(),
+            last_id: 0,
+            quiet_since: clock.mono(),
+        };
+        link.codec.connect(broker, will, KEEP_ALIVE, &mut link.unsent);
+        let answer =
+            timeout(secs(10), link.packet()).await.map_err(|_| Failure::HungUp("it does not answer".into()))?;
+        match answer.map_err(|error| Failure::HungUp(error.to_string()))? {
+            Packet::Connected(Ok(terms)) => Ok(Self { terms, ..link }),
+            Packet::Connected(Err(0x01 | 0x84)) => Err(Failure::NotThisVersion),
+            Packet::Connected(Err(0x04 | 0x05 | 0x86 | 0x87)) => {
+                Err(Failure::Other("it refused the login; check mqtt.username and the password".into()))
+            }
+            Packet::Connected(Err(code)) => Err(Failure::Other(format!("it refused the connection: {}", reason(code)))),
+            _ => Err(Failure::Other("it does not speak MQTT".into())),
+        }
+    }
+
+    pub(crate) fn is_v5(&self) -> bool {
+        self.codec.v5
+    }
+
+    /// Sends what is waiting, until something comes. Safe to cancel.
+    pub(crate) async fn next(&mut self) -> Incoming {
+        let closed = |why: String| Incoming::Closed(Closed::Other(why));
+        match self.packet().await {
+            Ok(Packet::Message(message)) => Incoming::Message(message),
+            Ok(Packet::Acknowledged(id, refusal)) => Incoming::Acknowledged(id, refusal),
+            Ok(Packet::Pong) => Incoming::Pong(self.pings.pop_front().unwrap_or_default()),
+            Ok(Packet::Disconnected(SESSION_TAKEN_OVER)) => Incoming::Closed(Closed::TakenOver),
+            Ok(Packet::Disconnected(code)) => closed(format!("the broker closed the connection: {}", reason(code))),
+            Ok(Packet::Connected(_)) => closed("it does not speak MQTT".into()),
+            Err(error) => closed(error.to_string()),
+        }
+    }
+
+    async fn packet(&mut self) -> io::Result<Packet> {
+        std::future::poll_fn(|context| {
+            let sent = self.poll_send(context);
+            // What the broker said last, such as why it hangs up, counts for more than a write that failed.
+            match (self.poll_receive(context), sent) {
+                (Poll::Pending, Poll::Ready(Err(error))) => Poll::Ready(Err(error)),
+                (received, _) => received,
+            }
+        })
+        .await
+    }
+
+    fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.unsent.is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(context, &self.unsent))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                count => self.unsent.advance(count),
+            }
+        }
+        Pin::new(&mut self.stream).poll_flush(context)
+    }
+
+    fn poll_receive(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Packet>> {
+        loop {
+            if let Some(packet) = self.codec.read(&mut self.received).map_err(io::Error::other)? {
+                return Poll::Ready(Ok(packet));
+            }
+            let mut bytes = [0; 4096];
+            let mut buffer = ReadBuf::new(&mut bytes);
+            ready!(Pin::new(&mut self.stream).poll_read(context, &mut buffer))?;
+            if buffer.filled().is_empty() {
+                return Poll::Ready(Err(io::Error::other("the broker closed the connection")));
+            }
+            self.received.extend_from_slice(buffer.filled());
+        }
+    }
+
+    /// It leaves while [`Self::next`] is awaited. The caller bounds what is unacknowledged.
+    pub(super) fn send_as(&mut self, id: u16, outgoing: Outgoing) {
+        self.codec.write(id, outgoing, &mut self.unsent);
+    }
+
+    /// For a user that keeps no packet ids of its own. Gives the one that is used.
+    fn send(&mut self, outgoing: Outgoing) -> u16 {
+        self.last_id = self.last_id % u16::MAX + 1;
+        self.send_as(self.last_id, outgoing);
+        self.last_id
+    }
+
+    pub(crate) fn publish(&mut self, message: Message) -> u16 {
+        self.send(Outgoing::Publish(message))
+    }
+
+    pub(crate) fn subscribe(&mut self, filter: String) {
+        self.send(Outgoing::Subscribe { filter, as_published: false });
+    }
+
+    pub(crate) fn ping(&mut self) {
+        self.pings.push_back(self.clock.mono());
+        Codec::ping(&mut self.unsent);
+    }
+
+    /// When the oldest unanswered ping was sent.
+    pub(super) fn pinged(&self) -> Option<Mono> {
+        self.pings.front().copied()
+    }
+
+    /// As [`Self::next`], for a user that sends nothing for long: it pings, so that the broker keeps the connection.
+    pub(crate) async fn listen(&mut self) -> Incoming {
+        loop {
+            if self.pings.is_empty() && self.clock.mono() >= self.quiet_since + secs(5) {
+                self.quiet_since = self.clock.mono();
+                self.ping();
+            }
+            if let Ok(incoming) = timeout(secs(5), self.next()).await {
+                return incoming;
+            }
+        }
+    }
+
+    /// Says goodbye, so that the broker does not publish the will.
+    pub(crate) async fn close(mut self) {
+        Codec::disconnect(&mut self.unsent);
+        timeout(ms(200), async { while self.packet().await.is_ok() {} }).await.ok();
+    }
+}

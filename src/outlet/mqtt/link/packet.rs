@@ -1,0 +1,259 @@
+//! MQTT 5 and 3.1.1 packets behind one face, by way of rumqttc's codec. Pure.
+//!
+//! rumqttc's event loop is not used. It would end the connection at an oversize message, and with it the stop that
+//! follows; and it neither pings on request nor tells which message an acknowledgement is for.
+
+use bytes::{Buf, BufMut, Bytes, BytesMut};
+use rumqttc::mqttbytes::{QoS, v4};
+use rumqttc::v5::mqttbytes::{QoS as QoS5, v5};
+
+use crate::config::Broker;
+use crate::outlet::mqtt::payload::MAX_PAYLOAD;
+
+/// The largest packet that is taken from a broker, or sent to one.
+pub(crate) const MAX_PACKET: usize = 64_000;
+const NOT_MQTT: &str = "it does not speak MQTT";
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct Message {
+    pub(crate) topic: String,
+    pub(crate) payload: Bytes,
+    pub(crate) retain: bool,
+    pub(crate) response_topic: Option<String>,
+    pub(crate) correlation: Option<Bytes>,
+    /// Seconds that it stays valid.
+    pub(crate) expiry: Option<u32>,
+}
+
+impl Message {
+    pub(crate) fn new(topic: String, payload: impl Into<Bytes>, retain: bool) -> Self {
+        Self { topic, payload: payload.into(), retain, ..Self::default() }
+    }
+
+    /// No less than its packet's.
+    pub(crate) fn size(&self) -> usize {
+        self.topic.len() + self.payload.len() + self.correlation.as_ref().map_or(0, Bytes::len) + 16
+    }
+}
+
+impl From<v5::Publish> for Message {
+    fn from(publish: v5::Publish) -> Self {
+        let properties = publish.properties.unwrap_or_default();
+        Self {
+            response_topic: properties.response_topic,
+            correlation: properties.correlation_data,
+            expiry: properties.message_expiry_interval,
+            ..Self::new(String::from_utf8_lossy(&publish.topic).into_owned(), publish.payload, publish.retain)
+        }
+    }
+}
+
+impl From<Message> for v5::Publish {
+    fn from(message: Message) -> Self {
+        let properties = v5::PublishProperties {
+            response_topic: message.response_topic,
+            correlation_data: message.correlation,
+            message_expiry_interval: message.expiry,
+            ..Default::default()
+        };
+        Self { retain: message.retain, ..Self::new(message.topic, QoS5::AtMostOnce, message.payload, Some(properties)) }
+    }
+}
+
+impl From<Message> for v4::Publish {
+    fn from(message: Message) -> Self {
+        Self { retain: message.retain, ..Self::from_bytes(message.topic, QoS::AtMostOnce, message.payload) }
+    }
+}
+
+/// What a broker acknowledges.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Outgoing {
+    /// At QoS 1.
+    Publish(Message),
+    /// At QoS 0, under which a broker never sends a message twice. With `as_published`, a message that is published
+    /// as retained arrives marked so, which only MQTT 5 can do.
+    Subscribe { filter: String, as_published: bool },
+}
+
+/// What a broker says that it takes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Terms {
+    pub(crate) max_packet: usize,
+    pub(crate) max_in_flight: usize,
+    /// Seconds of silence after which it hangs up.
+    pub(crate) keep_alive: Option<u16>,
+}
+
+impl Default for Terms {
+    fn default() -> Self {
+        Self { max_packet: MAX_PACKET, max_in_flight: usize::MAX, keep_alive: None }
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Packet {
+    /// With the broker's code, if it refuses.
+    Connected(Result<Terms, u8>),
+    Message(Message),
+    /// Of a message or a subscription, by packet id; with the broker's code, if it refuses.
+    Acknowledged(u16, Option<u8>),
+    Pong,
+    Disconnected(u8),
+}
+
+pub(crate) const SESSION_TAKEN_OVER: u8 = 0x8E;
+pub(crate) const PACKET_TOO_LARGE: u8 = 0x95;
+
+/// A broker's code in words.
+pub(crate) fn reason(code: u8) -> String {
+    match code {
+        0x80 => "no reason given; check its ACL".into(),
+        0x87 => "not authorised; check its ACL".into(),
+        SESSION_TAKEN_OVER => "another client took over this client id; give each its own mqtt.client_id".into(),
+        PACKET_TOO_LARGE => "too large; raise its limit on a message's size".into(),
+        0x96 | 0x97 => "over its quota or rate".into(),
+        _ => format!("code {code:02X}H"),
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Codec {
+    pub(crate) v5: bool,
+    /// What is left of an oversize message, to be thrown away as it comes.
+    skip: usize,
+}
+
+impl Codec {
+    pub(crate) fn new(v5: bool) -> Self {
+        Self { v5, skip: 0 }
+    }
+
+    /// With a clean session, so that nothing is ever replayed. `will` is the topic for a retained `offline`.
+    pub(super) fn connect(&self, broker: &Broker, will: Option<&str>, keep_alive: u16, out: &mut BytesMut) {
+        let client_id = broker.client_id.clone();
+        let login = broker.login.as_ref();
+        let login = login.map(|(name, password)| (name.as_str(), password.as_ref().map_or("", |text| text.reveal())));
+        if self.v5 {
+            let properties = v5::ConnectProperties { max_packet_size: Some(MAX_PACKET as u32), ..Default::default() };
+            let connect = v5::Connect { keep_alive, client_id, clean_start: true, properties: Some(properties) };
+            let will = will.map(|topic| v5::LastWill::new(topic, "offline", QoS5::AtLeastOnce, true, None));
+            let login = login.map(|(name, password)| v5::Login::new(name, password));
+            v5::Packet::Connect(connect, will, login).write(out, None).ok();
+        } else {
+            let last_will = will.map(|topic| v4::LastWill::new(topic, "offline", QoS::AtLeastOnce, true));
+            let login = login.map(|(name, password)| v4::Login::new(name, password));
+            v4::Connect { keep_alive, last_will, login, ..v4::Connect::new(client_id) }.write(out).ok();
+        }
+    }
+
+    /// The library fails only for a packet id of 0, or a size of 256 MiB.
+    pub(super) fn write(&self, pkid: u16, outgoing: Outgoing, out: &mut BytesMut) {
+        match outgoing {
+            Outgoing::Publish(message) if self.v5 => {
+                v5::Publish { pkid, qos: QoS5::AtLeastOnce, ..message.into() }.write(out).ok();
+            }
+            Outgoing::Publish(message) => {
+                v4::Publish { pkid, qos: QoS::AtLeastOnce, ..message.into() }.write(out).ok();
+            }
+            Outgoing::Subscribe { filter, as_published } if self.v5 => {
+                let filter = v5::Filter { preserve_retain: as_published, ..v5::Filter::new(filter, QoS5::AtMostOnce) };
+                v5::Subscribe { pkid, filters: vec![filter], properties: None }.write(out).ok();
+            }
+            Outgoing::Subscribe { filter, .. } => {
+                v4::Subscribe { pkid, ..v4::Subscribe::new(filter, QoS::AtMostOnce) }.write(out).ok();
+            }
+        }
+    }
+
+    pub(super) fn ping(out: &mut BytesMut) {
+        v4::PingReq.write(out).ok();
+    }
+
+    pub(super) fn disconnect(out: &mut BytesMut) {
+        v4::Disconnect.write(out).ok();
+    }
+
+    /// Takes the next packet off `bytes`, if it is whole.
+    pub(crate) fn read(&mut self, bytes: &mut BytesMut) -> Result<Option<Packet>, &'static str> {
+        let skipped = self.skip.min(bytes.len());
+        bytes.advance(skipped);
+        self.skip -= skipped;
+        let Some((head, length)) = lengths(bytes)? else { return Ok(None) };
+        if length > MAX_PACKET {
+            return self.cut_short(bytes, head, length);
+        }
+        if bytes.len() < head + length {
+            return Ok(None);
+        }
+        let mut frame = bytes.split_to(head + length);
+        let refusal = |code: Option<&u8>| code.copied().filter(|code| *code >= 0x80);
+        // Codes are read here, as the library takes one that it does not know for a broken stream.
+        let packet = match (frame[0] >> 4, &frame[head..]) {
+            (2, [_, code @ 1..=0xFF, ..]) => Packet::Connected(Err(*code)),
+            (2, [_, 0, ..]) => Packet::Connected(Ok(self.terms(&mut frame)?)),
+            (3, _) => Packet::Message(self.message(&mut frame)?),
+            (4, [high, low, rest @ ..]) => {
+                Packet::Acknowledged(u16::from_be_bytes([*high, *low]), refusal(rest.first()))
+            }
+            (9, [high, low, rest @ ..]) => {
+                Packet::Acknowledged(u16::from_be_bytes([*high, *low]), refusal(rest.last()))
+            }
+            (13, []) => Packet::Pong,
+            (14, rest) => Packet::Disconnected(rest.first().copied().unwrap_or(0)),
+            _ => return Err(NOT_MQTT),
+        };
+        Ok(Some(packet))
+    }
+
+    /// Gives an oversize message a payload that is still too long, so that it is refused like any other.
+    fn cut_short(&mut self, bytes: &mut BytesMut, head: usize, length: usize) -> Result<Option<Packet>, &'static str> {
+        if bytes[0] >> 4 != 3 {
+            return Err(NOT_MQTT);
+        }
+        let Some([high, low, rest @ ..]) = bytes.get(head..) else { return Ok(None) };
+        let Some(topic) = rest.get(..usize::from(u16::from_be_bytes([*high, *low]))) else { return Ok(None) };
+        let mut payload = BytesMut::new();
+        payload.put_bytes(b' ', MAX_PAYLOAD + 1);
+        self.skip = head + length;
+        Ok(Some(Packet::Message(Message::new(String::from_utf8_lossy(topic).into_owned(), payload, bytes[0] & 1 == 1))))
+    }
+
+    fn terms(&self, frame: &mut BytesMut) -> Result<Terms, &'static str> {
+        if !self.v5 {
+            return Ok(Terms::default());
+        }
+        let Ok(v5::Packet::ConnAck(ack)) = v5::Packet::read(frame, None) else { return Err(NOT_MQTT) };
+        let Some(stated) = ack.properties else { return Ok(Terms::default()) };
+        Ok(Terms {
+            max_packet: stated.max_packet_size.map_or(MAX_PACKET, |size| MAX_PACKET.min(size as usize)),
+            max_in_flight: stated.receive_max.map_or(usize::MAX, |count| count.max(1).into()),
+            keep_alive: stated.server_keep_alive.filter(|seconds| *seconds > 0),
+        })
+    }
+
+    fn message(&self, frame: &mut BytesMut) -> Result<Message, &'static str> {
+        if !self.v5 {
+            let Ok(v4::Packet::Publish(publish)) = v4::Packet::read(frame, usize::MAX) else { return Err(NOT_MQTT) };
+            return Ok(Message::new(publish.topic, publish.payload, publish.retain));
+        }
+        let Ok(v5::Packet::Publish(publish)) = v5::Packet::read(frame, None) else { return Err(NOT_MQTT) };
+        Ok(publish.into())
+    }
+}
+
+/// Of the next packet's header and of its body, once they can be told.
+fn lengths(bytes: &[u8]) -> Result<Option<(usize, usize)>, &'static str> {
+    if bytes.first().is_some_and(|first| !matches!(first, 0x20 | 0x30..=0x3F | 0x40 | 0x90 | 0xD0 | 0xE0)) {
+        return Err(NOT_MQTT);
+    }
+    let mut length = 0;
+    for at in 1..=4 {
+        let Some(byte) = bytes.get(at) else { return Ok(None) };
+        length |= usize::from(byte & 0x7F) << (7 * (at - 1));
+        if *byte < 0x80 {
+            return Ok(Some((at + 1, length)));
+        }
+    }
+    Err(NOT_MQTT)
+}

@@ -1,0 +1,281 @@
+//! The MQTT outlet: state and events out, requests in.
+
+mod admission;
+mod discovery;
+mod events;
+mod gateways;
+mod link;
+mod payload;
+mod publisher;
+mod refusals;
+mod results;
+mod retain_check;
+mod retained;
+mod session;
+#[cfg(test)]
+mod tests;
+mod topics;
+mod window;
+
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures_util::future::LocalBoxFuture;
+use tokio::sync::{mpsc, watch};
+use tracing::{error, info, warn};
+
+use self::admission::Admission;
+use self::gateways::Gateways;
+pub(crate) use self::link::packet::{Message, reason};
+pub(crate) use self::link::{Closed, Incoming, Link};
+#[cfg(feature = "fuzzing")]
+pub(crate) use self::payload::fuzz;
+use self::publisher::Backlog;
+use self::refusals::Refusals;
+use self::retained::RetainedTopics;
+use self::session::{End, Session};
+pub(crate) use self::topics::{Topics, Verb};
+use crate::base::time::{ms, secs};
+use crate::base::words::quoted;
+use crate::config::Config;
+use crate::device::{RequestResult, What};
+use crate::hub::{Hub, Roster};
+use crate::journal::{Fed, Recorder};
+use crate::outlet::{Context, Outlet, Serving};
+
+/// A connection that lasts this long is a good one.
+const STEADY: Duration = secs(30);
+/// So many that do not, in a row, look like a client id that is shared.
+const SHARED_AFTER: u32 = 3;
+
+fn json(value: &impl serde::Serialize) -> Vec<u8> {
+    serde_json::to_vec(value).unwrap_or_default()
+}
+
+/// Doubles from a quarter of a second to eight. `chance`, from 0 to 1, spreads a fleet's return over half of that.
+fn backoff(failures: u32, chance: f64) -> Duration {
+    (ms(250) * (1 << failures.min(5))).mul_f64(0.5 + chance / 2.0)
+}
+
+/// Every retained topic that a gateway with this config publishes.
+pub(crate) fn retained_topics(config: &Config) -> Vec<String> {
+    let mut retained = RetainedTopics::default();
+    retained.adopt(config);
+    retained.into_topics()
+}
+
+pub(crate) struct Inputs {
+    pub(crate) feed: mpsc::Receiver<Fed>,
+    pub(crate) results: mpsc::Receiver<RequestResult>,
+    pub(crate) recorder: Recorder,
+    /// From the journal: the ids of earlier requests, and the list of retained topics.
+    pub(crate) requests: Vec<u64>,
+    pub(crate) retained: Option<String>,
+}
+
+/// It follows a reload by itself, and so is started only once.
+pub(crate) struct Mqtt(Mutex<Option<Inputs>>);
+
+impl Mqtt {
+    pub(crate) fn new(inputs: Inputs) -> Self {
+        Self(Mutex::new(Some(inputs)))
+    }
+}
+
+impl Outlet for Mqtt {
+    fn name(&self) -> &'static str {
+        "mqtt"
+    }
+
+    fn is_on(&self, _: &Config) -> bool {
+        true
+    }
+
+    fn must_restart(&self, _: &Config, _: &Config) -> bool {
+        false
+    }
+
+    fn is_vital(&self) -> bool {
+        true
+    }
+
+    fn start(&self, context: Context) -> LocalBoxFuture<'static, anyhow::Result<Serving>> {
+        let inputs = self.0.lock().ok().and_then(|mut inputs| inputs.take());
+        Box::pin(async move {
+            let inputs = inputs.ok_or_else(|| anyhow::anyhow!("it has been started before"))?;
+            Ok(Box::pin(Client::new(context, inputs).run()) as Serving)
+        })
+    }
+}
+
+/// What keeps a connection up, and outlives each one.
+struct Client {
+    hub: Hub,
+    roster: Arc<Roster>,
+    recorder: Recorder,
+    feed: mpsc::Receiver<Fed>,
+    results: mpsc::Receiver<RequestResult>,
+    stop: watch::Receiver<()>,
+    backlog: Backlog,
+    gateways: Gateways,
+    /// Connections in a row that ended soon, for no reason of ours.
+    short_lives: u32,
+    /// The last trouble in the log: a broker that stays away is one line there.
+    logged: Option<String>,
+}
+
+impl Client {
+    fn new(Context { hub, stop, .. }: Context, inputs: Inputs) -> Self {
+        let Inputs { feed, results, recorder, requests, retained } = inputs;
+        let retained = RetainedTopics::parse(retained.as_deref());
+        let backlog = Backlog { requests: Admission::new(requests), retained, ..Backlog::default() };
+        let roster = hub.roster();
+        let gateways = Gateways::new(&hub.instance);
+        Self { hub, roster, recorder, feed, results, stop, backlog, gateways, short_lives: 0, logged: None }
+    }
+
+    async fn run(mut self) {
+        let mut failures = 0;
+        loop {
+            self.take_roster();
+            let config = self.roster.config.clone();
+            let will = Topics::of(&config).bridge("status");
+            let why = match self.meanwhile(Link::connect(&config.mqtt, Some(&will), self.hub.clock)).await {
+                None => break,
+                Some(Err(why)) => why,
+                Some(Ok(link)) => {
+                    let why = match self.serve(link).await {
+                        End::Stopped => break,
+                        End::Reconfigured => continue,
+                        End::Refused => "it hung up on a message".into(),
+                        End::Hung => "it has stopped answering".into(),
+                        End::Closed(why) => why.to_string(),
+                    };
+                    failures = self.short_lives.saturating_sub(1);
+                    format!("lost {}: {why}", config.mqtt)
+                }
+            };
+            self.note_trouble(why);
+            if self.meanwhile(tokio::time::sleep(backoff(failures, fastrand::f64()))).await.is_none() {
+                break;
+            }
+            failures = failures.saturating_add(1);
+        }
+        while let Ok(result) = self.results.try_recv() {
+            self.conclude(result);
+        }
+        self.hand_on();
+    }
+
+    /// What was learnt of one broker or base topic says nothing of another.
+    fn take_roster(&mut self) {
+        let old = std::mem::replace(&mut self.roster, self.hub.roster());
+        if !Arc::ptr_eq(&old.config, &self.roster.config) {
+            self.backlog.refusals = Refusals::default();
+        }
+        if old.config.mqtt != self.roster.config.mqtt {
+            self.gateways = Gateways::new(&self.hub.instance);
+        }
+    }
+
+    async fn serve(&mut self, link: Link) -> End {
+        let broker = &self.roster.config.mqtt;
+        let began = self.hub.clock.mono();
+        let protocol = if link.is_v5() { "5" } else { "3.1.1" };
+        if self.short_lives < 3 {
+            info!("mqtt: connected to {broker} as {}, with MQTT {protocol}", broker.client_id);
+            self.logged = None;
+        }
+        self.hub.broker.send_modify(|health| {
+            health.connected = true;
+            health.protocol = Some(protocol);
+            health.error = None;
+            health.client_id.clone_from(&broker.client_id);
+            health.connections += 1;
+        });
+        let end = Session::new(self, link).run().await;
+        self.short_lives = match end {
+            End::Closed(Closed::TakenOver) => self.short_lives.saturating_add(1).max(SHARED_AFTER),
+            End::Closed(_) if self.hub.clock.mono() < began + STEADY => self.short_lives.saturating_add(1),
+            End::Refused => self.short_lives.saturating_sub(1),
+            _ => 0,
+        };
+        end
+    }
+
+    fn note_trouble(&mut self, why: String) {
+        if self.logged.as_ref() != Some(&why) {
+            warn!("mqtt: {why}");
+        }
+        self.hub.broker.send_modify(|health| {
+            health.connected = false;
+            health.error = Some(why.clone());
+        });
+        self.logged = Some(why);
+        let mut refusals = std::mem::take(&mut self.backlog.refusals);
+        self.report(&mut refusals);
+        self.backlog.refusals = refusals;
+    }
+
+    /// Puts clashes and refusals in the log and the health.
+    fn report(&self, refusals: &mut Refusals) {
+        refusals.news.drain(..).for_each(|news| warn!("mqtt: {news}"));
+        let config = &self.roster.config;
+        let shared_id = (self.short_lives >= SHARED_AFTER).then(|| {
+            let id = &config.mqtt.client_id;
+            format!("the broker keeps ending the connection, as it does when another client has the client id {id}; give each its own mqtt.client_id")
+        });
+        let clash = self.gateways.clash(config).or(shared_id);
+        if let Some(clash) = clash.as_ref().filter(|_| clash != self.hub.broker.borrow().clash) {
+            error!("mqtt: {clash}");
+        }
+        self.hub.broker.send_modify(|health| {
+            health.clash = clash;
+            health.refused = refusals.list();
+        });
+    }
+
+    /// Awaits `work` with no broker, still recording how requests end. `None` if the gateway stops first.
+    async fn meanwhile<T>(&mut self, work: impl Future<Output = T>) -> Option<T> {
+        let mut work = std::pin::pin!(work);
+        loop {
+            tokio::select! {
+                done = &mut work => return Some(done),
+                _ = self.stop.changed() => return None,
+                Some(result) = self.results.recv() => self.conclude(result),
+            }
+            self.hand_on();
+        }
+    }
+
+    fn conclude(&mut self, result: RequestResult) {
+        self.backlog.requests.conclude(&self.roster.config, result, self.hub.clock.now());
+    }
+
+    /// Hands what there is to keep to the log and the journal.
+    fn hand_on(&mut self) {
+        let Backlog { requests, events, retained, .. } = &mut self.backlog;
+        requests.tick(self.hub.clock.now());
+        requests.new_ids.drain(..).for_each(|key| self.recorder.remember_request(key));
+        requests.events.iter().for_each(|event| log(&event.device, &event.what));
+        if !requests.events.is_empty() {
+            self.recorder.record(std::mem::take(&mut requests.events), None);
+            self.hub.broker.send_modify(|health| health.requests_refused = requests.refusals);
+        }
+        self.recorder.acknowledge(&mut events.receipts);
+        if let Some(list) = retained.take_json() {
+            self.recorder.remember_retained(list);
+        }
+    }
+}
+
+fn log(device: &str, what: &What) {
+    match what {
+        What::Command { command, status, reason: None, .. } => info!("{device}: {} {status}", quoted(command)),
+        What::Command { command, status, reason: Some(why), .. } => {
+            info!("{device}: {} {status}: {why}", quoted(command))
+        }
+        What::CommandsRefused { count, .. } => warn!("{device}: {count} more requests were refused"),
+        _ => {}
+    }
+}

@@ -1,0 +1,502 @@
+//! Decides what one connection publishes next. Pure.
+//!
+//! State is never queued: each topic is compared with what this connection last sent, so a broker that is away or slow
+//! costs no memory, and a message that fails is simply due again.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::admission::Admission;
+use super::discovery::{self, MIGRATE, PARTS};
+use super::events::Events;
+use super::link::packet::{Outgoing, Terms};
+use super::refusals::{Kind, Refusals};
+use super::results::{Results, Unsent};
+use super::retained::RetainedTopics;
+use super::topics::{Topics, Verb};
+use super::window::{Fate, Priority, Window};
+use super::{Message, json};
+use crate::base::time::{Mono, secs};
+use crate::config::{Config, DeviceSpec};
+use crate::device::{Alarms, Info, Link, Readings, Snapshot};
+
+/// How long `offline` waits for the events before it, so that Home Assistant acts on them while the device is there.
+const EVENTS_FIRST: Duration = secs(3);
+/// How long Home Assistant is given to let go of entities that move to another discovery topic.
+const MIGRATION_TAKES: Duration = secs(5);
+/// A result that the broker refuses for this long is of use to nobody.
+const RESULT_LASTS: Duration = secs(60);
+
+/// What outlives a connection.
+#[derive(Default)]
+pub(super) struct Backlog {
+    pub(super) events: Events,
+    pub(super) requests: Admission,
+    pub(super) retained: RetainedTopics,
+    pub(super) refusals: Refusals,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Bridge {
+    Instance,
+    Status,
+    Health,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Leaf {
+    Availability,
+    Alarms,
+    Telemetry,
+    Settings,
+    Info,
+    Discovery(usize),
+    Migration,
+}
+
+/// What a message was.
+#[derive(Clone, Debug, PartialEq)]
+pub(super) enum Sent {
+    Subscription(String),
+    /// The one that makes the broker show its retained requests.
+    RetainCheck,
+    Bridge(Bridge),
+    Device(String, Leaf),
+    Event(i64),
+    Result(Box<Unsent>),
+    Cleared(String),
+}
+
+/// What has been sent for one device.
+#[derive(Default)]
+struct Shown {
+    online: Option<bool>,
+    /// Since when `offline` has been waiting.
+    lost: Option<Mono>,
+    alarms: Option<Arc<Alarms>>,
+    telemetry: Option<Arc<Readings>>,
+    settings: Option<Arc<Readings>>,
+    info: Option<Arc<BTreeMap<String, String>>>,
+    /// The parts of its discovery that are done, and the facts in the first.
+    discovery: BTreeSet<usize>,
+    facts: Option<Arc<BTreeMap<String, String>>>,
+    migration: Migration,
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Migration {
+    #[default]
+    NotAsked,
+    Asked,
+    Until(Mono),
+}
+
+fn is_new<T>(shown: Option<&Arc<T>>, now: Option<&Arc<T>>) -> bool {
+    now.is_some_and(|now| !shown.is_some_and(|shown| Arc::ptr_eq(shown, now)))
+}
+
+pub(super) struct Publisher {
+    config: Arc<Config>,
+    pub(super) window: Window<Sent>,
+    /// Each filter, with whether the broker has granted it; absent until it is asked for.
+    subscriptions: BTreeMap<String, bool>,
+    /// The payloads of the gateway's own topics, each with whether it is yet to be sent.
+    bridge: BTreeMap<Bridge, (Bytes, bool)>,
+    /// Requests are being listened for, or cannot be.
+    is_listening: bool,
+    shown: BTreeMap<String, Shown>,
+    obsolete: Vec<String>,
+    clear_state_at: Mono,
+    /// The device whose routine topics go first next time.
+    turn: usize,
+    /// Devices are shown as offline, and nothing optional is sent.
+    pub(super) is_leaving: bool,
+    /// How many subscriptions that show retained requests are unanswered.
+    checks: usize,
+    /// One of them was refused or lost, so that no request can be checked on this connection.
+    pub(super) has_failed_check: bool,
+}
+
+impl Publisher {
+    pub(super) fn new(config: Arc<Config>, terms: Terms, backlog: &mut Backlog) -> Self {
+        Self {
+            window: Window::new(terms, std::mem::take(&mut backlog.refusals)),
+            subscriptions: BTreeMap::new(),
+            bridge: BTreeMap::new(),
+            is_listening: false,
+            shown: BTreeMap::new(),
+            obsolete: backlog.retained.adopt(&config),
+            clear_state_at: Mono::ZERO,
+            turn: 0,
+            is_leaving: false,
+            checks: 0,
+            has_failed_check: false,
+            config,
+        }
+    }
+
+    /// After a reload everything is said again, and what was refused gets another chance.
+    pub(super) fn adopt(&mut self, config: Arc<Config>, backlog: &mut Backlog) {
+        self.obsolete = backlog.retained.adopt(&config);
+        self.config = config;
+        self.window.refusals = Refusals::default();
+        self.say_all_again();
+    }
+
+    pub(super) fn say_all_again(&mut self) {
+        self.shown.clear();
+        self.bridge.values_mut().for_each(|(_, is_due)| *is_due = true);
+    }
+
+    pub(super) fn say(&mut self, topic: Bridge, payload: impl Into<Bytes>) {
+        self.bridge.insert(topic, (payload.into(), true));
+    }
+
+    pub(super) fn has_said(&self, topic: Bridge) -> bool {
+        self.bridge.get(&topic).is_some_and(|(_, is_due)| !is_due)
+            && !self.window.is_on_its_way(&self.bridge_topic(topic))
+    }
+
+    fn topics(&self) -> Topics<'_> {
+        Topics::of(&self.config)
+    }
+
+    pub(super) fn bridge_topic(&self, topic: Bridge) -> String {
+        self.topics().bridge(match topic {
+            Bridge::Instance => "instance",
+            Bridge::Status => "status",
+            Bridge::Health => "health",
+        })
+    }
+
+    /// Fills the window, the most urgent first. `has_events`: the journal has some that are not at hand yet.
+    pub(super) fn fill(
+        &mut self,
+        devices: &[(&DeviceSpec, Snapshot)],
+        backlog: &mut Backlog,
+        has_events: bool,
+        now: Mono,
+    ) {
+        if !self.listen(now) {
+            return;
+        }
+        // Online is said only now, so that whoever sees it can be heard.
+        self.send_bridge(Bridge::Status, now);
+        let has_events = has_events || !backlog.events.is_empty();
+        for (spec, snapshot) in devices {
+            self.send_alarms(&spec.id, snapshot, now);
+            self.send_availability(&spec.id, snapshot, has_events, now);
+        }
+        self.send_event(&mut backlog.events, now);
+        self.send_results(devices, &mut backlog.requests.results, now);
+        self.send_bridge(Bridge::Health, now);
+        for _ in devices {
+            if !self.window.has_room(Priority::Routine) {
+                break;
+            }
+            self.turn = (self.turn + 1) % devices.len();
+            self.send_readings(&devices[self.turn].0.id, &devices[self.turn].1, now);
+        }
+        if !self.is_leaving {
+            self.clear_obsolete(now);
+            for (spec, snapshot) in devices {
+                self.send_info(spec, snapshot, now);
+                self.send_discovery(spec, snapshot, &mut backlog.retained, now);
+            }
+        }
+    }
+
+    /// Listens for other gateways, claims the devices, and only then listens for requests. Gives whether all of that
+    /// has been answered, one way or the other.
+    fn listen(&mut self, now: Mono) -> bool {
+        let claims = self.bridge_topic(Bridge::Instance);
+        self.subscribe(&claims, false, now);
+        self.send_bridge(Bridge::Instance, now);
+        let has_claimed =
+            self.has_said(Bridge::Instance) || !self.window.refusals.wait(Kind::Vital, &claims, now).is_zero();
+        if !self.is_listening && !has_claimed {
+            return false;
+        }
+        let answered = self.request_filters().map(|filter| self.subscribe(&filter, true, now));
+        self.is_listening |= answered == [true; 2];
+        if self.is_listening {
+            self.subscribe(&self.bridge_topic(Bridge::Status), false, now);
+            if let Some(topic) = discovery::status_topic(&self.config) {
+                self.subscribe(&topic, false, now);
+            }
+        }
+        self.is_listening
+    }
+
+    fn request_filters(&self) -> [String; 2] {
+        [Verb::Command, Verb::Set].map(|verb| self.topics().request("+", verb, "+"))
+    }
+
+    /// Gives whether it has been granted or refused.
+    fn subscribe(&mut self, filter: &str, as_published: bool, now: Mono) -> bool {
+        if let Some(granted) = self.subscriptions.get(filter) {
+            return *granted;
+        }
+        let subject = format!("a subscription to {filter}");
+        if self.window.may_send(Priority::Urgent, Kind::Subscription, &subject, now) {
+            let outgoing = Outgoing::Subscribe { filter: filter.to_owned(), as_published };
+            self.window.send(Kind::Subscription, outgoing, Sent::Subscription(filter.to_owned()), now);
+            self.subscriptions.insert(filter.to_owned(), false);
+        }
+        !self.window.refusals.wait(Kind::Subscription, &subject, now).is_zero()
+    }
+
+    /// Subscribes to requests again, which makes the broker send those that it retains.
+    pub(super) fn begin_retain_check(&mut self, now: Mono) {
+        for filter in self.request_filters().into_iter().filter(|filter| self.subscriptions.contains_key(filter)) {
+            let outgoing = Outgoing::Subscribe { filter, as_published: true };
+            self.window.send(Kind::Subscription, outgoing, Sent::RetainCheck, now);
+            self.checks += 1;
+        }
+    }
+
+    pub(super) fn is_checking_retained(&self) -> bool {
+        self.checks > 0
+    }
+
+    fn send_bridge(&mut self, topic: Bridge, now: Mono) {
+        let Some((payload, true)) = self.bridge.get(&topic).cloned() else { return };
+        let name = self.bridge_topic(topic);
+        if self.window.may_send(Priority::Urgent, Kind::Vital, &name, now) {
+            let message = Outgoing::Publish(Message::new(name, payload.clone(), true));
+            let is_sent = self.window.send(Kind::Vital, message, Sent::Bridge(topic), now);
+            self.bridge.insert(topic, (payload, !is_sent));
+        }
+    }
+
+    fn shown(&mut self, id: &str) -> &mut Shown {
+        self.shown.entry(id.to_owned()).or_default()
+    }
+
+    /// Publishes one of a device's retained topics, if it may go now. `payload` is told the bytes that it has.
+    fn retain(&mut self, id: &str, leaf: Leaf, now: Mono, payload: impl FnOnce(usize) -> Vec<u8>) -> bool {
+        let own = |name| Some(self.topics().device(id, name));
+        let (topic, kind, priority) = match leaf {
+            Leaf::Availability => (own("availability"), Kind::Vital, Priority::Urgent),
+            Leaf::Alarms => (own("alarms"), Kind::Vital, Priority::Urgent),
+            Leaf::Telemetry => (own("telemetry"), Kind::Vital, Priority::Routine),
+            Leaf::Settings => (own("settings"), Kind::Vital, Priority::Routine),
+            Leaf::Info => (own("info"), Kind::Info, Priority::Bulk),
+            Leaf::Discovery(part) => (discovery::topic(&self.config, id, part), Kind::Discovery, Priority::Bulk),
+            Leaf::Migration => (discovery::topic(&self.config, id, 0), Kind::Discovery, Priority::Bulk),
+        };
+        let Some(topic) = topic.filter(|topic| self.window.may_send(priority, kind, topic, now)) else { return false };
+        let payload = payload(self.window.room_on(&topic));
+        let tag = Sent::Device(id.to_owned(), leaf);
+        self.window.send(kind, Outgoing::Publish(Message::new(topic, payload, true)), tag, now)
+    }
+
+    fn send_alarms(&mut self, id: &str, snapshot: &Snapshot, now: Mono) {
+        if let Some(alarms) = &snapshot.alarms
+            && is_new(self.shown(id).alarms.as_ref(), Some(alarms))
+            && self.retain(id, Leaf::Alarms, now, |room| alarms.within(room))
+        {
+            self.shown(id).alarms = Some(alarms.clone());
+        }
+    }
+
+    fn send_availability(&mut self, id: &str, snapshot: &Snapshot, has_events: bool, now: Mono) {
+        let is_leaving = self.is_leaving;
+        let online = snapshot.is_online() && !is_leaving;
+        let shown = self.shown(id);
+        if shown.online == Some(online) || (snapshot.link == Link::Unknown && !is_leaving) {
+            shown.lost = None;
+            return;
+        }
+        if !online && !is_leaving && has_events && now < *shown.lost.get_or_insert(now) + EVENTS_FIRST {
+            return;
+        }
+        if self.retain(id, Leaf::Availability, now, |_| if online { "online" } else { "offline" }.into()) {
+            self.shown(id).online = Some(online);
+        }
+    }
+
+    fn send_event(&mut self, events: &mut Events, now: Mono) {
+        let topic = |device: &str| self.topics().device(device, "event");
+        let wait = |device: &str| self.window.refusals.wait(Kind::Vital, &topic(device), now);
+        let Some(event) = events.next(wait, now) else { return };
+        let topic = topic(&event.device);
+        if self.window.may_send(Priority::Urgent, Kind::Vital, &topic, now) {
+            let message = Outgoing::Publish(Message::new(topic, event.json.clone(), false));
+            self.window.send(Kind::Vital, message, Sent::Event(event.id), now);
+        }
+    }
+
+    fn send_results(&mut self, devices: &[(&DeviceSpec, Snapshot)], results: &mut Results, now: Mono) {
+        let mut waiting = BTreeSet::new();
+        for result in std::mem::take(&mut results.0) {
+            let topic = &result.message.topic;
+            if !waiting.contains(topic) {
+                let is_refused = !self.window.refusals.wait(result.kind, topic, now).is_zero();
+                if is_refused && (result.kind.is_a_senders() || now > result.since + RESULT_LASTS) {
+                    continue;
+                }
+                // Whoever is told `confirmed` should already have the state that shows it.
+                let device = devices.iter().find(|(spec, _)| spec.id == result.device && !result.is_rejection);
+                let is_shown = device.is_none_or(|(spec, snapshot)| self.send_readings(&spec.id, snapshot, now));
+                if is_shown && self.window.may_send(Priority::Routine, result.kind, topic, now) {
+                    let message = Outgoing::Publish(result.message.clone());
+                    self.window.send(result.kind, message, Sent::Result(Box::new(result)), now);
+                    continue;
+                }
+                waiting.insert(topic.clone());
+            }
+            results.0.push_back(result);
+        }
+    }
+
+    /// Gives whether the newest have now been sent, or are refused.
+    fn send_readings(&mut self, id: &str, snapshot: &Snapshot, now: Mono) -> bool {
+        let mut is_done = true;
+        for (leaf, name, readings) in
+            [(Leaf::Telemetry, "telemetry", &snapshot.telemetry), (Leaf::Settings, "settings", &snapshot.settings)]
+        {
+            if !is_new(self.shown(id).readings(leaf).as_ref(), readings.as_ref()) {
+                continue;
+            }
+            if self.retain(id, leaf, now, |_| json(readings)) {
+                self.shown(id).readings(leaf).clone_from(readings);
+            } else {
+                is_done &= !self.window.refusals.wait(Kind::Vital, &self.topics().device(id, name), now).is_zero();
+            }
+        }
+        is_done
+    }
+
+    /// Entities go a moment before their state, as Home Assistant cannot take an empty one.
+    fn clear_obsolete(&mut self, now: Mono) {
+        let is_discovery = |topic: &str| topic.ends_with("/config");
+        let refusals = &self.window.refusals;
+        if self.obsolete.iter().any(|topic| is_discovery(topic) && refusals.wait(Kind::Clearing, topic, now).is_zero())
+        {
+            self.clear_state_at = now + secs(1);
+        }
+        for topic in std::mem::take(&mut self.obsolete) {
+            let is_due = is_discovery(&topic) || now >= self.clear_state_at;
+            if is_due && self.window.may_send(Priority::Routine, Kind::Clearing, &topic, now) {
+                let message = Outgoing::Publish(Message::new(topic.clone(), "", true));
+                self.window.send(Kind::Clearing, message, Sent::Cleared(topic), now);
+            } else {
+                self.obsolete.push(topic);
+            }
+        }
+    }
+
+    fn send_info(&mut self, spec: &DeviceSpec, snapshot: &Snapshot, now: Mono) {
+        let info = Info { spec, snapshot, language: self.config.language };
+        if is_new(self.shown(&spec.id).info.as_ref(), Some(&snapshot.facts))
+            && self.retain(&spec.id, Leaf::Info, now, |_| json(&info))
+        {
+            self.shown(&spec.id).info = Some(snapshot.facts.clone());
+        }
+    }
+
+    fn send_discovery(&mut self, spec: &DeviceSpec, snapshot: &Snapshot, retained: &mut RetainedTopics, now: Mono) {
+        let id = &spec.id;
+        let config = self.config.clone();
+        let shown = self.shown(id);
+        if is_new(shown.facts.as_ref(), Some(&snapshot.facts)) {
+            shown.facts = Some(snapshot.facts.clone());
+            shown.discovery.remove(&0);
+        }
+        if shown.discovery.len() == PARTS || !self.window.has_room(Priority::Bulk) || !self.migrate(id, retained, now) {
+            return;
+        }
+        for part in 0..PARTS {
+            if self.shown(id).discovery.contains(&part) {
+                continue;
+            }
+            let announced = discovery::topic(&config, id, part).and_then(|topic| retained.entities(&topic));
+            let payload =
+                |announced: &BTreeSet<String>| discovery::payload(&config, spec, part, &snapshot.facts, announced);
+            if announced.is_none_or(|announced| self.retain(id, Leaf::Discovery(part), now, |_| payload(&announced))) {
+                self.shown(id).discovery.insert(part);
+            }
+        }
+    }
+
+    /// Has Home Assistant let go of a device that was announced in one message. Gives whether that is over.
+    fn migrate(&mut self, id: &str, retained: &mut RetainedTopics, now: Mono) -> bool {
+        let Some(topic) = discovery::topic(&self.config, id, 0).filter(|topic| retained.must_migrate(topic)) else {
+            return true;
+        };
+        let migration = self.shown(id).migration;
+        match migration {
+            Migration::NotAsked if self.retain(id, Leaf::Migration, now, |_| MIGRATE.into()) => {
+                self.shown(id).migration = Migration::Asked;
+            }
+            Migration::Until(until) if until <= now => retained.migrated(&topic),
+            _ => {}
+        }
+        !retained.must_migrate(&topic)
+    }
+
+    pub(super) fn settle(&mut self, fate: Fate<Sent>, backlog: &mut Backlog, now: Mono) {
+        match fate {
+            Fate::Delivered(sent) => match sent {
+                Sent::Subscription(filter) => drop(self.subscriptions.insert(filter, true)),
+                Sent::RetainCheck => self.checks = self.checks.saturating_sub(1),
+                Sent::Device(id, Leaf::Migration) => {
+                    self.shown(&id).migration = Migration::Until(now + MIGRATION_TAKES)
+                }
+                Sent::Event(id) => backlog.events.delivered(id),
+                Sent::Cleared(topic) => backlog.retained.cleared(&topic),
+                Sent::Bridge(_) | Sent::Device(..) | Sent::Result(_) => {}
+            },
+            Fate::Failed(Sent::Result(result)) => backlog.requests.results.put_back(*result),
+            Fate::Failed(Sent::Subscription(filter)) => drop(self.subscriptions.remove(&filter)),
+            Fate::Failed(Sent::Cleared(topic)) => self.obsolete.push(topic),
+            Fate::Failed(Sent::RetainCheck) => self.has_failed_check = true,
+            Fate::Failed(sent) | Fate::Late(sent) => self.make_due(sent),
+        }
+    }
+
+    fn make_due(&mut self, sent: Sent) {
+        match sent {
+            Sent::Bridge(topic) => self.bridge.get_mut(&topic).into_iter().for_each(|(_, is_due)| *is_due = true),
+            Sent::Device(id, leaf) => self.shown(&id).forget(leaf),
+            _ => {}
+        }
+    }
+
+    /// Ends the connection. `blame` picks the kinds of message that may have caused that; gives whether one did.
+    pub(super) fn close(mut self, backlog: &mut Backlog, blame: impl Fn(Kind) -> bool, now: Mono) -> bool {
+        let mut unacknowledged = Vec::new();
+        for (sent, kind, topic) in self.window.close() {
+            unacknowledged.extend(blame(kind).then_some((kind, topic)));
+            if let Sent::Result(result) = sent {
+                backlog.requests.results.put_back(*result);
+            }
+        }
+        backlog.refusals = self.window.refusals;
+        backlog.refusals.hung_up(&unacknowledged, now)
+    }
+}
+
+impl Shown {
+    fn readings(&mut self, leaf: Leaf) -> &mut Option<Arc<Readings>> {
+        if leaf == Leaf::Settings { &mut self.settings } else { &mut self.telemetry }
+    }
+
+    fn forget(&mut self, leaf: Leaf) {
+        match leaf {
+            Leaf::Availability => self.online = None,
+            Leaf::Alarms => self.alarms = None,
+            Leaf::Telemetry | Leaf::Settings => *self.readings(leaf) = None,
+            Leaf::Info => self.info = None,
+            Leaf::Discovery(part) => drop(self.discovery.remove(&part)),
+            Leaf::Migration => {
+                self.migration = Migration::NotAsked;
+                self.discovery.remove(&0);
+            }
+        }
+    }
+}

@@ -1,0 +1,122 @@
+//! Finds out, under MQTT 3.1.1, whether a request was published as retained. Pure.
+//!
+//! That protocol takes the mark off a message that it delivers live. So each request is held while the gateway
+//! subscribes again, which makes the broker send whatever it retains, and then pings: what has not come by the pong
+//! is not retained.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use super::Message;
+use crate::base::time::{Mono, ms};
+use crate::base::words::stable_hash;
+use crate::device::Request;
+
+/// Some brokers look up retained messages only after they have answered the subscription.
+const GRACE: Duration = ms(25);
+const MAX_KNOWN: usize = 1024;
+
+struct Held {
+    request: Request,
+    topic: String,
+    key: u64,
+    in_round: bool,
+    retained: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+enum Round {
+    #[default]
+    Idle,
+    Subscribing,
+    PingAt(Mono),
+    PingedAt(Mono),
+}
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Ask {
+    Subscribe,
+    Ping,
+}
+
+#[derive(Default)]
+pub(super) struct RetainCheck {
+    held: Vec<Held>,
+    round: Round,
+    /// The retained requests that the broker has shown.
+    known: BTreeSet<u64>,
+}
+
+fn key(message: &Message) -> u64 {
+    stable_hash([message.topic.as_bytes(), &[0], &message.payload].concat())
+}
+
+impl RetainCheck {
+    /// Looks at every request. False for a retained one that has been seen, and so has had its result.
+    pub(super) fn is_new(&mut self, message: &Message) -> bool {
+        let key = key(message);
+        let mut explained = false;
+        // A retained message that was at once cleared or replaced cannot be shown again, so an empty message or any
+        // newly retained one on the topic condemns what is held there.
+        let condemns = message.payload.is_empty() || (message.retain && !self.known.contains(&key));
+        for held in self.held.iter_mut().filter(|held| held.topic == message.topic) {
+            // A stop left retained long ago must not block every later one.
+            held.retained |= condemns || (message.retain && held.key == key && !held.request.header.stops);
+            explained |= held.key == key;
+        }
+        if !message.retain {
+            return true;
+        }
+        let room = self.known.len() < MAX_KNOWN;
+        room && self.known.insert(key) && !explained && self.round == Round::Idle
+    }
+
+    pub(super) fn hold(&mut self, request: Request, message: &Message) {
+        self.held.push(Held {
+            request,
+            topic: message.topic.clone(),
+            key: key(message),
+            in_round: false,
+            retained: false,
+        });
+    }
+
+    pub(super) fn ask(&mut self, now: Mono) -> Option<Ask> {
+        match self.round {
+            Round::Idle if !self.held.is_empty() => {
+                self.held.iter_mut().for_each(|held| held.in_round = true);
+                self.round = Round::Subscribing;
+                Some(Ask::Subscribe)
+            }
+            Round::PingAt(at) if at <= now => {
+                self.round = Round::PingedAt(now);
+                Some(Ask::Ping)
+            }
+            _ => None,
+        }
+    }
+
+    pub(super) fn wake(&self) -> Option<Mono> {
+        if let Round::PingAt(at) = self.round { Some(at) } else { None }
+    }
+
+    /// The broker has answered every subscription.
+    pub(super) fn subscribed(&mut self, now: Mono) {
+        if self.round == Round::Subscribing {
+            self.round = Round::PingAt(now + GRACE);
+        }
+    }
+
+    /// The requests that this pong settles, in order, each with whether it was retained.
+    pub(super) fn pong(&mut self, sent: Mono) -> Vec<(Request, bool)> {
+        if !matches!(self.round, Round::PingedAt(at) if at <= sent) {
+            return Vec::new();
+        }
+        self.round = Round::Idle;
+        self.held.extract_if(.., |held| held.in_round).map(|held| (held.request, held.retained)).collect()
+    }
+
+    pub(super) fn abandon(self) -> impl Iterator<Item = Request> {
+        self.held.into_iter().map(|held| held.request)
+    }
+}

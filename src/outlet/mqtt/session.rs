@@ -1,0 +1,320 @@
+//! Serves one connection: passes on requests, and sends what the publisher chooses.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jiff::tz::TimeZone;
+use tokio::time::{sleep_until, timeout};
+
+use super::admission::{PING_EVERY, RETAINED, Surroundings};
+use super::gateways::Gateways;
+use super::link::{Closed, Incoming, Link};
+use super::publisher::{Bridge, Publisher};
+use super::refusals::Kind;
+use super::retain_check::{Ask, RetainCheck};
+use super::window::OVERDUE_AFTER;
+use super::{Client, Message, discovery, json};
+use crate::base::time::{Mono, ms, secs};
+use crate::device::{Request, Status};
+use crate::hub::Roster;
+use crate::profile::Level;
+
+const HEALTH_EVERY: Duration = secs(10);
+/// With nothing to command, pings need only find a broker that hangs.
+const IDLE_PING_EVERY: Duration = secs(10);
+const HUNG_AFTER: Duration = secs(15);
+/// Everything is said again at most this often, whoever asks for it.
+const SAY_AGAIN_EVERY: Duration = secs(10);
+
+pub(super) enum End {
+    Closed(Closed),
+    /// The broker hung up, and this time over a message of ours.
+    Refused,
+    Hung,
+    Reconfigured,
+    Stopped,
+}
+
+struct World<'a> {
+    roster: &'a Roster,
+    gateways: &'a Gateways,
+}
+
+impl Surroundings for World<'_> {
+    fn refusal(&self, device: &str) -> Option<String> {
+        match self.roster.device(device) {
+            Some(device) => crate::device::refusal(&device.snapshot()),
+            None => Some("its bus is starting".into()),
+        }
+    }
+
+    fn is_claimed(&self, device: &str) -> bool {
+        self.gateways.is_claimed(device)
+    }
+
+    fn clock_is_synchronised(&self) -> bool {
+        crate::base::os::clock_is_synchronised()
+    }
+
+    fn time_zone(&self) -> Result<TimeZone, String> {
+        TimeZone::try_system().map_err(|_| "the gateway has no time zone; set one with timedatectl, or in TZ".into())
+    }
+}
+
+pub(super) struct Session<'a> {
+    client: &'a mut Client,
+    link: Link,
+    publisher: Publisher,
+    retain_check: RetainCheck,
+    began: Mono,
+    /// Whatever arrives from now on reached the broker after this.
+    fresh_since: Mono,
+    /// When the health was last published, and the part of it whose change is worth telling at once.
+    health: Option<(Mono, u64)>,
+    /// When everything may next be said again, and whether it should be.
+    say_again: (Mono, bool),
+}
+
+impl<'a> Session<'a> {
+    pub(super) fn new(client: &'a mut Client, link: Link) -> Self {
+        let now = client.hub.clock.mono();
+        let mut publisher = Publisher::new(client.roster.config.clone(), link.terms, &mut client.backlog);
+        publisher.say(Bridge::Status, "online");
+        client.gateways.call_roll(now);
+        let retain_check = RetainCheck::default();
+        Self {
+            client,
+            link,
+            publisher,
+            retain_check,
+            began: now,
+            fresh_since: now,
+            health: None,
+            say_again: (now, false),
+        }
+    }
+
+    pub(super) async fn run(mut self) -> End {
+        let end = self.serve().await;
+        for request in std::mem::take(&mut self.retain_check).abandon() {
+            self.client
+                .conclude(request.header.ends(Status::Rejected, "the link to the broker ended; nothing was sent"));
+        }
+        // If the goodbye does not get through, the link is dropped without one, and the will says it.
+        let leaves = matches!(end, End::Reconfigured | End::Stopped);
+        if leaves && timeout(ms(900), self.take_leave()).await == Ok(true) {
+            self.link.close().await;
+        }
+        // A link too slow for a description hangs, too.
+        let may_be_the_cause = |kind| match end {
+            End::Closed(Closed::Other(_)) => true,
+            End::Hung => matches!(kind, Kind::Info | Kind::Discovery),
+            _ => false,
+        };
+        let now = self.client.hub.clock.mono();
+        if self.publisher.close(&mut self.client.backlog, may_be_the_cause, now) { End::Refused } else { end }
+    }
+
+    async fn serve(&mut self) -> End {
+        let clock = self.client.hub.clock;
+        let mut changes = self.client.hub.changes();
+        let mut rosters = self.client.hub.roster.subscribe();
+        let mut journal = self.client.hub.journal.clone();
+        rosters.mark_changed();
+        loop {
+            let now = clock.mono();
+            if self.link.pinged().is_some_and(|at| now > at + HUNG_AFTER) || self.publisher.has_failed_check {
+                return End::Hung;
+            }
+            self.keep_house(now);
+            self.send(now);
+            let wake = self.ping(now);
+            let client = &mut *self.client;
+            tokio::select! {
+                _ = client.stop.changed() => return End::Stopped,
+                Some(result) = client.results.recv() => client.conclude(result),
+                Some(fed) = client.feed.recv(), if client.backlog.events.has_room() => client.backlog.events.push(fed),
+                _ = changes.changed() => {}
+                Ok(()) = journal.changed(), if client.backlog.events.awaits_journal => {}
+                _ = rosters.changed() => {
+                    let roster = rosters.borrow_and_update().clone();
+                    if roster.config.mqtt != client.roster.config.mqtt {
+                        return End::Reconfigured;
+                    }
+                    self.adopt(roster, now);
+                }
+                incoming = self.link.next() => match incoming {
+                    Incoming::Closed(why) => return End::Closed(why),
+                    other => self.receive(other),
+                },
+                () = sleep_until(clock.instant(wake)) => {}
+            }
+        }
+    }
+
+    fn adopt(&mut self, roster: Arc<Roster>, now: Mono) {
+        if !Arc::ptr_eq(&roster.config, &self.client.roster.config) {
+            self.publisher.adopt(roster.config.clone(), &mut self.client.backlog);
+            self.client.gateways.call_roll(now);
+        }
+        self.client.roster = roster;
+    }
+
+    /// Brings the gateway's own topics up to date.
+    fn keep_house(&mut self, now: Mono) {
+        // A gateway that has gone may have left its words on this one's topics.
+        self.say_again.1 |= self.client.gateways.tick(now);
+        if self.say_again.1 && now >= self.say_again.0 {
+            self.say_again = (now + SAY_AGAIN_EVERY, false);
+            self.publisher.say_all_again();
+        }
+        if let Some(claim) = self.client.gateways.take_claim(&self.client.roster.config) {
+            self.publisher.say(Bridge::Instance, json(&claim));
+        }
+        if now > self.began + super::STEADY {
+            self.client.short_lives = 0;
+        }
+        if self.health.is_none_or(|(at, _)| now >= at + secs(1)) {
+            self.client.report(&mut self.publisher.window.refusals);
+            let health_digest = self.client.hub.health_digest();
+            if self.health.is_none_or(|(at, old)| now >= at + HEALTH_EVERY || old != health_digest) {
+                let room = self.publisher.window.room_on(&self.publisher.bridge_topic(Bridge::Health));
+                self.publisher.say(Bridge::Health, self.client.hub.health().within(room));
+                self.health = Some((now, health_digest));
+            }
+        }
+    }
+
+    fn send(&mut self, now: Mono) {
+        let client = &mut *self.client;
+        let devices: Vec<_> = client.roster.devices().map(|device| (&*device.spec, device.snapshot())).collect();
+        let has_events = !client.feed.is_empty() || client.hub.journal.borrow().backlog > 0;
+        client.backlog.events.awaits_journal &= !client.recorder.has_stored_receipts();
+        self.publisher.fill(&devices, &mut client.backlog, has_events, now);
+        if !self.publisher.is_checking_retained() {
+            self.retain_check.subscribed(now);
+        }
+        let ask = self.retain_check.ask(now);
+        if ask == Some(Ask::Subscribe) {
+            self.publisher.begin_retain_check(now);
+        }
+        for (id, outgoing) in self.publisher.window.outbox.drain(..) {
+            self.link.send_as(id, outgoing);
+        }
+        if ask == Some(Ask::Ping) {
+            self.link.ping();
+        }
+        client.hand_on();
+    }
+
+    /// Pings tell a request's age, and whether a message is overdue. Gives the time at which to look again.
+    fn ping(&mut self, now: Mono) -> Mono {
+        let takes_requests = self.client.roster.config.devices().any(|device| device.control != Level::Off);
+        let every = if takes_requests { PING_EVERY } else { IDLE_PING_EVERY };
+        let every = self.link.terms.keep_alive.map_or(every, |seconds| every.min(secs(seconds.into()) / 2));
+        let overdue = self.publisher.window.oldest().map(|sent| sent + OVERDUE_AFTER);
+        let due = overdue.into_iter().fold(self.fresh_since + every, Mono::min);
+        if self.link.pinged().is_none() && now >= due {
+            self.link.ping();
+        }
+        let due = self.link.pinged().is_none().then_some(due);
+        self.retain_check.wake().into_iter().chain(due).fold(now + secs(1), Mono::min)
+    }
+
+    fn receive(&mut self, incoming: Incoming) {
+        let now = self.client.hub.clock.mono();
+        match incoming {
+            Incoming::Message(message) => self.message(&message, now),
+            Incoming::Acknowledged(id, refusal) => {
+                if let Some(fate) = self.publisher.window.acknowledged(id, refusal, now) {
+                    self.publisher.settle(fate, &mut self.client.backlog, now);
+                }
+            }
+            Incoming::Pong(sent) => self.pong(sent, now),
+            Incoming::Closed(_) => {}
+        }
+    }
+
+    fn pong(&mut self, sent: Mono, now: Mono) {
+        self.fresh_since = self.fresh_since.max(sent);
+        for fate in self.publisher.window.give_up_overdue(sent, now) {
+            self.publisher.settle(fate, &mut self.client.backlog, now);
+        }
+        for (request, retained) in self.retain_check.pong(sent) {
+            if retained {
+                self.client.conclude(request.header.ends(Status::Rejected, RETAINED));
+            } else {
+                self.submit(request);
+            }
+        }
+    }
+
+    fn message(&mut self, message: &Message, now: Mono) {
+        let is_live = |word: &str| !message.retain && message.payload == word;
+        if message.topic == self.publisher.bridge_topic(Bridge::Instance) {
+            self.client.gateways.hear(&message.payload, message.retain);
+        } else if message.topic == self.publisher.bridge_topic(Bridge::Status) {
+            // Another gateway's goodbye, or the late will of this one's last connection.
+            if is_live("offline") {
+                self.client.gateways.one_has_left(now);
+                self.publisher.say(Bridge::Status, "online");
+                self.say_again.1 = true;
+            }
+        } else if discovery::status_topic(&self.client.roster.config).is_some_and(|topic| topic == message.topic) {
+            self.say_again.1 |= is_live("online");
+        } else if self.link.is_v5() || self.retain_check.is_new(message) {
+            self.request(message);
+        }
+    }
+
+    fn request(&mut self, message: &Message) {
+        let Client { roster, gateways, backlog, hub, .. } = &mut *self.client;
+        let world = World { roster, gateways };
+        match backlog.requests.examine(&roster.config, message, self.fresh_since, &world, hub.clock.now()) {
+            Some(request) if self.link.is_v5() => self.submit(request),
+            Some(request) => self.retain_check.hold(request, message),
+            None => {}
+        }
+    }
+
+    fn submit(&mut self, request: Request) {
+        // The id goes to the journal before the request goes to the line.
+        self.client.hand_on();
+        let returned = match self.client.roster.device(&request.header.device) {
+            Some(device) => device.submit(request),
+            None => Some(request),
+        };
+        if let Some(request) = returned {
+            self.client
+                .conclude(request.header.ends(Status::Rejected, "the config is being reloaded; nothing was sent"));
+        }
+    }
+
+    /// Publishes the last results and events, then `offline`. Gives whether the broker has acknowledged it all.
+    async fn take_leave(&mut self) -> bool {
+        while let Ok(result) = self.client.results.try_recv() {
+            self.client.conclude(result);
+        }
+        self.publisher.is_leaving = true;
+        let mut has_said_it = false;
+        loop {
+            while self.client.backlog.events.has_room() && !has_said_it {
+                let Ok(fed) = self.client.feed.try_recv() else { break };
+                self.client.backlog.events.push(fed);
+            }
+            self.send(self.client.hub.clock.mono());
+            if self.publisher.window.is_idle() {
+                if std::mem::replace(&mut has_said_it, true) {
+                    return self.publisher.has_said(Bridge::Status);
+                }
+                self.publisher.say(Bridge::Status, "offline");
+                continue;
+            }
+            match self.link.next().await {
+                acknowledged @ Incoming::Acknowledged(..) => self.receive(acknowledged),
+                Incoming::Closed(_) => return false,
+                _ => {}
+            }
+        }
+    }
+}

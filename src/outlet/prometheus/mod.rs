@@ -1,0 +1,191 @@
+//! Prometheus's text format, in its base units. What is not known has no sample.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use axum::Router;
+use axum::extract::State;
+use axum::http::header;
+use axum::response::IntoResponse;
+use axum::routing::get;
+
+use crate::base::time::Mono;
+use crate::config::DeviceSpec;
+use crate::device::Snapshot;
+use crate::hub::{BusState, GatewayHealth, Hub};
+use crate::journal::JournalState;
+use crate::profile::{Point, Value};
+
+const UNITS: [(&str, &str, f64); 19] = [
+    ("V", "volts", 1.0),
+    ("A", "amperes", 1.0),
+    ("Hz", "hertz", 1.0),
+    ("°C", "celsius", 1.0),
+    ("kPa", "pascals", 1e3),
+    ("kW", "watts", 1e3),
+    ("kvar", "vars", 1e3),
+    ("kVA", "voltamperes", 1e3),
+    ("kWh", "joules", 3.6e6),
+    ("h", "seconds", 3600.0),
+    ("s", "seconds", 1.0),
+    ("%", "ratio", 0.01),
+    ("rpm", "rpm", 1.0),
+    ("m", "meters", 1.0),
+    ("Ω", "ohms", 1.0),
+    ("m³", "cubic_meters", 1.0),
+    ("L", "cubic_meters", 1e-3),
+    ("m³/h", "cubic_meters_per_second", 1.0 / 3600.0),
+    ("L/h", "cubic_meters_per_second", 1.0 / 3.6e6),
+];
+
+/// For each metric, its help and its samples by label set. A name that ends in `_total` is a counter.
+#[derive(Default)]
+struct Metrics(BTreeMap<String, (String, BTreeMap<String, f64>)>);
+
+impl Metrics {
+    fn add(&mut self, name: &str, help: &str, labels: &[(&str, &str)], value: impl Into<Option<f64>>) {
+        let Some(value) = value.into() else { return };
+        let escaped = |text: &str| text.replace('\\', "\\\\").replace('"', "\\\"").replace('\n', "\\n");
+        let labels: Vec<String> = labels.iter().map(|(name, text)| format!("{name}=\"{}\"", escaped(text))).collect();
+        let labels = if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
+        self.0.entry(name.to_owned()).or_insert_with(|| (help.to_owned(), BTreeMap::new())).1.insert(labels, value);
+    }
+
+    fn reading(&mut self, device: &str, point: &Point, value: &Value) {
+        let (suffix, factor) = UNITS
+            .iter()
+            .find(|(unit, ..)| Some(*unit) == point.unit.as_deref())
+            .map_or((None, 1.0), |(_, name, factor)| (Some(*name), *factor));
+        let words = point
+            .id
+            .split('_')
+            .filter(|word| !matches!((*word, suffix), ("hours", Some("seconds")) | ("percent", Some("ratio"))));
+        let name = ["reading"]
+            .into_iter()
+            .chain(words)
+            .chain(suffix)
+            .chain(point.counter.then_some("total"))
+            .collect::<Vec<_>>()
+            .join("_");
+        // Prometheus's conventions take a lone `b` for bytes, so the letters of a pair join the word before.
+        let name = name.replace("_a_", "a_").replace("_b_", "b_");
+        let help = format!("The controller's {}.", point.id);
+        match value {
+            Value::Bool(flag) => self.add(&name, &help, &[("device", device)], f64::from(*flag)),
+            Value::Number(number) => {
+                self.add(&name, &help, &[("device", device)], (number * factor * 1e12).round() / 1e12)
+            }
+            Value::Word(word) if !point.choices.is_empty() => {
+                for state in point.choices.iter().map(|choice| &choice.id).chain([word]) {
+                    self.add(&name, &help, &[("device", device), ("state", state)], f64::from(state == word));
+                }
+            }
+            Value::Word(_) => {}
+        }
+    }
+
+    fn device(&mut self, spec: &DeviceSpec, snapshot: &Snapshot, now: Mono) {
+        let device = [("device", spec.id.as_str())];
+        self.add(
+            "device_info",
+            "What the device is.",
+            &[device[0], ("label", &spec.label), ("profile", &spec.profile.name), ("bus", &spec.bus)],
+            1.0,
+        );
+        self.add("device_up", "Whether the controller answers.", &device, f64::from(snapshot.is_online()));
+        self.add("device_poll_age_seconds", "Time since the last good read.", &device, snapshot.age(now));
+        self.add(
+            "device_alarm_severity",
+            "0 for no alarm, 1 for a warning, 2 for a shutdown.",
+            &device,
+            snapshot.severity().map(|worst| f64::from(worst as u8)),
+        );
+        // An active alarm stays while its controller is away; an inactive one is then not known.
+        let active =
+            snapshot.alarms.iter().flat_map(|alarms| &alarms.active).map(|alarm| (&alarm.id, alarm.severity, 1.0));
+        let inactive = spec
+            .profile
+            .named_alarms()
+            .filter(|alarm| snapshot.alarm_state(&alarm.id) == Some(false))
+            .map(|alarm| (&alarm.id, alarm.severity, 0.0));
+        for (id, severity, value) in active.chain(inactive) {
+            self.add(
+                "alarm_active",
+                "Whether an alarm is active.",
+                &[device[0], ("alarm", id), ("severity", severity.word())],
+                value,
+            );
+        }
+        for (point, reading) in
+            snapshot.telemetry.iter().filter(|_| snapshot.telemetry_current).flat_map(|telemetry| telemetry.iter())
+        {
+            reading.iter().for_each(|value| self.reading(&spec.id, point, value));
+        }
+    }
+
+    fn gateway(&mut self, health: &GatewayHealth) {
+        self.add("build_info", "The gateway's version.", &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
+        self.add("uptime_seconds", "Time since the gateway started.", &[], health.uptime as f64);
+        self.add("mqtt_connected", "Whether the broker is connected.", &[], f64::from(health.mqtt.connected));
+        self.add(
+            "journal_up",
+            "Whether events reach the disk.",
+            &[],
+            f64::from(health.journal.state == JournalState::Ok),
+        );
+        self.add(
+            "journal_backlog_events",
+            "Events that the broker has not acknowledged.",
+            &[],
+            (health.journal.backlog + health.journal.passed_over) as f64,
+        );
+        self.add(
+            "journal_dropped_events_total",
+            "Events given up before the broker had them.",
+            &[],
+            health.journal.dropped as f64,
+        );
+        for (name, bus) in &health.buses {
+            let label = ("bus", name.as_str());
+            let counts = bus.counts;
+            self.add("bus_up", "Whether the port is open.", &[label], f64::from(bus.state != BusState::NoPort));
+            self.add("bus_load_ratio", "The share of the last minute that the line was in use.", &[label], bus.load);
+            self.add("bus_requests_total", "Requests sent.", &[label], counts.requests as f64);
+            let errors = [
+                ("timeout", counts.timeouts),
+                ("crc", counts.crc_errors),
+                ("truncated", counts.truncated),
+                ("exception", counts.exceptions),
+                ("late", bus.late_replies),
+                ("foreign", bus.foreign_replies),
+                ("second_master", bus.foreign_requests),
+                ("implausible", bus.implausible_replies),
+                ("port", bus.port_errors),
+            ];
+            errors.iter().for_each(|(kind, count)| {
+                self.add("bus_errors_total", "Errors on the line.", &[label, ("kind", kind)], *count as f64)
+            });
+        }
+    }
+
+    fn text(self) -> String {
+        let mut text = String::new();
+        for (name, (help, samples)) in self.0 {
+            let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+            writeln!(text, "# HELP genset2mqtt_{name} {help}\n# TYPE genset2mqtt_{name} {kind}").ok();
+            samples.iter().for_each(|(labels, value)| _ = writeln!(text, "genset2mqtt_{name}{labels} {value}"));
+        }
+        text
+    }
+}
+
+pub(crate) fn routes(hub: Hub) -> Router {
+    Router::new().route("/metrics", get(serve)).with_state(hub)
+}
+
+async fn serve(State(hub): State<Hub>) -> impl IntoResponse {
+    let mut metrics = Metrics::default();
+    metrics.gateway(&hub.health());
+    hub.roster().devices().for_each(|device| metrics.device(&device.spec, &device.snapshot(), hub.clock.mono()));
+    ([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], metrics.text())
+}

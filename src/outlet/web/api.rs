@@ -1,0 +1,165 @@
+//! The JSON under `/api`.
+
+use std::cmp::Reverse;
+use std::sync::{Arc, PoisonError};
+
+use axum::extract::{Path, State};
+use axum::http::StatusCode;
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::Site;
+use crate::config::DeviceSpec;
+use crate::device::{Alarms, Info, Readings, Snapshot};
+use crate::hub::Roster;
+use crate::journal::history::{self, Filter, RECORDS};
+use crate::profile::{Kind, Severity, Show};
+
+const RECENT: u32 = 50;
+
+pub(super) fn routes() -> Router<Site> {
+    Router::new()
+        .route("/api/overview", get(overview))
+        .route("/api/health", get(async |State(site): State<Site>| Json(site.hub.health())))
+        .route("/api/devices", get(devices))
+        .route("/api/devices/{id}", get(device))
+        .route("/api/devices/{id}/{part}", get(part))
+}
+
+#[derive(Serialize)]
+struct Brief<'a> {
+    id: &'a str,
+    label: &'a str,
+    model: String,
+    kind: Kind,
+    bus: &'a str,
+    address: u8,
+    availability: &'static str,
+    reason: Option<&'a str>,
+    /// The telemetry is from before the device was lost, or there is none.
+    stale: bool,
+    /// Seconds since the last good read.
+    age: Option<f64>,
+    alarms: &'a Option<Arc<Alarms>>,
+}
+
+#[derive(Serialize)]
+struct Whole<'a> {
+    #[serde(flatten)]
+    brief: Brief<'a>,
+    telemetry: &'a Option<Arc<Readings>>,
+    settings: &'a Option<Arc<Readings>>,
+}
+
+impl Site {
+    fn brief<'a>(&self, spec: &'a DeviceSpec, snapshot: &'a Snapshot) -> Brief<'a> {
+        Brief {
+            id: &spec.id,
+            label: &spec.label,
+            model: format!("{} {}", spec.profile.model.maker, spec.profile.model.name).trim().to_owned(),
+            kind: spec.profile.model.kind,
+            bus: &spec.bus,
+            address: spec.address.get(),
+            availability: snapshot.availability(),
+            reason: snapshot.reason(),
+            stale: !snapshot.telemetry_current,
+            age: snapshot.age(self.hub.clock.mono()),
+            alarms: &snapshot.alarms,
+        }
+    }
+
+    fn whole<'a>(&self, spec: &'a DeviceSpec, snapshot: &'a Snapshot) -> Whole<'a> {
+        Whole { brief: self.brief(spec, snapshot), telemetry: &snapshot.telemetry, settings: &snapshot.settings }
+    }
+}
+
+/// Shutdowns, then the unreachable, then warnings.
+fn worst_first(roster: &Roster) -> Vec<(&DeviceSpec, Snapshot)> {
+    let mut all: Vec<_> = roster.devices().map(|device| (&*device.spec, device.snapshot())).collect();
+    all.sort_by_key(|(_, snapshot)| {
+        let severity = snapshot.alarms.as_ref().map(|alarms| alarms.severity);
+        Reverse((
+            severity == Some(Severity::Shutdown),
+            !snapshot.is_online(),
+            severity == Some(Severity::Warning) || snapshot.is_blind(),
+        ))
+    });
+    all
+}
+
+async fn devices(State(site): State<Site>) -> Response {
+    Json(worst_first(&site.hub.roster()).iter().map(|(spec, snapshot)| site.whole(spec, snapshot)).collect::<Vec<_>>())
+        .into_response()
+}
+
+/// All that the first screen needs, and little enough to be asked for every second.
+async fn overview(State(site): State<Site>) -> Json<Value> {
+    let roster = site.hub.roster();
+    let language = roster.config.language;
+    let card = |(spec, snapshot): &(&DeviceSpec, Snapshot)| {
+        let primary = snapshot
+            .telemetry
+            .iter()
+            .flat_map(|telemetry| telemetry.iter())
+            .filter(|(point, _)| point.show == Show::Primary);
+        let mut card = json!(site.brief(spec, snapshot));
+        card["primary"] = (primary.map(|(point, reading)| {
+            let value = reading.as_ref().ok();
+            let text = value.and_then(|value| point.choice(value.word()?)).map(|choice| choice.label.get(language));
+            (
+                point.id.clone(),
+                json!({ "label": point.label.get(language), "unit": point.unit, "value": value, "text": text }),
+            )
+        }))
+        .collect();
+        card
+    };
+    let devices: Vec<Value> = worst_first(&roster).iter().map(card).collect();
+    Json(
+        json!({ "language": language, "site": roster.config.mqtt.base_topic, "devices": devices, "health": site.hub.health() }),
+    )
+}
+
+fn unknown(roster: &Roster, id: &str) -> Response {
+    (StatusCode::NOT_FOUND, Json(json!({ "error": roster.config.unknown_device(id) }))).into_response()
+}
+
+async fn device(State(site): State<Site>, Path(id): Path<String>) -> Response {
+    let roster = site.hub.roster();
+    roster.device(&id).map_or_else(
+        || unknown(&roster, &id),
+        |device| Json(site.whole(&device.spec, &device.snapshot())).into_response(),
+    )
+}
+
+async fn part(State(site): State<Site>, Path((id, part)): Path<(String, String)>) -> Response {
+    let roster = site.hub.roster();
+    let Some(device) = roster.device(&id) else { return unknown(&roster, &id) };
+    let types = match part.as_str() {
+        "info" => {
+            return Json(Info { spec: &device.spec, snapshot: &device.snapshot(), language: roster.config.language })
+                .into_response();
+        }
+        "trends" => return Json(site.trends.lock().unwrap_or_else(PoisonError::into_inner).of(&id)).into_response(),
+        "events" => Vec::new(),
+        "runs" => RECORDS.map(String::from).into(),
+        _ => return StatusCode::NOT_FOUND.into_response(),
+    };
+    let folder = roster.config.state_dir.clone();
+    let filter = Filter { device: Some(id), types, last: Some(RECENT), ..Filter::default() };
+    let newest_first = move || {
+        let mut events = Vec::new();
+        history::read(&folder, &filter, |event| {
+            events.insert(0, event);
+            Ok(())
+        })?;
+        anyhow::Ok(events)
+    };
+    match tokio::task::spawn_blocking(newest_first).await.map_err(anyhow::Error::from).and_then(|events| events) {
+        Ok(events) => Json(events).into_response(),
+        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, Json(json!({ "error": error.to_string() }))).into_response(),
+    }
+}

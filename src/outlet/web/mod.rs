@@ -1,0 +1,38 @@
+//! The web page, and its JSON.
+
+mod api;
+mod trends;
+
+use std::sync::{Arc, Mutex};
+
+use axum::Router;
+use axum::http::header;
+use axum::routing::get;
+
+use self::trends::Trends;
+use crate::hub::Hub;
+
+const ASSETS: [(&str, &str, &str); 6] = [
+    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+    ("/app.css", "text/css; charset=utf-8", include_str!("page/app.css")),
+    ("/app.js", "text/javascript; charset=utf-8", include_str!("page/app.js")),
+    ("/parts.js", "text/javascript; charset=utf-8", include_str!("page/parts.js")),
+    ("/views.js", "text/javascript; charset=utf-8", include_str!("page/views.js")),
+    ("/words.js", "text/javascript; charset=utf-8", include_str!("page/words.js")),
+];
+
+#[derive(Clone)]
+struct Site {
+    hub: Hub,
+    trends: Arc<Mutex<Trends>>,
+}
+
+pub(crate) fn routes(hub: Hub) -> Router {
+    let site = Site { hub, trends: Arc::default() };
+    tokio::spawn(trends::keep(site.clone()));
+    let mut router = api::routes();
+    for (path, kind, text) in ASSETS {
+        router = router.route(path, get(([(header::CONTENT_TYPE, kind)], text)));
+    }
+    router.with_state(site)
+}

@@ -1,0 +1,56 @@
+//! What polling asks of a line, and how the line is shared when that is too much.
+
+use std::time::Duration;
+
+use crate::profile::Class;
+
+/// The most of a line that telemetry and slow data may take from the alarms, and the least that they may have.
+const BACKGROUND_SHARE: f64 = 0.47;
+const LEAST_SHARE: f64 = 0.25;
+/// How much faster than their average they may go when behind. More bunches them, and lengthens the slowest sweeps.
+const CATCH_UP: f64 = 1.2;
+const MAX_SLOW_STRETCH: f64 = 3.0;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Load {
+    /// Seconds for one read of the alarms.
+    pub(super) sweep: f64,
+    /// The share of the line that the rest asks for, and the part of that which is for slow data.
+    pub(super) demand: f64,
+    pub(super) slow_demand: f64,
+}
+
+impl Load {
+    pub(super) fn and(self, other: Self) -> Self {
+        Self {
+            sweep: self.sweep + other.sweep,
+            demand: self.demand + other.demand,
+            slow_demand: self.slow_demand + other.slow_demand,
+        }
+    }
+
+    /// How long the alarms take to come round, with the background reads between them.
+    pub(super) fn round(self) -> Duration {
+        Duration::from_secs_f64(self.sweep / (1.0 - self.demand.min(BACKGROUND_SHARE)))
+    }
+
+    /// The share of the line at which background reads follow each other. A device's first readings get the most.
+    pub(super) fn background_share(self, is_first_reading: bool) -> f64 {
+        if is_first_reading {
+            BACKGROUND_SHARE
+        } else {
+            (self.demand.min(BACKGROUND_SHARE) * CATCH_UP).max(LEAST_SHARE)
+        }
+    }
+
+    /// By how much a class's intervals grow, so that all fit their share. They grow alike, up to a limit for slow data.
+    pub(super) fn stretch(self, class: Class) -> f64 {
+        let even = (self.demand / BACKGROUND_SHARE).max(1.0);
+        let slow = even.min(MAX_SLOW_STRETCH.max(2.0 * self.slow_demand / BACKGROUND_SHARE));
+        if class == Class::Slow {
+            return slow;
+        }
+        let left_by_slow = BACKGROUND_SHARE - self.slow_demand / slow;
+        ((self.demand - self.slow_demand) / left_by_slow).max(even)
+    }
+}

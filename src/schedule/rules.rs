@@ -1,0 +1,230 @@
+//! The polling policy: an ordered list of rules, of which the first that has something to ask wins.
+//!
+//! Three guards stand over them all. A slave that is resting is never asked. Commands cannot starve the alarms of their
+//! own slave or of the line. And no read is begun that would be in the way of a write.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use super::reads::Entry;
+use super::slave::{PACE, SLOW_INTERVAL, Slave};
+use super::{Job, Rank, Schedule};
+use crate::base::time::{Mono, ms, secs};
+use crate::profile::Class;
+
+pub(super) const STOP: &str = "a stop";
+
+pub(super) static RULES: [Rule; 6] = [
+    Rule { name: STOP, jumps_the_polls: true, pick: stop },
+    Rule { name: "any other write", jumps_the_polls: true, pick: write },
+    Rule { name: "a read that something waits for", jumps_the_polls: true, pick: awaited_read },
+    Rule { name: "a probe of a dead slave", jumps_the_polls: false, pick: probe },
+    Rule { name: "telemetry or slow data that is due", jumps_the_polls: false, pick: background_read },
+    Rule { name: "the alarms read longest ago", jumps_the_polls: false, pick: alarm_read },
+];
+
+/// Requests to one slave after which its alarms are read, however many commands wait.
+const MAX_STREAK: u8 = 4;
+/// Exchanges that jump the polls, after which the line serves one poll.
+pub(super) const MAX_RUSH: u8 = 8;
+/// A probe holds the line for a whole time-out. So it waits this long for the line to idle,
+const PROBE_YIELDS_TO_POLLS: Duration = ms(500);
+/// and this long for a write to go, or for the first alarms of a slave that has returned.
+const PROBE_YIELDS_TO_HASTE: Duration = secs(2);
+/// What a read adds to its slave's rest, roughly.
+const READ_TAKES: Duration = ms(100);
+
+pub(super) struct Rule {
+    pub(super) name: &'static str,
+    pub(super) jumps_the_polls: bool,
+    pick: fn(&Moment<'_>) -> Option<(usize, Job)>,
+}
+
+pub(super) struct Choice {
+    pub(super) rule: &'static Rule,
+    pub(super) slave: usize,
+    pub(super) job: Job,
+}
+
+/// All that the rules go by.
+pub(super) struct Moment<'a> {
+    pub(super) schedule: &'a Schedule,
+    pub(super) now: Mono,
+    /// The slaves that have a write ready.
+    pub(super) writes: &'a [(Rank, usize)],
+}
+
+fn stop(moment: &Moment<'_>) -> Option<(usize, Job)> {
+    moment.first_write().filter(|(rank, _)| *rank == Rank::Stop).map(|(_, at)| (at, Job::Write))
+}
+
+fn write(moment: &Moment<'_>) -> Option<(usize, Job)> {
+    moment.first_write().map(|(_, at)| (at, Job::Write))
+}
+
+/// A read-back, a second read, or refused alarm words. A slave whose alarms must come first has those read at once.
+fn awaited_read(moment: &Moment<'_>) -> Option<(usize, Job)> {
+    if moment.schedule.rush >= MAX_RUSH {
+        return None;
+    }
+    let is_urgent = |entry: &Entry| entry.urgent || entry.is_alarm_retrial_due(moment.now);
+    let mut wanted = Vec::new();
+    for (at, slave) in moment.awake() {
+        let has_write = moment.writes.iter().any(|write| write.1 == at);
+        let entries: Vec<_> = match is_starving(slave) {
+            false => slave.open().filter(|(_, entry)| is_urgent(entry)).collect(),
+            true if has_write || slave.open().any(|(_, entry)| is_urgent(entry)) => slave.alarms().collect(),
+            true => continue,
+        };
+        wanted.extend(entries.into_iter().map(|(index, entry)| (entry.tried, at, index)));
+    }
+    wanted.into_iter().min().map(|(_, at, index)| moment.read(at, index))
+}
+
+fn probe(moment: &Moment<'_>) -> Option<(usize, Job)> {
+    let slaves = &moment.schedule.slaves;
+    let patience = if moment.booked_slot().is_some() || slaves.iter().any(has_just_returned) {
+        PROBE_YIELDS_TO_HASTE
+    } else if moment.next_in_sweep().is_some() {
+        PROBE_YIELDS_TO_POLLS
+    } else {
+        Duration::ZERO
+    };
+    if moment.now < moment.schedule.probe_at + patience {
+        return None;
+    }
+    let dead = slaves.iter().enumerate().filter(|(_, slave)| slave.is_dead() && slave.rest_until <= moment.now);
+    let (at, slave) = dead.min_by_key(|(_, slave)| slave.rest_until)?;
+    Some((at, slave.probe()?))
+}
+
+/// The one that has been due longest, and of those the widest. A slave's identity comes after its first readings.
+fn background_read(moment: &Moment<'_>) -> Option<(usize, Job)> {
+    if moment.now < moment.schedule.background_at {
+        return None;
+    }
+    let next_in_sweep = moment.next_in_sweep();
+    let mut due = Vec::new();
+    for (at, slave) in moment.pollable() {
+        let its_turn = next_in_sweep.filter(|next| next.0 == at).map(|next| &slave.reads.entries[next.1]);
+        for (index, entry) in slave.open().filter(|(_, entry)| moment.suits(slave, entry, its_turn)) {
+            due.push((entry.due, Reverse(entry.span().count()), at, Some(index)));
+        }
+        if let Some(since) = slave.identity_due.filter(|since| *since <= moment.now && may_identify(slave)) {
+            due.push((since + ms(2), Reverse(0), at, None));
+        }
+    }
+    let (.., at, index) = due.into_iter().min()?;
+    Some(index.map_or((at, Job::Identify), |index| moment.read(at, index)))
+}
+
+fn alarm_read(moment: &Moment<'_>) -> Option<(usize, Job)> {
+    moment.next_in_sweep().map(|(at, index)| moment.read(at, index))
+}
+
+fn is_starving(slave: &Slave) -> bool {
+    slave.burst >= MAX_STREAK && slave.alarms().next().is_some()
+}
+
+fn has_just_returned(slave: &Slave) -> bool {
+    slave.is_sound() && slave.alarms().any(|(_, entry)| entry.is_awaited())
+}
+
+fn may_identify(slave: &Slave) -> bool {
+    let follows_alarms = slave.streak == 0 && !has_just_returned(slave);
+    slave.is_sound() && (follows_alarms || slave.alarms().next().is_none())
+}
+
+/// A read that takes in the alarms can stand in for them, unless it has been failing.
+fn stands_in_for_alarms(slave: &Slave, entry: &Entry) -> bool {
+    entry.failures == 0 && !entry.retrial && slave.alarms().any(|(_, alarm)| entry.span().contains(alarm.block.own))
+}
+
+/// One background read comes between two of the alarms. The first readings may follow each other, so that a device
+/// appears quickly.
+fn has_had_its_share(slave: &Slave, entry: &Entry) -> bool {
+    slave.streak >= if entry.is_awaited() && entry.failures == 0 { MAX_STREAK - 1 } else { 1 }
+}
+
+impl Moment<'_> {
+    pub(super) fn choose(&self) -> Option<Choice> {
+        RULES.iter().find_map(|rule| (rule.pick)(self).map(|(slave, job)| Choice { rule, slave, job }))
+    }
+
+    /// The slot of a waiting write, if the chosen read would still hold the line then.
+    pub(super) fn slot_overrun_by(&self, choice: &Choice) -> Option<Mono> {
+        let Job::Read(_, span) = choice.job else { return None };
+        let cost = self.schedule.slaves[choice.slave].cost(self.schedule.wire, span);
+        self.booked_slot().filter(|slot| self.now + Duration::from_secs_f64(cost) > *slot)
+    }
+
+    fn read(&self, at: usize, index: usize) -> (usize, Job) {
+        (at, self.schedule.slaves[at].job(index))
+    }
+
+    /// The slaves that are alive and rested.
+    fn awake(&self) -> impl Iterator<Item = (usize, &Slave)> {
+        self.schedule.slaves.iter().enumerate().filter(|(_, slave)| slave.rest_until <= self.now && !slave.is_dead())
+    }
+
+    /// Of those, one that has just missed a request must leave the others their time.
+    fn pollable(&self) -> impl Iterator<Item = (usize, &Slave)> {
+        self.awake().filter(|(_, slave)| slave.is_sound() || self.schedule.retry_at <= self.now)
+    }
+
+    /// The writes that starve nothing. A slave's first stop goes even if it does.
+    fn allowed_writes(&self) -> impl Iterator<Item = (Rank, usize)> {
+        let Schedule { slaves, stopped, rush, .. } = self.schedule;
+        let is_allowed = move |&(rank, at): &(Rank, usize)| {
+            (rank == Rank::Stop && !stopped[at]) || (!is_starving(&slaves[at]) && *rush < MAX_RUSH)
+        };
+        self.writes.iter().copied().filter(is_allowed)
+    }
+
+    fn first_write(&self) -> Option<(Rank, usize)> {
+        self.allowed_writes().filter(|(_, at)| self.schedule.slaves[*at].rest_until <= self.now).min()
+    }
+
+    /// When the first write that waits only for its slave's rest can go.
+    fn booked_slot(&self) -> Option<Mono> {
+        self.allowed_writes().map(|(_, at)| self.schedule.slaves[at].rest_until).min()
+    }
+
+    /// The slave and entry of the alarms that were tried longest ago.
+    fn next_in_sweep(&self) -> Option<(usize, usize)> {
+        let alarms =
+            self.pollable().flat_map(|(at, slave)| slave.alarms().map(move |(index, entry)| (entry.tried, at, index)));
+        alarms.min().map(|(_, at, index)| (at, index))
+    }
+
+    /// Whether a background block is due, and now is a moment at which it delays its slave's alarms least.
+    /// `its_turn`: the alarms of this slave that are next in the sweep.
+    fn suits(&self, slave: &Slave, entry: &Entry, its_turn: Option<&Entry>) -> bool {
+        if entry.class() == Class::Alarm || entry.due > self.now {
+            return false;
+        }
+        let Some(alarms_tried) = slave.alarms().map(|(_, alarm)| alarm.tried).min() else { return true };
+        if !slave.heard || alarms_tried.is_zero() {
+            return false;
+        }
+        if stands_in_for_alarms(slave, entry) {
+            return its_turn.is_some_and(|alarms| entry.span().contains(alarms.block.own));
+        }
+        !self.waits_for_telemetry(slave, entry)
+            && !has_had_its_share(slave, entry)
+            && self.rests_in_time(entry, alarms_tried)
+    }
+
+    /// Slow data that takes in telemetry waits a little for that to be due, which saves a read.
+    fn waits_for_telemetry(&self, slave: &Slave, entry: &Entry) -> bool {
+        let is_soon_due = |telemetry: &Entry| self.now < telemetry.due && telemetry.due < entry.due + SLOW_INTERVAL / 4;
+        entry.failures == 0 && entry.read_at.is_some() && slave.carried(entry).any(is_soon_due)
+    }
+
+    /// The slave's rest after this read should be over before its alarms come round again. That cannot be on a quick
+    /// line, and is not waited for by a read that is a whole round late.
+    fn rests_in_time(&self, entry: &Entry, alarms_tried: Mono) -> bool {
+        let round = self.schedule.load.round();
+        round < 2 * PACE || self.now + READ_TAKES + PACE <= alarms_tried + round || entry.due + round <= self.now
+    }
+}

@@ -1,0 +1,108 @@
+//! One controller's raw registers, as `read --raw` prints them and `simulate --replay` takes them back.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::document::{Node, Origin, Problems};
+use crate::modbus::{Span, Table};
+use crate::profile::Image;
+
+const FORMAT: u32 = 1;
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Capture {
+    format: u32,
+    pub(crate) profile: String,
+    pub(crate) address: u8,
+    /// The bytes of its 11H reply.
+    pub(crate) identity: Option<Vec<u8>>,
+    /// For each table, runs of words by their first address.
+    registers: BTreeMap<Table, BTreeMap<String, Vec<u16>>>,
+}
+
+impl Capture {
+    pub(crate) fn new(profile: &str, address: u8, identity: Option<Vec<u8>>, image: &Image) -> Self {
+        let mut runs: Vec<(Table, u16, Vec<u16>)> = Vec::new();
+        for (table, address, word) in image.known() {
+            match runs.last_mut() {
+                Some((own, first, words))
+                    if *own == table && usize::from(address - *first) == words.len() && words.len() < 10 =>
+                {
+                    words.push(word)
+                }
+                _ => runs.push((table, address, vec![word])),
+            }
+        }
+        let mut registers: BTreeMap<Table, BTreeMap<_, _>> = BTreeMap::new();
+        runs.into_iter()
+            .for_each(|(table, first, words)| _ = registers.entry(table).or_default().insert(first.to_string(), words));
+        Self { format: FORMAT, profile: profile.to_owned(), address, identity, registers }
+    }
+
+    /// From either form of `read --raw`'s output.
+    pub(crate) fn parse(file: &str, bytes: &[u8]) -> Result<Self, Problems> {
+        #[derive(Deserialize)]
+        struct Json {
+            raw: Capture,
+        }
+        let fail = |why: String| Origin::whole(file).problem(why);
+        let text = crate::base::document::decode_text(bytes).map_err(fail)?;
+        let capture = match text.trim_start().starts_with('{') {
+            true => {
+                serde_json::from_str::<Json>(&text)
+                    .map_err(|error| fail(format!("{error}; make it with read --raw")))?
+                    .raw
+            }
+            false => Node::parse(file, bytes)?.extract("")?,
+        };
+        if capture.format != FORMAT {
+            return Err(fail(format!("this release reads capture format {FORMAT} only; upgrade genset2mqtt")));
+        }
+        if capture.runs().any(|(span, _)| span.is_none())
+            || capture.identity.as_ref().is_some_and(|bytes| bytes.len() > 250)
+        {
+            return Err(fail(
+                "each run of registers needs a first address and some words, and an identity has at most 250 bytes"
+                    .into(),
+            ));
+        }
+        Ok(capture)
+    }
+
+    fn runs(&self) -> impl Iterator<Item = (Option<Span>, &Vec<u16>)> {
+        let span = |table, first: &str, words: &[u16]| Span::counted(table, first.parse().ok()?, words.len());
+        self.registers
+            .iter()
+            .flat_map(move |(table, runs)| runs.iter().map(move |(first, words)| (span(*table, first, words), words)))
+    }
+
+    pub(crate) fn image(&self) -> Image {
+        let mut image = Image::default();
+        self.runs().for_each(|(span, words)| span.into_iter().for_each(|span| image.store(span, words)));
+        image
+    }
+}
+
+/// As TOML.
+impl fmt::Display for Capture {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        writeln!(
+            f,
+            "format = {}\nprofile = {}\naddress = {}",
+            self.format,
+            serde_json::Value::from(&*self.profile),
+            self.address
+        )?;
+        self.identity.iter().try_for_each(|bytes| writeln!(f, "identity = {bytes:?}"))?;
+        let mut runs: Vec<_> = self.runs().filter_map(|(span, words)| Some((span?, words))).collect();
+        runs.sort();
+        for table in runs.chunk_by(|a, b| a.0.table == b.0.table) {
+            writeln!(f, "\n[registers.{}]", table[0].0.table)?;
+            table.iter().try_for_each(|(span, words)| writeln!(f, "{} = {words:?}", span.first))?;
+        }
+        Ok(())
+    }
+}

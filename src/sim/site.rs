@@ -1,0 +1,223 @@
+//! A line's pure core against simulated controllers, on a made-up clock.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use crate::base::time::{Mono, Now, Stamp, ms};
+use crate::base::words::Language;
+use crate::bus::{Line, Step};
+use crate::config::Config;
+use crate::device::{Header, Memory, Request, RequestResult, SEND_WITHIN, Write};
+use crate::modbus::{Exchange, Fault, Query, Reply, Span};
+use crate::sim::{Controller, Plant};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Forgery {
+    Exception(u8),
+    Fill(u16),
+}
+
+pub(crate) struct Site {
+    pub(crate) config: Arc<Config>,
+    pub(crate) line: Line,
+    pub(crate) plant: Plant,
+    pub(crate) mono: Mono,
+    /// Added to the wall clock.
+    pub(crate) clock_step: i64,
+    /// The replies to this many more requests are lost.
+    pub(crate) losses: usize,
+    /// Makes exchanges take an uneven time, and loses one reply in twenty.
+    pub(crate) chance: Option<fastrand::Rng>,
+    /// What stands in for the replies to the next reads that hold a register.
+    pub(crate) forged: Vec<(Span, Forgery)>,
+    pub(crate) sent: Vec<(Mono, u8, Query)>,
+    pub(crate) events: Vec<Value>,
+    pub(crate) results: Vec<RequestResult>,
+    pub(crate) remarks: Vec<String>,
+    /// As the journal would have it.
+    memory: std::collections::BTreeMap<String, Memory>,
+    pub(crate) saves: usize,
+}
+
+impl Site {
+    /// `count` of a profile or of the demo's device `like`, at addresses from 1, named `d1` and so on, each with `keys`.
+    pub(crate) fn new(like: &str, count: u8, keys: &str) -> Self {
+        let profile = if like.contains('-') { like } else { crate::profile::tests::name_of(like) };
+        let device = |n| format!("[devices.d{n}]\nbus = 'b'\nprofile = '{profile}'\naddress = {n}\n{keys}\n");
+        let text = crate::config::tests::HEAD.to_owned() + &(1..=count).map(device).collect::<String>();
+        let config = Arc::new(crate::config::tests::parse(text).unwrap());
+        let time = jiff::civil::datetime(2026, 3, 2, 10, 0, 0, 0);
+        let plant = Plant::new(
+            config.devices().map(|spec| (spec.address.get(), Controller::new(spec.profile.clone(), 1, time))).collect(),
+        );
+        let line = Line::new(config.buses[0].clone(), Language::English, |_| Memory::default(), Mono::ZERO);
+        let (mono, clock_step, losses, sent, events, results, remarks, memory, saves) = Default::default();
+        Self {
+            config,
+            line,
+            plant,
+            mono,
+            clock_step,
+            losses,
+            chance: None,
+            forged: Vec::new(),
+            sent,
+            events,
+            results,
+            remarks,
+            memory,
+            saves,
+        }
+    }
+
+    /// One that has been polled for long enough to have published everything.
+    pub(crate) fn settled(like: &str, keys: &str) -> Self {
+        let mut site = Self::new(like, 1, keys);
+        site.run(8.0);
+        site
+    }
+
+    pub(crate) fn now(&self) -> Now {
+        Now { mono: self.mono, wall: Stamp(Now::at(self.mono.as_millis() as u64).wall.0 + self.clock_step) }
+    }
+
+    pub(crate) fn tell(&mut self, line: &str) {
+        self.plant.tell(line).unwrap();
+    }
+
+    /// As after a kill: only what the journal was given is remembered.
+    pub(crate) fn restart(&mut self) {
+        self.line = Line::new(
+            self.config.buses[0].clone(),
+            Language::English,
+            |id| self.memory.get(id).cloned().unwrap_or_default(),
+            self.mono,
+        );
+    }
+
+    /// A command, or with `=` a setting, for the first device.
+    pub(crate) fn ask(&mut self, request: &str) {
+        let spec = &self.config.buses[0].devices[0];
+        let write = match request.split_once('=') {
+            Some((name, value)) => Write::setting(spec, name, value),
+            None => Write::command(spec, request, || Ok(jiff::tz::TimeZone::UTC)),
+        };
+        let header = Header { name: request.into(), ..Header::default() };
+        self.line.request(0, Request { header, write: write.unwrap(), deadline: self.mono + SEND_WITHIN });
+    }
+
+    pub(crate) fn pass(&mut self, time: Duration) {
+        self.mono += time;
+        self.plant.controllers.iter_mut().for_each(|(_, controller)| controller.advance(time.as_secs_f64()));
+    }
+
+    pub(crate) fn run(&mut self, seconds: f64) {
+        let end = self.mono + Duration::from_secs_f64(seconds);
+        while self.mono < end {
+            match self.line.next(self.now()) {
+                Step::Wait(until) => self.pass(until.min(end).saturating_sub(self.mono).max(ms(1))),
+                Step::Send(turn) => {
+                    let sent = self.mono;
+                    let result = self.answer(turn.address.get(), &turn.query);
+                    let answered = (result != Err(Fault::Timeout)).then_some(sent + ms(28));
+                    self.pass(if answered.is_some() { self.line.spec.line.wire.cost(&turn.query) } else { ms(508) });
+                    let jitter = self.chance.as_mut().map_or(0, |chance| chance.u64(..150));
+                    self.pass(ms(jitter));
+                    self.line.complete(turn, &Exchange { sent, answered, result }, self.now());
+                }
+            }
+            for device in &mut self.line.devices {
+                let output = device.take_output();
+                self.saves += usize::from(output.memory.is_some() || !output.events.is_empty());
+                // By way of JSON, as the journal keeps it.
+                self.memory.extend(
+                    output
+                        .memory
+                        .map(|memory| (device.spec.id.clone(), serde_json::from_value(json!(memory)).unwrap())),
+                );
+                self.events.extend(output.events.iter().map(|event| json!(event)));
+                self.results.extend(output.results);
+                self.remarks.extend(output.remarks);
+            }
+        }
+    }
+
+    fn answer(&mut self, address: u8, request: &Query) -> Result<Reply, Fault> {
+        self.sent.push((self.mono, address, request.clone()));
+        let reply = self.plant.controllers[usize::from(address) - 1].1.reply(request);
+        if let Query::Read(span) = request
+            && let Some(at) = self.forged.iter().position(|(own, _)| span.contains(*own))
+        {
+            return match self.forged.remove(at).1 {
+                Forgery::Exception(code) => Err(Fault::Exception(code)),
+                Forgery::Fill(word) => {
+                    Ok(Reply::Words(vec![if span.table.holds_bits() { word & 1 } else { word }; span.count()]))
+                }
+            };
+        }
+        self.losses += usize::from(self.chance.as_mut().is_some_and(|chance| chance.u8(..20) == 0) && self.losses == 0);
+        if self.losses == 0 {
+            return reply;
+        }
+        self.losses -= 1;
+        Err(Fault::Timeout)
+    }
+
+    pub(crate) fn telemetry(&self) -> Value {
+        json!(self.line.devices[0].snapshot().telemetry)
+    }
+
+    pub(crate) fn value(&self, id: &str) -> Value {
+        self.telemetry()["values"][id].clone()
+    }
+
+    /// Runs until `test` holds, and gives the seconds that it took.
+    pub(crate) fn until(&mut self, test: impl Fn(&Self) -> bool) -> f64 {
+        let began = self.mono;
+        while !test(self) {
+            self.run(0.05);
+            assert!(self.mono < began + Duration::from_secs(900), "it never came");
+        }
+        (self.mono - began).as_secs_f64()
+    }
+
+    pub(crate) fn alarms(&self) -> Vec<String> {
+        self.line.devices[0]
+            .snapshot()
+            .alarms
+            .iter()
+            .flat_map(|alarms| &alarms.active)
+            .map(|alarm| alarm.id.clone())
+            .collect()
+    }
+
+    pub(crate) fn events(&self, kind: &str) -> Vec<&Value> {
+        self.events.iter().filter(|event| event["type"] == kind).collect()
+    }
+
+    pub(crate) fn writes(&self) -> Vec<&Query> {
+        self.sent.iter().map(|(.., request)| request).filter(|request| request.is_write()).collect()
+    }
+
+    /// Each result, as `name status`.
+    pub(crate) fn outcomes(&self) -> Vec<String> {
+        self.results.iter().map(|result| format!("{} {}", result.header.name, result.status)).collect()
+    }
+
+    /// The times of the requests to one slave that `which` picks.
+    pub(crate) fn times(&self, address: u8, which: impl Fn(&Query) -> bool) -> Vec<f64> {
+        self.sent
+            .iter()
+            .filter(|(_, own, request)| *own == address && which(request))
+            .map(|(at, ..)| at.as_secs_f64())
+            .collect()
+    }
+
+    pub(crate) fn assert_paced(&self) {
+        for spec in self.config.devices() {
+            assert!(self.times(spec.address.get(), |_| true).windows(2).all(|pair| pair[1] - pair[0] >= 0.5));
+        }
+    }
+}
