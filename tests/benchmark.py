@@ -15,18 +15,16 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import psutil
 
 from rig import Client, Gateway, Mosquitto, Request, Rig, Simulator, device, free_port, run, shortest_gap, until
+from rig.gateway import BINARY, kib
 from rig.greedy import crowd
 
 PROFILE, BYTE, TURNAROUND, PACE = "smartgen-fpc915", 10 / 9600, 0.020, 0.5
 WARM_UP = 45
-# Seconds for which CPU is measured with one alarm at a time; and between its flips, which lets modpoll see each.
-CALM, CALM_GAP = 90, 5
 
 
 @dataclass(frozen=True)
@@ -88,18 +86,6 @@ def flip(sims: list[Simulator], line: Line, bits: list[Row], seconds: float) -> 
     return flips
 
 
-def calm(sim: Simulator, line: Line, bit: Row, pid: int) -> str:
-    """The CPU that `pid` takes while one bit goes on and off, on one slave after another."""
-    chance, began = random.Random(232), (time.time(), cpu(pid))
-    slaves = itertools.cycle(range(1, line.slaves - line.dead + 1))
-    while time.time() < began[0] + CALM:
-        address = next(slaves)
-        for state in ["on", "off"]:
-            time.sleep(chance.uniform(0.9, 1.1) * CALM_GAP)
-            sim.tell(f"alarm {address} {bit['id']} {state}")
-    return cost(pid, began)
-
-
 def arrivals(
     client: Client,
     flips: list[tuple[float, Bit, bool]],
@@ -114,15 +100,6 @@ def arrivals(
     return found
 
 
-def cost(pid: int, began: tuple[float, float]) -> str:
-    return f"{100 * (cpu(pid) - began[1]) / (time.time() - began[0]):.3f}"
-
-
-def cpu(pid: int) -> float:
-    """Seconds on a processor, from the scheduler's own count, which is finer than ticks."""
-    return sum(int(path.read_text().split()[0]) for path in Path(f"/proc/{pid}/task").glob("*/schedstat")) / 1e9
-
-
 def bound(line: Line, plan: str) -> str:
     """The mean that no schedule of this read plan can beat, by wire time alone or by the 500 ms rule alone."""
     alarms, wide, readings = (int(ms) / 1000 for ms in re.findall(r"(\d+) ms", plan)[:3])
@@ -132,7 +109,7 @@ def bound(line: Line, plan: str) -> str:
     return f"{max(by_wire, by_pace) + reply:.2f}"
 
 
-def ours(rig: Rig, line: Line, seconds: float) -> Row:
+def ours(rig: Rig, line: Line, seconds: float, binary: list[str]) -> Row:
     broker, sims = Mosquitto(rig), plant(rig, line)
     client = Client(rig, broker.port, topic="genset2mqtt/+/+")
     tables = "".join(
@@ -145,18 +122,17 @@ def ours(rig: Rig, line: Line, seconds: float) -> Row:
     )
     ports = {"http": free_port(), "modbus": free_port(), "bacnet": free_port()}
     servers = "[http]\nlisten = {http}\n[modbus_server]\nlisten = {modbus}\n[bacnet]\nlisten = {bacnet}".format(**ports)
-    gateway = Gateway(rig, broker.url, tables + (servers if line.greedy else ""))
+    gateway = Gateway(rig, broker.url, tables + (servers if line.greedy else ""), command=binary)
     plan = run("check", "--config", gateway.file).stdout
     bits = warnings(rig)
     time.sleep(WARM_UP)
-    row = {} if line.greedy else {"CPU, %": calm(sims[0], line, bits[0], gateway.process.pid)}
     if line.greedy:
         pests = multiprocessing.get_context("spawn").Process(target=pester, args=(ports, seconds))
         pests.start()
         rig.callback(pests.join)
-    began = (time.time(), cpu(gateway.process.pid))
+    began = time.time()
     flips = flip(sims, line, bits, seconds)
-    row |= {"CPU in the storm, %": cost(gateway.process.pid, began), "Peak memory, MiB": f"{gateway.kib() / 1024:.1f}"}
+    private = gateway.kib("RssAnon")
 
     seen = arrivals(
         client,
@@ -164,7 +140,7 @@ def ours(rig: Rig, line: Line, seconds: float) -> Row:
         lambda bit: f"b{bit[0]}p{bit[1]}/alarms",
         lambda data, bit: any(a["id"] == bit[2] for a in data["active"]),
     )
-    records = [[request for request in sim.requests() if request.t > began[0]] for sim in sims]
+    records = [[request for request in sim.requests() if request.t > began] for sim in sims]
     ends = {
         (bus, n): [reply_end(r) for r in record if r.address == n]
         for bus, record in enumerate(records)
@@ -181,7 +157,7 @@ def ours(rig: Rig, line: Line, seconds: float) -> Row:
     on_dead = sum(b.t - a.t for a, b in itertools.pairwise(records[0]) if not a.answered)
     load = sum(reply_end(r) - r.t + 3.5 * BYTE if r.answered else 0.512 for r in records[0]) / took
     predicted = re.findall(r"load (\d+)%, alarm latency (\S+) s on average and (\S+) s", plan)[0]
-    row |= {
+    row = {
         "Alarm, mean / p95, s": spread([got - at for at, got, _ in seen]),
         "Flips": str(len(seen)),
         "Bound on the mean, s": bound(line, plan),
@@ -191,6 +167,7 @@ def ours(rig: Rig, line: Line, seconds: float) -> Row:
         "Telemetry every, quickest / slowest slave, s": f"{min(periods):.2f} / {max(periods):.2f}",
         "Last byte to subscriber, median, ms": f"{1000 * statistics.median(hops):.1f}",
         "Command to the wire, longest, s": f"{max(command(client, sims[0], n) for n in range(30)):.2f}",
+        "Private memory, MiB": f"{private / 1024:.1f}",
         "Shortest gap to a slave, s": f"{min(shortest_gap(sim.requests()) for sim in sims):.3f}",
     }
     if line.dead:
@@ -242,13 +219,7 @@ def theirs(rig: Rig, line: Line, seconds: float, modpoll: str) -> Row:
     process = rig.start([modpoll, "--daemon", "--config", config, "--serial", sim.port, *options.split()])
     bits = warnings(rig)
     time.sleep(WARM_UP)
-    row = {"modpoll: CPU, %": calm(sim, line, bits[0], process.pid)}
-    began = (time.time(), cpu(process.pid))
     flips = flip([sim], line, bits, seconds)
-    row |= {
-        "modpoll: CPU in the storm, %": cost(process.pid, began),
-        "modpoll: memory, MiB": f"{psutil.Process(process.pid).memory_info().rss / 2**20:.1f}",
-    }
 
     def shows(data: Any, bit: Bit) -> bool | None:
         word = data.get(f"r{bit[3]}")
@@ -261,33 +232,38 @@ def theirs(rig: Rig, line: Line, seconds: float, modpoll: str) -> Row:
     under = 100 * sum(gap < PACE for gap in gaps) / len(gaps)
     return {
         "modpoll: alarm, mean / p95, s": spread(seen),
-        **row,
+        "modpoll: private memory, MiB": f"{kib(process.pid, 'RssAnon') / 1024:.1f}",
         "modpoll: requests under 500 ms apart, %": f"{under:.0f}",
     }
 
 
-def measure(line: Line, seconds: float, modpoll: str | None) -> Row:
+def measure(line: Line, seconds: float, who: str, command: str) -> Row:
     psutil.cpu_times_percent()
     with Rig() as rig:
-        if modpoll:
-            return theirs(rig, line, seconds, modpoll)
+        if who == "modpoll":
+            return theirs(rig, line, seconds, command)
+        if who == "baseline":
+            row = ours(rig, line, seconds, [command])
+            return {f"baseline: {name}": row[name] for name in ["Alarm, mean / p95, s", "Private memory, MiB"]}
+        row = ours(rig, line, seconds, BINARY)
         # A virtual machine whose host is busy wakes late, and its figures say more of the host than of the gateway.
-        return ours(rig, line, seconds) | {"Time stolen by the host, %": f"{psutil.cpu_times_percent().steal:.0f}"}
+        return row | {"Time stolen by the host, %": f"{psutil.cpu_times_percent().steal:.0f}"}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--modpoll", required=True, help="the modpoll command")
+    parser.add_argument("--baseline", help="another build of the gateway, to compare with in the first round")
     parser.add_argument("--seconds", type=float, default=300, help="of flipping, in each round")
     parser.add_argument("--rounds", type=int, nargs="+", default=[1, 2, 3], choices=[1, 2, 3])
     arguments = parser.parse_args()
+    rivals = [(who, getattr(arguments, who)) for who in ["baseline", "modpoll"] if getattr(arguments, who)]
     columns: dict[str, Row] = {}
     for number in arguments.rounds:
-        with ProcessPoolExecutor(8) as pool:
-            peers = [None, arguments.modpoll] if number == 1 else [None]
+        with ProcessPoolExecutor(12) as pool:
             jobs = [
-                (line, pool.submit(measure, line, arguments.seconds, peer))
-                for peer in peers
+                (line, pool.submit(measure, line, arguments.seconds, *who))
+                for who in [("ours", ""), *(rivals if number == 1 else [])]
                 for line in ROUNDS[number - 1]
             ]
             for line, job in jobs:

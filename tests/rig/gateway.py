@@ -22,6 +22,11 @@ def run(*arguments: object, env: dict[str, str] | None = None) -> subprocess.Com
     return subprocess.run(command, capture_output=True, text=True, timeout=120, env={**os.environ, **(env or {})})
 
 
+def kib(pid: int, kind: str) -> int:
+    """A line of a process's status: VmHWM for its peak resident memory, RssAnon for its private memory."""
+    return int(re.findall(rf"{kind}:\s+(\d+)", Path(f"/proc/{pid}/status").read_text())[0])
+
+
 def device(name: str, profile: str, address: int, bus: str = "line", **keys: object) -> str:
     """A device's table."""
     keys = {"bus": bus, "profile": profile, "address": address, "interval": "1s", **keys}
@@ -130,5 +135,4 @@ class Gateway:
         until(lambda: text in self.log, f"{text!r} in the log", seconds)
 
     def kib(self, kind: str = "VmHWM") -> int:
-        """Resident memory: at its peak, or by another line of the process's status."""
-        return int(re.findall(rf"{kind}:\s+(\d+)", Path(f"/proc/{self.process.pid}/status").read_text())[0])
+        return kib(self.process.pid, kind)

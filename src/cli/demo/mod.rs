@@ -142,7 +142,11 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
                     story.next();
                 }
                 incoming = link.listen() => match incoming {
-                    Incoming::Message(message) => narrator.tell(&message, began.elapsed()).into_iter().try_for_each(|line| writeln!(out, "{line}"))?,
+                    Incoming::Message(message) => {
+                        if let Some(line) = narrator.tell(&message, began.elapsed()) {
+                            writeln!(out, "{line}")?;
+                        }
+                    }
                     Incoming::Closed(why) => bail!("the demo lost its broker: {why}"),
                     _ => {}
                 },

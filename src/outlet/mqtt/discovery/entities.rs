@@ -153,32 +153,33 @@ impl Maker<'_> {
     fn sensor(self, point: &Point) -> Entity {
         let plain = format!("{{{{{}}}}}", value_of(point));
         let entity = |platform, options| Entity::new(platform, &point.id, point.label.get(self.language), options);
-        match point.shape() {
-            Shape::Boolean => entity("binary_sensor", json!({ "val_tpl": plain, "pl_on": "True", "pl_off": "False" })).with("dev_cla", point.class.as_deref()),
+        let sensor = match point.shape() {
+            Shape::Boolean => entity("binary_sensor", json!({ "val_tpl": plain, "pl_on": "True", "pl_off": "False" }))
+                .with("dev_cla", point.class.as_deref()),
             Shape::Text => entity("sensor", json!({ "val_tpl": plain })),
-            Shape::Choice => {
-                let options: Vec<&str> = point.choices.iter().map(|choice| &*choice.id).chain([UNLISTED]).collect();
-                let template = format!("{{% set v={} %}}{{{{'{UNLISTED}' if v and v.startswith('unknown_') else v}}}}", value_of(point));
-                let leaf = if point.role == Role::Setting { "settings" } else { "telemetry" };
-                let attributes = format!("{{{{{{'value':{}}}|to_json}}}}", value_of(point));
-                entity("sensor", json!({ "dev_cla": "enum", "ops": options, "val_tpl": template, "json_attr_t": self.topic(leaf), "json_attr_tpl": attributes }))
-            }
+            Shape::Choice => entity("sensor", self.choice_options(point)),
             Shape::Number => {
-                let class = class_of(point);
-                let is_total = matches!(class, Some("energy" | "volume" | "water"));
-                let state_class = match (point.role, point.counter) {
-                    (Role::Reading, true) => Some("total_increasing"),
-                    (Role::Reading, false) if !is_total && point.unit.is_some() || class == Some("power_factor") => Some("measurement"),
-                    _ => None,
-                };
                 let has_lookup = point.stored().is_some_and(|stored| !stored.lookup.is_empty());
-                entity("sensor", json!({ "val_tpl": if has_lookup { only_if(point, "v is number") } else { plain }, "sug_dsp_prc": point.decimals.min(2) }))
+                let template = if has_lookup { only_if(point, "v is number") } else { plain };
+                entity("sensor", json!({ "val_tpl": template, "sug_dsp_prc": point.decimals.min(2) }))
                     .with("unit_of_meas", point.unit.as_deref())
-                    .with("dev_cla", class)
-                    .with("stat_cla", state_class)
+                    .with("dev_cla", class_of(point))
+                    .with("stat_cla", state_class_of(point))
             }
-        }
-        .shown(if point.role == Role::Setting { Show::Hidden } else { point.show }, "diagnostic")
+        };
+        sensor.shown(if point.role == Role::Setting { Show::Hidden } else { point.show }, "diagnostic")
+    }
+
+    fn choice_options(self, point: &Point) -> Value {
+        let value = value_of(point);
+        let options: Vec<&str> = point.choices.iter().map(|choice| &*choice.id).chain([UNLISTED]).collect();
+        json!({
+            "dev_cla": "enum",
+            "ops": options,
+            "val_tpl": format!("{{% set v={value} %}}{{{{'{UNLISTED}' if v and v.startswith('unknown_') else v}}}}"),
+            "json_attr_t": self.topic(if point.role == Role::Setting { "settings" } else { "telemetry" }),
+            "json_attr_tpl": format!("{{{{{{'value':{value}}}|to_json}}}}"),
+        })
     }
 
     fn button(self, command: &Command) -> Entity {
@@ -187,7 +188,8 @@ impl Maker<'_> {
         } else {
             command.show
         };
-        let options = json!({ "cmd_t": self.topics.request(&self.device.id, Verb::Command, &command.id), "cmd_tpl": request(None) });
+        let topic = self.topics.request(&self.device.id, Verb::Command, &command.id);
+        let options = json!({ "cmd_t": topic, "cmd_tpl": request(None) });
         Entity::new("button", &command.id, command.label.get(self.language), options).shown(show, "config")
     }
 
@@ -211,7 +213,9 @@ impl Maker<'_> {
                 // A step of one psi is no round number of kPa, so any number may be typed and is moved to the nearest.
                 let odd = (step * 1000.0).fract() != 0.0;
                 let template = only_if(point, &format!("v is number and {min}<=v<={max}"));
-                entity("number", json!({ "min": min, "max": max, "step": if odd { 0.1 } else { step.max(0.001) }, "mode": "box", "val_tpl": template }))
+                let shown_step = if odd { 0.1 } else { step.max(0.001) };
+                let options = json!({ "min": min, "max": max, "step": shown_step, "mode": "box", "val_tpl": template });
+                entity("number", options)
                     .with("unit_of_meas", point.unit.as_deref())
                     .with("cmd_tpl", odd.then(|| request(Some(&format!("((value/{step})|round*{step})|round(3)")))))
             }
@@ -236,5 +240,15 @@ impl Maker<'_> {
             Some(_) => control.with("stat_t", self.topic("settings")),
             None => control.with("stat_t", self.topic("result")).with("val_tpl", acknowledged),
         })
+    }
+}
+
+fn state_class_of(point: &Point) -> Option<&'static str> {
+    match class_of(point) {
+        Some("power_factor") if point.role == Role::Reading && !point.counter => Some("measurement"),
+        _ if point.role != Role::Reading => None,
+        _ if point.counter => Some("total_increasing"),
+        Some("energy" | "volume" | "water") => None,
+        _ => point.unit.is_some().then_some("measurement"),
     }
 }

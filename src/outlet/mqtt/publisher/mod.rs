@@ -3,14 +3,18 @@
 //! State is never queued: each topic is compared with what this connection last sent, so a broker that is away or slow
 //! costs no memory, and a message that fails is simply due again.
 
+mod devices;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 
+use self::devices::{Leaf, Shown};
+use super::Message;
 use super::admission::Admission;
-use super::discovery::{self, MIGRATE, PARTS};
+use super::discovery;
 use super::events::Events;
 use super::link::packet::{Outgoing, Terms};
 use super::refusals::{Kind, Refusals};
@@ -18,15 +22,10 @@ use super::results::{Results, Unsent};
 use super::retained::RetainedTopics;
 use super::topics::{Topics, Verb};
 use super::window::{Fate, Priority, Window};
-use super::{Message, json};
 use crate::base::time::{Mono, secs};
 use crate::config::{Config, DeviceSpec};
-use crate::device::{Alarms, Info, Link, Readings, Snapshot};
+use crate::device::Snapshot;
 
-/// How long `offline` waits for the events before it, so that Home Assistant acts on them while the device is there.
-const EVENTS_FIRST: Duration = secs(3);
-/// How long Home Assistant is given to let go of entities that move to another discovery topic.
-const MIGRATION_TAKES: Duration = secs(5);
 /// A result that the broker refuses for this long is of use to nobody.
 const RESULT_LASTS: Duration = secs(60);
 
@@ -46,17 +45,6 @@ pub(super) enum Bridge {
     Health,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Leaf {
-    Availability,
-    Alarms,
-    Telemetry,
-    Settings,
-    Info,
-    Discovery(usize),
-    Migration,
-}
-
 /// What a message was.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Sent {
@@ -68,34 +56,6 @@ pub(super) enum Sent {
     Event(i64),
     Result(Box<Unsent>),
     Cleared(String),
-}
-
-/// What has been sent for one device.
-#[derive(Default)]
-struct Shown {
-    online: Option<bool>,
-    /// Since when `offline` has been waiting.
-    lost: Option<Mono>,
-    alarms: Option<Arc<Alarms>>,
-    telemetry: Option<Arc<Readings>>,
-    settings: Option<Arc<Readings>>,
-    info: Option<Arc<BTreeMap<String, String>>>,
-    /// The parts of its discovery that are done, and the facts in the first.
-    discovery: BTreeSet<usize>,
-    facts: Option<Arc<BTreeMap<String, String>>>,
-    migration: Migration,
-}
-
-#[derive(Clone, Copy, Default, PartialEq)]
-enum Migration {
-    #[default]
-    NotAsked,
-    Asked,
-    Until(Mono),
-}
-
-fn is_new<T>(shown: Option<&Arc<T>>, now: Option<&Arc<T>>) -> bool {
-    now.is_some_and(|now| !shown.is_some_and(|shown| Arc::ptr_eq(shown, now)))
 }
 
 pub(super) struct Publisher {
@@ -272,53 +232,6 @@ impl Publisher {
         }
     }
 
-    fn shown(&mut self, id: &str) -> &mut Shown {
-        self.shown.entry(id.to_owned()).or_default()
-    }
-
-    /// Publishes one of a device's retained topics, if it may go now. `payload` is told the bytes that it has.
-    fn retain(&mut self, id: &str, leaf: Leaf, now: Mono, payload: impl FnOnce(usize) -> Vec<u8>) -> bool {
-        let own = |name| Some(self.topics().device(id, name));
-        let (topic, kind, priority) = match leaf {
-            Leaf::Availability => (own("availability"), Kind::Vital, Priority::Urgent),
-            Leaf::Alarms => (own("alarms"), Kind::Vital, Priority::Urgent),
-            Leaf::Telemetry => (own("telemetry"), Kind::Vital, Priority::Routine),
-            Leaf::Settings => (own("settings"), Kind::Vital, Priority::Routine),
-            Leaf::Info => (own("info"), Kind::Info, Priority::Bulk),
-            Leaf::Discovery(part) => (discovery::topic(&self.config, id, part), Kind::Discovery, Priority::Bulk),
-            Leaf::Migration => (discovery::topic(&self.config, id, 0), Kind::Discovery, Priority::Bulk),
-        };
-        let Some(topic) = topic.filter(|topic| self.window.may_send(priority, kind, topic, now)) else { return false };
-        let payload = payload(self.window.room_on(&topic));
-        let tag = Sent::Device(id.to_owned(), leaf);
-        self.window.send(kind, Outgoing::Publish(Message::new(topic, payload, true)), tag, now)
-    }
-
-    fn send_alarms(&mut self, id: &str, snapshot: &Snapshot, now: Mono) {
-        if let Some(alarms) = &snapshot.alarms
-            && is_new(self.shown(id).alarms.as_ref(), Some(alarms))
-            && self.retain(id, Leaf::Alarms, now, |room| alarms.within(room))
-        {
-            self.shown(id).alarms = Some(alarms.clone());
-        }
-    }
-
-    fn send_availability(&mut self, id: &str, snapshot: &Snapshot, has_events: bool, now: Mono) {
-        let is_leaving = self.is_leaving;
-        let online = snapshot.is_online() && !is_leaving;
-        let shown = self.shown(id);
-        if shown.online == Some(online) || (snapshot.link == Link::Unknown && !is_leaving) {
-            shown.lost = None;
-            return;
-        }
-        if !online && !is_leaving && has_events && now < *shown.lost.get_or_insert(now) + EVENTS_FIRST {
-            return;
-        }
-        if self.retain(id, Leaf::Availability, now, |_| if online { "online" } else { "offline" }.into()) {
-            self.shown(id).online = Some(online);
-        }
-    }
-
     fn send_event(&mut self, events: &mut Events, now: Mono) {
         let topic = |device: &str| self.topics().device(device, "event");
         let wait = |device: &str| self.window.refusals.wait(Kind::Vital, &topic(device), now);
@@ -353,24 +266,6 @@ impl Publisher {
         }
     }
 
-    /// Gives whether the newest have now been sent, or are refused.
-    fn send_readings(&mut self, id: &str, snapshot: &Snapshot, now: Mono) -> bool {
-        let mut is_done = true;
-        for (leaf, name, readings) in
-            [(Leaf::Telemetry, "telemetry", &snapshot.telemetry), (Leaf::Settings, "settings", &snapshot.settings)]
-        {
-            if !is_new(self.shown(id).readings(leaf).as_ref(), readings.as_ref()) {
-                continue;
-            }
-            if self.retain(id, leaf, now, |_| json(readings)) {
-                self.shown(id).readings(leaf).clone_from(readings);
-            } else {
-                is_done &= !self.window.refusals.wait(Kind::Vital, &self.topics().device(id, name), now).is_zero();
-            }
-        }
-        is_done
-    }
-
     /// Entities go a moment before their state, as Home Assistant cannot take an empty one.
     fn clear_obsolete(&mut self, now: Mono) {
         let is_discovery = |topic: &str| topic.ends_with("/config");
@@ -390,63 +285,12 @@ impl Publisher {
         }
     }
 
-    fn send_info(&mut self, spec: &DeviceSpec, snapshot: &Snapshot, now: Mono) {
-        let info = Info { spec, snapshot, language: self.config.language };
-        if is_new(self.shown(&spec.id).info.as_ref(), Some(&snapshot.facts))
-            && self.retain(&spec.id, Leaf::Info, now, |_| json(&info))
-        {
-            self.shown(&spec.id).info = Some(snapshot.facts.clone());
-        }
-    }
-
-    fn send_discovery(&mut self, spec: &DeviceSpec, snapshot: &Snapshot, retained: &mut RetainedTopics, now: Mono) {
-        let id = &spec.id;
-        let config = self.config.clone();
-        let shown = self.shown(id);
-        if is_new(shown.facts.as_ref(), Some(&snapshot.facts)) {
-            shown.facts = Some(snapshot.facts.clone());
-            shown.discovery.remove(&0);
-        }
-        if shown.discovery.len() == PARTS || !self.window.has_room(Priority::Bulk) || !self.migrate(id, retained, now) {
-            return;
-        }
-        for part in 0..PARTS {
-            if self.shown(id).discovery.contains(&part) {
-                continue;
-            }
-            let announced = discovery::topic(&config, id, part).and_then(|topic| retained.entities(&topic));
-            let payload =
-                |announced: &BTreeSet<String>| discovery::payload(&config, spec, part, &snapshot.facts, announced);
-            if announced.is_none_or(|announced| self.retain(id, Leaf::Discovery(part), now, |_| payload(&announced))) {
-                self.shown(id).discovery.insert(part);
-            }
-        }
-    }
-
-    /// Has Home Assistant let go of a device that was announced in one message. Gives whether that is over.
-    fn migrate(&mut self, id: &str, retained: &mut RetainedTopics, now: Mono) -> bool {
-        let Some(topic) = discovery::topic(&self.config, id, 0).filter(|topic| retained.must_migrate(topic)) else {
-            return true;
-        };
-        let migration = self.shown(id).migration;
-        match migration {
-            Migration::NotAsked if self.retain(id, Leaf::Migration, now, |_| MIGRATE.into()) => {
-                self.shown(id).migration = Migration::Asked;
-            }
-            Migration::Until(until) if until <= now => retained.migrated(&topic),
-            _ => {}
-        }
-        !retained.must_migrate(&topic)
-    }
-
     pub(super) fn settle(&mut self, fate: Fate<Sent>, backlog: &mut Backlog, now: Mono) {
         match fate {
             Fate::Delivered(sent) => match sent {
                 Sent::Subscription(filter) => drop(self.subscriptions.insert(filter, true)),
                 Sent::RetainCheck => self.checks = self.checks.saturating_sub(1),
-                Sent::Device(id, Leaf::Migration) => {
-                    self.shown(&id).migration = Migration::Until(now + MIGRATION_TAKES)
-                }
+                Sent::Device(id, Leaf::Migration) => self.shown(&id).migration_was_delivered(now),
                 Sent::Event(id) => backlog.events.delivered(id),
                 Sent::Cleared(topic) => backlog.retained.cleared(&topic),
                 Sent::Bridge(_) | Sent::Device(..) | Sent::Result(_) => {}
@@ -478,25 +322,5 @@ impl Publisher {
         }
         backlog.refusals = self.window.refusals;
         backlog.refusals.hung_up(&unacknowledged, now)
-    }
-}
-
-impl Shown {
-    fn readings(&mut self, leaf: Leaf) -> &mut Option<Arc<Readings>> {
-        if leaf == Leaf::Settings { &mut self.settings } else { &mut self.telemetry }
-    }
-
-    fn forget(&mut self, leaf: Leaf) {
-        match leaf {
-            Leaf::Availability => self.online = None,
-            Leaf::Alarms => self.alarms = None,
-            Leaf::Telemetry | Leaf::Settings => *self.readings(leaf) = None,
-            Leaf::Info => self.info = None,
-            Leaf::Discovery(part) => drop(self.discovery.remove(&part)),
-            Leaf::Migration => {
-                self.migration = Migration::NotAsked;
-                self.discovery.remove(&0);
-            }
-        }
     }
 }
