@@ -109,7 +109,10 @@ def judge_runs(record: list[Request], events: list[dict[str, Any]]) -> tuple[lis
         if match is None:
             false += 1
             print("False:", run, [each for each in true if each.touches(run)])
-    return told, false, sum(run.ended - run.started > RESOLUTION for run in untold)
+    missed = [run for run in untold if run.ended - run.started > RESOLUTION]
+    for run in missed:
+        print("Missed:", run, [each for each in told if each.touches(run)])
+    return told, false, len(missed)
 
 
 def has_effect(key: str, engine: dict[str, Any]) -> bool:
