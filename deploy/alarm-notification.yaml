@@ -1,8 +1,9 @@
 blueprint:
   name: Engine alarm notification (genset2mqtt)
   description: >-
-    Notifies when a controller has a new alarm, when its alarms have cleared, and when it has been unreachable for a
-    while. It goes by the retained alarm state, so an alarm that is active when Home Assistant comes back is told too.
+    Notifies when a controller has a new alarm, when its alarms have cleared, when it is not ready to start, and when it
+    has been unreachable for a while.
+    It goes by the retained alarm state, so an alarm that is active when Home Assistant comes back is told too.
   domain: automation
   homeassistant:
     min_version: 2025.10.0
@@ -17,6 +18,16 @@ blueprint:
             integration: mqtt
             domain: binary_sensor
             device_class: problem
+    ready_sensors:
+      name: Readiness
+      description: The sensor called "Ready to start" of each device.
+      default: []
+      selector:
+        entity:
+          multiple: true
+          filter:
+            integration: mqtt
+            domain: binary_sensor
     only_shutdowns:
       name: Only while there is a shutdown
       default: false
@@ -46,6 +57,9 @@ triggers:
   - id: changed
     trigger: state
     entity_id: !input alarm_sensors
+  - id: readiness
+    trigger: state
+    entity_id: !input ready_sensors
   - id: unreachable
     trigger: state
     entity_id: !input alarm_sensors
@@ -61,6 +75,10 @@ variables:
   title: "{{ device_name(trigger.entity_id) }}"
   message: >-
     {% if trigger.id == 'unreachable' %}The controller or its gateway cannot be reached.
+    {% elif trigger.id == 'readiness' %}
+    {% if active | reject('in', before) | list %}Not ready: {{ active | join(', ') }}
+    {% elif before and trigger.to_state and trigger.to_state.state == 'on' %}It is ready to start again.
+    {% endif %}
     {% elif only_shutdowns and not severe %}
     {% elif active | reject('in', before) | list %}{{ active | join(', ') }}
     {% elif before and not active and trigger.to_state and trigger.to_state.state != 'unavailable' %}The alarms have cleared.

@@ -28,6 +28,10 @@ from rig.gateway import BINARY
 
 MODELS = sorted(path.stem for path in (REPO / "config/profiles").glob("*.toml"))
 NAMES = [model.split("-", 1)[1].replace("-", "_") for model in MODELS]
+UPKEEP = """routine_test = {standard = "nfpa25"}
+service.oil = {hours = 250, every = "365d", last_hours = 100}
+alarms.cold_engine_warning = {test = "coolant_temperature < 20"}
+"""
 
 
 class Warnings(logging.Handler):
@@ -112,6 +116,7 @@ def tables(sim: Simulator, control: str, leave_out: str = "") -> str:
     extras: dict[str, Any] = {"allow": ["factory_reset"], "max_idle_days": 8}
     each = [
         device(name, model, at + 1, control=control, **(extras if "kutai" in model else {}))
+        + (UPKEEP if name == "fpc915" else "")
         for at, (name, model) in enumerate(zip(NAMES, MODELS, strict=True))
         if name != leave_out
     ]
@@ -165,17 +170,39 @@ async def entities_and_controls(home: Home, sim: Simulator) -> None:
     ]
 
 
+async def readiness(home: Home, sim: Simulator, told: list[str]) -> None:
+    await home.shows(
+        {
+            "binary_sensor.hmc4300_ready": "on",
+            "binary_sensor.fpc915_ready": "off",
+            "sensor.fpc915_not_ready_because": "Service overdue: oil",
+            "sensor.fpc915_service_oil_hours": "-62.5",
+            "sensor.fpc915_fuel_hours": "unknown",
+            "binary_sensor.fpc915_cold_engine_warning": "off",
+        }
+    )
+    assert all(str(home.state(f"sensor.fpc915_{key}")).startswith("20") for key in ("test_due", "service_oil_due"))
+    await home.call("button.press", "button.fpc915_service_oil_done")
+    await home.shows({"binary_sensor.fpc915_ready": "on", "sensor.fpc915_service_oil_hours": "250.0"})
+    sim.tell(f"press {NAMES.index('fpc915') + 1} stop")
+    await home.until(lambda: told, ["fpc915: It is ready to start again.", "fpc915: Not ready: Not in auto"])
+    told.clear()
+
+
 async def alarms_and_the_blueprint(home: Home, sim: Simulator) -> list[str]:
     told: list[str] = []
     home.hass.services.async_register("test", "notify", core.callback(lambda call: told.append(call.data["text"])))
     inputs = {
         "alarm_sensors": ["binary_sensor.hmc4300_alarm"],
+        "ready_sensors": ["binary_sensor.fpc915_ready"],
         "unreachable_for": {"seconds": 1},
         "notify": [{"action": "test.notify", "data": {"text": "{{ title }}: {{ message }}"}}],
     }
-    assert await async_setup_component(
-        home.hass, "automation", {"automation": [{"use_blueprint": {"path": "alarm.yaml", "input": inputs}}]}
-    )
+    # The second is as an earlier release's users have it, with no readiness.
+    automations = [inputs, {"alarm_sensors": ["binary_sensor.fpc615_alarm"]}]
+    blueprints = [{"use_blueprint": {"path": "alarm.yaml", "input": each}} for each in automations]
+    assert await async_setup_component(home.hass, "automation", {"automation": blueprints})
+    await readiness(home, sim, told)
     address = NAMES.index("hmc4300") + 1
     sim.tell(
         f"alarm {address} overspeed_shutdown on", f"poke {address} holding 32 77", f"poke {address} holding 22 32766"

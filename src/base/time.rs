@@ -1,10 +1,14 @@
 //! The two clocks. Pacing and time-outs use only the monotonic one, so a stepped wall clock cannot move them.
 
 use std::fmt;
+use std::ops::RangeInclusive;
+use std::str::FromStr;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use tokio::time::Instant;
+
+use super::words::quoted;
 
 /// Monotonic time since a [`Clock`] was made.
 pub(crate) type Mono = Duration;
@@ -15,6 +19,26 @@ pub(crate) const fn ms(count: u64) -> Duration {
 
 pub(crate) const fn secs(count: u64) -> Duration {
     Duration::from_secs(count)
+}
+
+pub(crate) const DAY: Duration = secs(86_400);
+
+/// The text of the key `key` as a duration within bounds.
+pub(crate) fn duration_within(key: &str, text: &str, range: RangeInclusive<Duration>) -> Result<Duration, String> {
+    let shown = |end: &Duration| match end.as_secs() / DAY.as_secs() {
+        days @ 1.. => format!("{days}d"),
+        _ => humantime::format_duration(*end).to_string(),
+    };
+    match humantime::parse_duration(&text.to_lowercase()) {
+        Ok(duration) if range.contains(&duration) => Ok(duration),
+        Ok(_) => Err(format!(
+            "{key} = {} is refused; it runs from {} to {}",
+            quoted(text),
+            shown(range.start()),
+            shown(range.end())
+        )),
+        Err(_) => Err(format!("{key} = {} is not a duration; give a unit, as in \"500ms\" or \"2s\"", quoted(text))),
+    }
 }
 
 /// Wall time in milliseconds since 1970, shown as RFC 3339 in UTC.
@@ -34,6 +58,14 @@ impl Stamp {
 
     pub(crate) fn seconds_since(self, earlier: Self) -> f64 {
         self.0.saturating_sub(earlier.0).max(0) as f64 / 1000.0
+    }
+
+    pub(crate) fn after(self, time: Duration) -> Self {
+        Self(self.0.saturating_add(time.as_millis() as i64))
+    }
+
+    pub(crate) fn before(self, time: Duration) -> Self {
+        Self(self.0.saturating_sub(time.as_millis() as i64))
     }
 
     pub(crate) fn timestamp(self) -> jiff::Timestamp {
@@ -56,6 +88,22 @@ impl Serialize for Stamp {
 impl<'de> Deserialize<'de> for Stamp {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         Ok(Self(jiff::Timestamp::deserialize(deserializer)?.as_millisecond()))
+    }
+}
+
+impl FromStr for Stamp {
+    type Err = String;
+
+    /// As a person gives it. It is local time unless it says otherwise.
+    fn from_str(text: &str) -> Result<Self, String> {
+        let local = || {
+            let time = text.parse::<jiff::civil::DateTime>().ok()?.to_zoned_datetime(jiff::tz::TimeZone::system());
+            time.ok().map(|time| time.timestamp())
+        };
+        let ago = || jiff::Timestamp::now().checked_sub(humantime::parse_duration(text).ok()?).ok();
+        let time = text.parse::<jiff::Timestamp>().ok().or_else(local).or_else(ago);
+        time.map(|time| Self(time.as_millisecond()))
+            .ok_or_else(|| "give a date (2026-03-01), a time (2026-03-01T08:00) or a while ago (7d)".into())
     }
 }
 

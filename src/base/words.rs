@@ -51,6 +51,34 @@ words! {
     Language { #[default] English = "en", Chinese = "zh" }
 }
 
+impl Language {
+    pub(crate) fn pick<T>(self, en: T, zh: T) -> T {
+        if self == Self::Chinese { zh } else { en }
+    }
+}
+
+words! {
+    /// What people are shown. Topics always have the metric ones.
+    #[derive(Default)]
+    Units { #[default] Metric = "metric", Us = "us" }
+}
+
+impl Units {
+    /// A number and its unit as they are to be shown.
+    pub(crate) fn convert(self, number: f64, unit: &str) -> (f64, &str) {
+        match (self, unit) {
+            (Self::Us, "°C") => (tenths(number * 1.8 + 32.0), "°F"),
+            (Self::Us, "kPa") => (tenths(number / 6.894_757_293_168), "psi"),
+            _ => (number, unit),
+        }
+    }
+}
+
+pub(crate) fn tenths(number: f64) -> f64 {
+    // Adding zero turns -0 into 0.
+    (number * 10.0).round() / 10.0 + 0.0
+}
+
 /// A name for people, in each language.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Label {
@@ -74,6 +102,11 @@ pub(crate) fn quoted(text: &str) -> String {
         shown.push('…');
     }
     format!("`{shown}`")
+}
+
+/// Whether a text is fit to be shown as a label or a note.
+pub(crate) fn is_one_line(text: &str, most_chars: usize) -> bool {
+    text.chars().nth(most_chars).is_none() && !text.contains(char::is_control)
 }
 
 pub(crate) fn not_one_of(text: &str, valid: &[&str]) -> String {

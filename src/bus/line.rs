@@ -56,8 +56,8 @@ impl Line {
         }
     }
 
-    pub(crate) fn request(&mut self, device: usize, request: Request) {
-        self.devices[device].request(request);
+    pub(crate) fn request(&mut self, device: usize, request: Request, now: Now) {
+        self.devices[device].request(request, now);
     }
 
     /// Ends the requests that are overdue. [`Self::next`] does so too; this is for while there is no port.

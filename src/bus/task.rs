@@ -17,7 +17,7 @@ use crate::config::{BusSpec, Port};
 use crate::device::{Memory, Request, RequestResult, Snapshot, Status, What};
 use crate::hub::BusState;
 use crate::hub::{BusHandle, DeviceHandle, Hub, Report};
-use crate::journal::Recorder;
+use crate::journal::{Left, Recorder};
 use crate::modbus::Fault;
 
 const REPORT_EVERY: Duration = secs(2);
@@ -142,7 +142,7 @@ impl Driver {
         let is_socket = !matches!(self.line.spec.line.port, Port::Serial(_));
         while !self.redial.gives_up(self.line.has_hope(), self.clock.mono()) {
             while let Ok((device, request)) = self.requests.try_recv() {
-                self.line.request(device, request);
+                self.line.request(device, request, self.clock.now());
             }
             let turn = match self.line.next(self.clock.now()) {
                 Step::Send(turn) => turn,
@@ -180,7 +180,7 @@ impl Driver {
 
     async fn wait(&mut self, until: Mono) {
         tokio::select! {
-            Some((device, request)) = self.requests.recv() => self.line.request(device, request),
+            Some((device, request)) = self.requests.recv() => self.line.request(device, request, self.clock.now()),
             () = sleep_until(self.clock.instant(until)) => {}
         }
     }
@@ -212,7 +212,12 @@ impl Driver {
                 log(&event.device, &event.what);
             }
             if !output.events.is_empty() || output.memory.is_some() {
-                self.sinks.recorder.record(output.events, output.memory.map(|memory| (device.spec.id.clone(), memory)));
+                let left = output.memory.map(|memory| Left {
+                    device: device.spec.id.clone(),
+                    memory,
+                    periods: output.periods,
+                });
+                self.sinks.recorder.record(output.events, left);
             }
             for result in output.results {
                 // There is room for every request that can be pending, so this fails only on the way out.
@@ -248,6 +253,14 @@ fn log(device: &str, what: &What) {
         What::StartFailed(_) => warn!("{device}: a start did not succeed"),
         What::MainsLost { .. } => warn!("{device}: mains lost"),
         What::MainsRestored { .. } => info!("{device}: mains restored"),
+        What::Ready => info!("{device}: ready"),
+        What::NotReady { reasons } => {
+            warn!(
+                "{device}: not ready: {}",
+                reasons.iter().map(|reason| reason.id.word()).collect::<Vec<_>>().join(", ")
+            )
+        }
+        What::ServiceDone { service, .. } => info!("{device}: service done: {service}"),
         What::Command { .. } | What::CommandsRefused { .. } | What::EventsDropped { .. } => {}
     }
 }

@@ -8,9 +8,9 @@ use super::output::Csv;
 use crate::base::time::Stamp;
 use crate::config::Secrets;
 use crate::device::What;
-use crate::journal::history::{self, Filter, RECORDS};
+use crate::journal::history::{self, Filter, RUNS_AND_OUTAGES};
 
-const COLUMNS: [&str; 26] = [
+const COLUMNS: [&str; 47] = [
     "id",
     "ts",
     "device",
@@ -37,6 +37,27 @@ const COLUMNS: [&str; 26] = [
     "transfer_time",
     "incomplete",
     "count",
+    "test_passed",
+    "test_reasons",
+    "cranks",
+    "crank_time",
+    "loaded_duration",
+    "run_hours_before",
+    "run_hours_after",
+    "fuel_before",
+    "fuel_after",
+    "min_voltage",
+    "max_voltage",
+    "min_frequency",
+    "max_frequency",
+    "start_pressure",
+    "min_suction_pressure",
+    "min_outlet_pressure",
+    "max_outlet_pressure",
+    "reasons",
+    "service",
+    "note",
+    "run_hours",
 ];
 
 #[derive(clap::Args)]
@@ -53,10 +74,10 @@ pub(super) struct Args {
     #[arg(long)]
     runs: bool,
     /// From a date (2026-03-01), a time (2026-03-01T08:00) or a while ago (7d); local time unless it says otherwise
-    #[arg(long, value_name = "WHEN", value_parser = moment)]
+    #[arg(long, value_name = "WHEN")]
     since: Option<Stamp>,
     /// Up to a date, a time or a while ago
-    #[arg(long, value_name = "WHEN", value_parser = moment)]
+    #[arg(long, value_name = "WHEN")]
     until: Option<Stamp>,
     /// Only the newest so many
     #[arg(short = 'n', long, value_name = "N")]
@@ -78,26 +99,23 @@ fn event_type(text: &str) -> Result<String, String> {
         .ok_or_else(|| crate::base::words::not_one_of(text, &known))
 }
 
-fn moment(text: &str) -> Result<Stamp, String> {
-    let local = || {
-        text.parse::<jiff::civil::DateTime>()
-            .ok()?
-            .to_zoned_datetime(jiff::tz::TimeZone::system())
-            .ok()
-            .map(|time| time.timestamp())
-    };
-    let ago = || jiff::Timestamp::now().checked_sub(humantime::parse_duration(text).ok()?).ok();
-    let time = text.parse::<jiff::Timestamp>().ok().or_else(local).or_else(ago);
-    time.map(|time| Stamp(time.as_millisecond()))
-        .ok_or_else(|| "give a date (2026-03-01), a time (2026-03-01T08:00) or a while ago (7d)".into())
-}
-
 fn plain(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::String(text) => text.clone(),
         Value::Array(items) => items.iter().map(plain).collect::<Vec<_>>().join(" "),
         other => other.to_string(),
+    }
+}
+
+fn cell(event: &Value, column: &str) -> String {
+    let each =
+        |list: &Value, text: fn(&Value) -> String| list.as_array().into_iter().flatten().map(text).collect::<Vec<_>>();
+    match column {
+        "test_passed" => plain(&event["test"]["passed"]),
+        "test_reasons" => each(&event["test"]["reasons"], plain).join("; "),
+        "reasons" => each(&event["reasons"], |reason| plain(&reason["id"])).join(" "),
+        _ => plain(&event[column]),
     }
 }
 
@@ -110,7 +128,17 @@ pub(super) fn details(event: &Value) -> String {
             .unwrap_or_default()
     };
     let is_request = event["type"] == "command";
+    let test = match (event["test"].is_object(), event["test"]["passed"].as_bool()) {
+        (false, _) => String::new(),
+        (_, Some(true)) => "passed".into(),
+        (_, Some(false)) => format!("failed ({})", cell(event, "test_reasons")),
+        (_, None) => "not judged".into(),
+    };
     let parts = [
+        ("", if event["made_up"] == true { "made up".into() } else { String::new() }, ""),
+        ("", cell(event, "reasons"), ""),
+        ("", plain(&event["service"]), ""),
+        ("", plain(&event["note"]), ""),
         ("", plain(&event["alarm"]), ""),
         (if is_request { "" } else { "by command " }, plain(&event["command"]), ""),
         ("= ", plain(&event["value"]), ""),
@@ -118,6 +146,7 @@ pub(super) fn details(event: &Value) -> String {
         ("", plain(&event["reason"]), ""),
         ("", time("duration"), ""),
         ("", plain(&event["outcome"]), ""),
+        ("test ", test, ""),
         ("mode ", plain(&event["mode"]), ""),
         ("cranking ", plain(&event["min_cranking_voltage"]), " V"),
         ("coolant ", plain(&event["max_coolant_temperature"]), " °C"),
@@ -138,7 +167,7 @@ pub(super) fn details(event: &Value) -> String {
 
 pub(super) fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
     let config = args.config.load(Secrets::Skip)?;
-    let types = if args.runs { RECORDS.map(String::from).into() } else { args.types };
+    let types = if args.runs { RUNS_AND_OUTAGES.map(String::from).into() } else { args.types };
     let filter = Filter {
         device: args.device.map(|id| id.to_lowercase()),
         types,
@@ -151,7 +180,7 @@ pub(super) fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
         let mut csv = Csv::new(&mut *out, config.language, &COLUMNS)?;
         history::read(&config.state_dir, &filter, |event| {
             count += 1;
-            Ok(csv.row(COLUMNS.map(|column| plain(&event[column])))?)
+            Ok(csv.row(COLUMNS.map(|column| cell(&event, column)))?)
         })?;
         csv.finish()?;
     } else {

@@ -7,6 +7,7 @@ mod output;
 mod points;
 mod profiles;
 mod read;
+mod report;
 mod scan;
 mod send;
 mod simulate;
@@ -46,7 +47,7 @@ enum Command {
     Run(ConfigArg),
     /// Validate a config, and print each bus's read plan and expected load
     Check(ConfigArg),
-    /// Send a command or a setting through the broker, and print its result
+    /// Send a command, a setting or a record of a service through the broker, and print its result
     Send(send::Args),
     /// Find and identify the controllers on a line, and print a config for them
     Scan(scan::Args),
@@ -54,6 +55,8 @@ enum Command {
     Read(read::Args),
     /// List past events and engine runs
     History(history::Args),
+    /// Write the inspector's log of tests, defects and services, as one HTML file on stdout
+    Report(report::Args),
     /// Copy the journal to a new file, whether or not the gateway is running
     Backup {
         #[command(flatten)]
@@ -153,6 +156,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Scan(args) => block_on(scan::run(args, out)),
         Command::Read(args) => block_on(read::run(args, out)),
         Command::History(args) => history::run(args, out),
+        Command::Report(args) => report::run(args, out),
         Command::Backup { config, file } => {
             crate::journal::history::back_up(&config.load(Secrets::Skip)?.state_dir, &file)
         }

@@ -90,7 +90,9 @@ pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
                     })
                     .unwrap_or_default()
             };
-            let (none, plain) = (vec![String::new(); 9], |leaf, field| [item.id, item.label, "", leaf, field]);
+            let none = vec![String::new(); 9];
+            let plain = |leaf, field| [&*item.id, &*item.label, "", leaf, field];
+            let hours = |field| [&*item.id, &*item.label, "h", "readiness", field];
             match item.subject {
                 Subject::Online => row(plain("availability", ""), bacnet(vec![]), none, &None),
                 Subject::Severity => row(
@@ -99,17 +101,23 @@ pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
                     none,
                     &None,
                 ),
+                Subject::Ready => row(plain("readiness", "ready"), bacnet(vec![]), none, &None),
+                Subject::Reason(_) => row(plain("readiness", "reasons"), bacnet(vec![]), none, &None),
+                Subject::FuelHours => row(hours("fuel_hours"), bacnet(vec![]), none, &None),
+                Subject::ServiceHours(_) => row(hours("service"), bacnet(vec![]), none, &None),
                 Subject::Overdue => row(plain("alarms", "active"), bacnet(vec![]), none, &None),
                 Subject::Alarm(alarm) => row(
                     plain("alarms", "active"),
                     bacnet(vec![]),
-                    modbus(spec, alarm.at, Some([alarm.bit; 2]), ["bool", "1", "0", ""].map(String::from)),
+                    alarm.stored().map_or(none, |stored| {
+                        modbus(spec, stored.at, Some(stored.bits), ["bool", "1", "0", ""].map(String::from))
+                    }),
                     &alarm.unverified,
                 ),
                 Subject::Reading(_, point) => {
                     let head = [
-                        item.id,
-                        item.label,
+                        &*item.id,
+                        &item.label,
                         point.unit.as_deref().unwrap_or_default(),
                         "telemetry",
                         &format!("values.{}", point.id),

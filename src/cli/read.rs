@@ -10,7 +10,7 @@ use serde_json::json;
 use super::output::table;
 use crate::base::document::read_file;
 use crate::base::time::{Clock, secs};
-use crate::base::words::Language;
+use crate::base::words::{Language, Units};
 use crate::bus::{Line, Master, Step};
 use crate::config::{BusSpec, DeviceSpec};
 use crate::device::{Pairs, Readings, Snapshot};
@@ -43,6 +43,9 @@ pub(super) struct Args {
     /// Of the labels: en or zh
     #[arg(long, default_value = "en")]
     language: Language,
+    /// metric, or us for °F and psi in the table
+    #[arg(long, default_value = "metric")]
+    units: Units,
 }
 
 pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
@@ -125,8 +128,9 @@ fn rows(profile: &Profile, snapshot: &Snapshot, args: &Args) -> Vec<Vec<String>>
     }
     let listed = |readings: &Readings, group: Option<crate::profile::Group>| -> Vec<Vec<String>> {
         let row = |(point, reading): (&crate::profile::Point, &crate::profile::Reading)| {
-            let value =
-                reading.as_ref().map_or_else(|why| format!("({why})"), |value| point.describe(value, args.language));
+            let value = reading
+                .as_ref()
+                .map_or_else(|why| format!("({why})"), |value| point.describe(value, args.language, args.units));
             let mark = if point.unverified.is_some() { " (unverified)" } else { "" };
             vec![point.id.clone(), value, format!("{}{mark}", point.label.get(args.language))]
         };

@@ -1,13 +1,14 @@
 //! `send`: one request through the broker, like any other sender's.
 
-use std::io::Write;
+use std::io;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
 use crate::base::time::{Clock, Stamp, secs};
-use crate::config::{Broker, Secrets};
+use crate::config::{Broker, DeviceSpec, Secrets};
+use crate::device::Write;
 use crate::outlet::mqtt::{Incoming, Link, Message, Topics, Verb, reason};
 
 #[derive(clap::Args)]
@@ -16,24 +17,36 @@ pub(super) struct Args {
     config: super::ConfigArg,
     /// The device's name in the config
     device: String,
-    /// A command, such as start, or a setting
+    /// A command, such as start; a setting; or `service`, to record one
     name: String,
-    /// A setting's new value, in engineering units or by choice name
+    /// A setting's new value, in engineering units or by choice name; or the service's name
     #[arg(allow_negative_numbers = true)]
     value: Option<String>,
+    /// What was done, for the log of services
+    #[arg(long, value_name = "TEXT")]
+    note: Option<String>,
 }
 
-pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
+pub(super) async fn run(args: Args, out: &mut impl io::Write) -> anyhow::Result<()> {
     // Time spent on the way to the broker counts against the request too.
     let asked = Stamp::now();
     let config = args.config.load(Secrets::Read)?;
     let device = args.device.trim().to_lowercase();
-    let name = args.name.trim().to_lowercase();
     let spec =
         config.devices().find(|spec| spec.id == device).ok_or_else(|| anyhow!(config.unknown_device(&device)))?;
-    ensure!(crate::config::is_topic(&name) && !name.contains('/'), "{name:?} is not the name of a command or setting");
-    let is_command = spec.profile.commands.iter().any(|command| command.id == name);
-    let verb = if is_command || args.value.is_none() { Verb::Command } else { Verb::Set };
+    let (verb, name, value) = what_is_asked(spec, &args.name, args.value);
+    ensure!(
+        crate::config::is_topic(&name) && !name.contains('/'),
+        "{name:?} is not the name of a command, setting or service"
+    );
+    if verb == Verb::Service {
+        // With no service in its config, the gateway would not be listening.
+        Write::service(spec, &name, None).map_err(|why| anyhow!(why))?;
+    }
+    ensure!(
+        args.note.is_none() || verb == Verb::Service,
+        "--note goes with a service, as in: send {device} service oil"
+    );
 
     // Under the gateway's own client id, this would throw the gateway off the broker.
     let id = format!("send-{:016x}", fastrand::u64(..));
@@ -52,8 +65,8 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     ensure!(online, "the gateway is not online at {status}; nothing was sent. Start it with `genset2mqtt run`");
 
     let mut payload = json!({ "id": id, "ts": asked });
-    if let Some(value) = args.value {
-        payload["value"] = value.into();
+    for (key, text) in [("value", value), ("note", args.note)] {
+        text.into_iter().for_each(|text| payload[key] = text.into());
     }
     link.publish(Message {
         expiry: Some(5),
@@ -81,6 +94,20 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     )?;
     ensure!(matches!(status, "confirmed" | "accepted"), "the request was {status}");
     Ok(())
+}
+
+/// A service is given as `service NAME` or `service/NAME`.
+fn what_is_asked(spec: &DeviceSpec, name: &str, value: Option<String>) -> (Verb, String, Option<String>) {
+    let name = name.trim().to_lowercase();
+    let is_command = spec.profile.commands.iter().any(|command| command.id == name);
+    match (name.strip_prefix("service/"), value) {
+        (Some(service), value) => (Verb::Service, service.to_owned(), value),
+        (_, Some(service)) if name == "service" && !is_command && spec.profile.point(&name).is_none() => {
+            (Verb::Service, service.trim().to_lowercase(), None)
+        }
+        (_, value) if is_command || value.is_none() => (Verb::Command, name, value),
+        (_, value) => (Verb::Set, name, value),
+    }
 }
 
 async fn next_on(link: &mut Link, topic: &str) -> anyhow::Result<Message> {

@@ -7,10 +7,10 @@ use std::time::Duration;
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 
-use super::{MAX_DEVICES, Port, Sources};
+use super::{MAX_DEVICES, Port, Sources, Upkeep};
 use crate::base::document::{Node, Problems};
 use crate::base::time::{ms, secs};
-use crate::base::words::{nearest, quoted};
+use crate::base::words::{is_one_line, nearest, quoted};
 use crate::modbus::Address;
 use crate::profile::{self, Access, Command, Level, Point, Profile, Role};
 
@@ -30,6 +30,7 @@ pub(crate) struct DeviceSpec {
     pub(crate) require_ts: bool,
     /// Warn when the engine has not run for this long.
     pub(crate) max_idle: Option<Duration>,
+    pub(crate) upkeep: Upkeep,
     /// Its number on the Modbus server.
     pub(crate) unit_id: u8,
     /// The leading digits of its BACnet instance numbers.
@@ -48,6 +49,7 @@ impl DeviceSpec {
         let bacnet_id = unit_id.into();
         Self {
             label: id.clone(),
+            upkeep: Upkeep::usual(&profile),
             id,
             bus,
             address,
@@ -103,6 +105,11 @@ struct Table {
     require_ts: bool,
     #[serde(default, deserialize_with = "crate::base::document::real::some")]
     max_idle_days: Option<f64>,
+    #[serde(default, deserialize_with = "crate::base::document::real::some")]
+    rated_power: Option<f64>,
+    readiness: Option<IgnoredAny>,
+    routine_test: Option<IgnoredAny>,
+    service: Option<IgnoredAny>,
     unit_id: Option<u8>,
     bacnet_id: Option<u16>,
     coil_value: Option<u16>,
@@ -183,7 +190,7 @@ fn device(
 
     let mut spec = DeviceSpec::new(id, &bus, address, profile);
     spec.label = table.label.filter(|label| !label.is_empty()).unwrap_or(spec.label);
-    if spec.label.chars().count() > 120 || spec.label.contains(char::is_control) {
+    if !is_one_line(&spec.label, 120) {
         return Err(fail("label", "`label` takes one line of at most 120 characters".into()));
     }
     spec.interval = super::duration(node, "interval", ms(500)..=secs(3600))?.unwrap_or(spec.interval);
@@ -199,6 +206,7 @@ fn device(
         Some(_) => return Err(fail("max_idle_days", "max_idle_days is above 0 and at most 3650".into())),
         None => None,
     };
+    spec.upkeep = super::upkeep::read(node, &spec, table.rated_power)?;
     spec.unit_id = table.unit_id.unwrap_or(spec.unit_id);
     if spec.unit_id == 0 {
         return Err(fail("unit_id", "unit_id runs from 1 to 255".into()));

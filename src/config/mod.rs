@@ -7,6 +7,7 @@ mod outlets;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tls;
+mod upkeep;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -19,21 +20,24 @@ pub(crate) use self::buses::{BusSpec, LineSpec, MAX_GAP, Port};
 pub(crate) use self::devices::DeviceSpec;
 pub(crate) use self::outlets::{Bacnet, HomeAssistant, Http, ModbusServer};
 pub(crate) use self::tls::Tls;
+pub(crate) use self::upkeep::{ReadinessLimits, Reason, RoutineTest, Service, Standard, Upkeep};
 use crate::base::document::{Node, Origin, Problems, read_file};
-use crate::base::words::{Language, quoted};
+use crate::base::time::duration_within;
+use crate::base::words::{Language, Units, quoted};
 use crate::profile::Files;
 
 pub(crate) const MAX_BUSES: usize = 32;
 pub(crate) const MAX_PER_BUS: usize = 32;
 pub(crate) const MAX_DEVICES: usize = 512;
 
-const SCALARS: [&str; 4] = ["state_dir", "language", "trust_clock", "max_events"];
+const SCALARS: [&str; 5] = ["state_dir", "language", "units", "trust_clock", "max_events"];
 const TABLES: [&str; 7] = ["mqtt", "buses", "devices", "home_assistant", "http", "modbus_server", "bacnet"];
 
 #[derive(Debug)]
 pub(crate) struct Config {
     pub(crate) state_dir: PathBuf,
     pub(crate) language: Language,
+    pub(crate) units: Units,
     /// The system clock is right although no time service says so.
     pub(crate) trust_clock: bool,
     pub(crate) max_events: u32,
@@ -50,6 +54,7 @@ pub(crate) struct Config {
 struct Scalars {
     state_dir: Option<PathBuf>,
     language: Language,
+    units: Units,
     trust_clock: bool,
     max_events: Option<u32>,
 }
@@ -96,11 +101,11 @@ impl Config {
         let Some(mqtt) = mqtt else { return Err(problems) };
         problems.stop()?;
         let state_dir = scalars.state_dir.map_or_else(default_state_dir, |dir| folder.join(dir));
-        let (language, trust_clock) = (scalars.language, scalars.trust_clock);
         let config = Self {
             state_dir,
-            language,
-            trust_clock,
+            language: scalars.language,
+            units: scalars.units,
+            trust_clock: scalars.trust_clock,
             max_events,
             mqtt,
             buses,
@@ -194,15 +199,7 @@ impl std::fmt::Debug for Password {
 /// A key's text as a duration within bounds.
 fn duration(table: &Node, key: &str, range: std::ops::RangeInclusive<Duration>) -> Result<Option<Duration>, Problems> {
     let Some(text) = table.get(key).and_then(Node::text) else { return Ok(None) };
-    let [low, high] = [range.start(), range.end()].map(|end| humantime::format_duration(*end));
-    match humantime::parse_duration(&text.to_lowercase()) {
-        Ok(duration) if range.contains(&duration) => Ok(Some(duration)),
-        Ok(_) => Err(table.problem(key, format!("{key} = {} is refused; it runs from {low} to {high}", quoted(text)))),
-        Err(_) => Err(table.problem(
-            key,
-            format!("{key} = {} is not a duration; give a unit, as in \"500ms\" or \"2s\"", quoted(text)),
-        )),
-    }
+    duration_within(key, text, range).map(Some).map_err(|why| table.problem(key, why))
 }
 
 /// Bus and device names go into topics, entity ids and metrics as they are.

@@ -31,10 +31,11 @@ pub(super) fn update(
     // Alarms that are turned off are in here too: they still explain a common bit.
     let set: Vec<&Alarm> =
         bits.filter(|(alarm, bit)| bit.unwrap_or_else(|| was(&alarm.id))).map(|(alarm, _)| alarm).collect();
+    let own_bits = || set.iter().filter(|alarm| alarm.stored().is_some());
     let explained = |alarm: &Alarm| match alarm.common {
         None => false,
-        Some(Common::Any) => set.iter().any(|other| other.common != Some(Common::Any)),
-        Some(_) => set.iter().any(|other| other.common.is_none() && other.severity == alarm.severity),
+        Some(Common::Any) => own_bits().any(|other| other.common != Some(Common::Any)),
+        Some(_) => own_bits().any(|other| other.common.is_none() && other.severity == alarm.severity),
     };
     let listed = set.iter().filter(|alarm| alarm.enabled && !explained(alarm));
     let own = overdue.unwrap_or_else(|| was(OVERDUE)).then_some((OVERDUE, overdue_label(language), Severity::Warning));
@@ -65,12 +66,12 @@ pub(super) fn update(
 /// With no `state`, the alarms are only remembered.
 pub(super) fn summary(active: &[ActiveAlarm], profile: &Profile, state: Option<&State>, ts: Stamp) -> Alarms {
     let bits = profile.alarms.iter().zip(state.map_or(&[][..], |state| &state.alarms));
-    let mut unknown = bits.filter(|(alarm, bit)| alarm.enabled && bit.is_none()).map(|(alarm, _)| alarm).peekable();
+    let unknown = bits.filter(|(alarm, bit)| alarm.enabled && bit.is_none()).map(|(alarm, _)| alarm);
     Alarms {
         ts,
         severity: active.first().map_or(Severity::None, |alarm| alarm.severity),
         active: active.to_vec(),
-        complete: state.is_some() && unknown.peek().is_none(),
+        complete: state.is_some() && unknown.clone().all(|alarm| alarm.stored().is_none()),
         unknown: unknown.filter(|alarm| alarm.named).map(|alarm| alarm.id.clone()).collect(),
     }
 }

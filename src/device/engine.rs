@@ -1,6 +1,6 @@
 //! A device's readings by the vocabulary's ids, and the one account of what its engine is doing.
 
-use crate::profile::{Profile, State, Value};
+use crate::profile::{Profile, Quality, State, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Activity {
@@ -31,6 +31,16 @@ impl<'a> Sample<'a> {
 
     fn get(self, id: &str) -> Option<&'a Value> {
         self.state.values[self.profile.point(id)?].as_ref().ok()
+    }
+
+    /// A number, or why there is none. A model that lacks the point has no such sensor.
+    pub(super) fn level(self, id: &str) -> Result<f64, Quality> {
+        let at = self.profile.point(id).ok_or(Quality::NoSensor)?;
+        self.state.values[at].clone()?.number().ok_or(Quality::Invalid)
+    }
+
+    pub(super) fn has_shutdown(self) -> bool {
+        self.state.has_shutdown()
     }
 
     pub(super) fn flag(self, id: &str) -> Option<bool> {

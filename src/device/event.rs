@@ -6,6 +6,7 @@ use super::ActiveAlarm;
 use super::Status;
 use super::outages::Outage;
 use super::plausibility::Totals;
+use super::readiness::{ActiveReason, Fitness};
 use super::runs::{Run, RunRecord};
 use crate::base::time::Stamp;
 use crate::profile::{Severity, Value};
@@ -67,6 +68,17 @@ pub(crate) enum What {
         transfer_time: Option<f64>,
         incomplete: bool,
     },
+    Ready,
+    NotReady {
+        reasons: Vec<ActiveReason>,
+    },
+    ServiceDone {
+        service: String,
+        label: String,
+        note: Option<String>,
+        run_hours: Option<f64>,
+        request_id: Option<serde_json::Value>,
+    },
     /// Events that were given up before the broker had them.
     EventsDropped {
         count: u64,
@@ -76,7 +88,7 @@ pub(crate) enum What {
 
 impl What {
     /// Every `type` on a device's event topic.
-    pub(crate) const TYPES: [&str; 11] = [
+    pub(crate) const TYPES: [&str; 14] = [
         "alarm_raised",
         "alarm_cleared",
         "online",
@@ -88,6 +100,9 @@ impl What {
         "start_failed",
         "mains_lost",
         "mains_restored",
+        "ready",
+        "not_ready",
+        "service_done",
     ];
 }
 
@@ -95,13 +110,18 @@ impl What {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(crate) struct Memory {
-    pub(super) alarms: Vec<ActiveAlarm>,
+    pub(crate) alarms: Vec<ActiveAlarm>,
     /// When the alarms last changed.
     pub(super) alarms_ts: Stamp,
     pub(super) run: Run,
     pub(super) outage: Option<Outage>,
     /// When the engine last ran or, failing that, was first seen.
     pub(super) last_run: Option<Stamp>,
-    pub(super) run_hours: Option<f64>,
+    pub(crate) run_hours: Option<f64>,
     pub(super) totals: Totals,
+    /// For the report, which is made with no line.
+    pub(crate) serial: Option<String>,
+    pub(crate) fitness: Fitness,
+    /// When the device was last known to be read.
+    pub(crate) watched: Option<Stamp>,
 }

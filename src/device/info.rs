@@ -123,6 +123,15 @@ impl Serialize for Info<'_> {
         map.serialize_entry("alarms", &Pairs(alarms.chain(overdue)))?;
         map.serialize_entry("commands", &Pairs(commands))?;
         map.serialize_entry("settings", &points(Role::Setting))?;
+        map.serialize_entry(
+            "services",
+            &Pairs(
+                spec.upkeep
+                    .services
+                    .iter()
+                    .map(|each| (&each.id, Named { label: &each.label, severity: None, unverified: None })),
+            ),
+        )?;
         map.serialize_entry("thresholds", &profile.thresholds)?;
         map.end()
     }

@@ -1,46 +1,52 @@
 //! The normaliser: from raw blocks to a device's snapshot, its events, and the results of its requests. Pure.
 
 mod alarms;
+mod delays;
 mod derived;
 mod engine;
 mod event;
 mod info;
 mod outages;
+mod own_alarms;
+mod periods;
 mod plausibility;
+mod readiness;
 mod readings;
 mod request;
 mod runs;
 mod snapshot;
+mod stages;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 pub(crate) use self::alarms::{OVERDUE, overdue_label};
+use self::delays::Delays;
 use self::derived::Derived;
-use self::engine::{Activity, Sample};
 pub(crate) use self::event::{Event, Memory, What};
 pub(crate) use self::info::Info;
 use self::outages::Outages;
+use self::own_alarms::OwnAlarms;
+use self::periods::Watch;
+pub(crate) use self::periods::{Period, PeriodKind, WATCH_NOTED_EVERY};
 use self::plausibility::{Counters, Replies};
+use self::readiness::Assessor;
+pub(crate) use self::readiness::{Readiness, reason_label};
 use self::readings::Telemetry;
 use self::request::Queue;
+use self::request::WriteKind;
 pub(crate) use self::request::{Header, Request, RequestResult, SEND_WITHIN, Status, Write};
 use self::runs::Runs;
+pub(crate) use self::runs::{RunRecord, Trace};
 pub(crate) use self::snapshot::{ActiveAlarm, Alarms, Link, Pairs, Readings, Snapshot};
-use crate::base::time::{Mono, Now, secs};
+use crate::base::time::{Mono, Now, Stamp};
 use crate::base::words::Language;
 use crate::config::DeviceSpec;
 use crate::modbus::{Fault, Query, Reply, Span};
-use crate::profile::{Effect, Image, Point, Quality, Ref, Role, State};
-use crate::schedule::{Progress, Rank};
-
-/// How long the first telemetry waits for slow data before it goes out with gaps.
-const FIRST_WAIT: Duration = secs(8);
-/// How often what changes without an event is saved, such as a run under way.
-const CHECKPOINT: Duration = secs(60);
+use crate::profile::{Effect, Image, Point, Quality, State};
+use crate::schedule::Rank;
 
 /// What a device has to hand on since it was last asked.
 #[derive(Debug, Default)]
@@ -48,7 +54,8 @@ pub(crate) struct Output {
     /// Some part of the snapshot is to be republished.
     pub(crate) changed: bool,
     pub(crate) events: Vec<Event>,
-    /// To be stored with the events.
+    /// Those that have ended. They are stored with the events, and so is the memory.
+    pub(crate) periods: Vec<Period>,
     pub(crate) memory: Option<Memory>,
     pub(crate) results: Vec<RequestResult>,
     /// For the log, each said once.
@@ -78,8 +85,14 @@ pub(crate) struct Device {
     telemetry: Telemetry,
     runs: Runs,
     outages: Outages,
+    own_alarms: OwnAlarms,
+    delays: Delays,
+    assessor: Assessor,
+    watch: Watch,
     requests: Queue,
     online_since: Mono,
+    /// The last good read, by the wall clock.
+    heard: Stamp,
     /// The last update left something to look at again.
     unsettled: bool,
     remarked: BTreeSet<String>,
@@ -103,6 +116,11 @@ impl Device {
             telemetry: Telemetry::default(),
             runs: Runs::default(),
             outages: Outages::default(),
+            own_alarms: OwnAlarms::default(),
+            delays: Delays::default(),
+            assessor: Assessor::default(),
+            watch: Watch::default(),
+            heard: Stamp::default(),
             requests: Queue::default(),
             online_since: Mono::ZERO,
             unsettled: true,
@@ -134,6 +152,7 @@ impl Device {
     /// Takes in a read, and gives the new state; none for a `routine` read of the alarms that changed nothing.
     pub(crate) fn read(&mut self, span: Span, words: &[u16], routine: bool, now: Now) -> Option<State> {
         self.snapshot.heard = Some(now.mono);
+        self.heard = now.wall;
         self.requests.observe(span, words);
         if !self.snapshot.is_online() {
             self.snapshot.link = Link::Online;
@@ -163,136 +182,6 @@ impl Device {
         self.spec.profile.evaluate(&self.snapshot.image)
     }
 
-    /// Takes `state` through each stage in turn; `fresh` was just read.
-    pub(crate) fn update(&mut self, mut state: State, fresh: Option<Span>, progress: &Progress, now: Now) -> Wanted {
-        if !self.snapshot.is_online() {
-            return Wanted::default();
-        }
-        let mut wanted = self.hold_back(&mut state, fresh, progress, now);
-        if self.update_alarms(&state, progress, now) {
-            wanted.now.extend(self.spans_behind(&["running"]));
-        }
-        if self.has_settled(progress, now) {
-            self.update_records(&state, now);
-        }
-        if !self.derived.is_waiting(now) {
-            self.update_readings(&state, fresh, progress, now);
-            self.confirm_requests(now);
-        }
-        self.save(now.mono);
-        if self.runs.is_eager(&self.memory, now.mono) {
-            wanted.soon.extend(self.spans_behind(&["running", "battery_voltage"]));
-        }
-        self.unsettled = !(wanted.now.is_empty() && self.snapshot.telemetry_current && self.snapshot.alarms_current);
-        wanted
-    }
-
-    fn spans_behind(&self, ids: &[&str]) -> Vec<Span> {
-        let profile = &self.spec.profile;
-        profile.polled_behind(ids.iter().filter_map(|id| profile.point(id)).map(Ref::Point))
-    }
-
-    /// Whether enough has been read, since the device appeared, to speak of it.
-    fn has_settled(&self, progress: &Progress, now: Now) -> bool {
-        self.snapshot.telemetry_current || progress.all_read || (progress.telemetry_read && self.has_waited(now))
-    }
-
-    fn has_waited(&self, now: Now) -> bool {
-        now.mono >= self.online_since + FIRST_WAIT
-    }
-
-    /// Takes out of `state` what has yet to be borne out.
-    fn hold_back(&mut self, state: &mut State, fresh: Option<Span>, progress: &Progress, now: Now) -> Wanted {
-        let settled = self.has_settled(progress, now);
-        let source = (&*self.spec.profile, &*self.snapshot.image);
-        Wanted {
-            soon: self.counters.hold_back(source, &mut self.memory.totals, state, fresh, now),
-            now: if settled { self.derived.settle(source, state, fresh, now) } else { Vec::new() },
-        }
-    }
-
-    /// Gives whether an alarm has come that stops an engine which was turning.
-    fn update_alarms(&mut self, state: &State, progress: &Progress, now: Now) -> bool {
-        let profile = &self.spec.profile;
-        let settled = self.has_settled(progress, now);
-        let overdue = runs::overdue(&self.memory, self.spec.max_idle, now.wall).filter(|_| settled);
-        let edges = alarms::update(&mut self.memory.alarms, profile, state, overdue, self.language, now.wall);
-        let summary = alarms::summary(&self.memory.alarms, profile, Some(state), now.wall);
-        let is_news = match self.snapshot.alarms.as_ref().filter(|_| self.snapshot.alarms_current) {
-            Some(old) => {
-                (&old.active, old.complete, &old.unknown) != (&summary.active, summary.complete, &summary.unknown)
-            }
-            // "No alarms" is not said until every word that could hold one has been tried.
-            None => !edges.is_empty() || summary.complete || (progress.alarms_read && settled) || self.has_waited(now),
-        };
-        if is_news {
-            self.snapshot.alarms = Some(Arc::new(summary));
-            self.snapshot.alarms_current = true;
-            self.output.changed = true;
-        }
-        let mut trips = false;
-        for edge in edges {
-            trips |= self.runs.note_edge(&edge, now.mono);
-            self.memory.alarms_ts = now.wall;
-            self.emit(edge, now);
-        }
-        trips && self.memory.run.activity() != Activity::Standing
-    }
-
-    /// A record is dated by the first read that showed a change, and not by the one that bore it out.
-    fn update_records(&mut self, state: &State, now: Now) {
-        let profile = self.spec.profile.clone();
-        let sample = Sample::new(&profile, state);
-        let mut records = Vec::new();
-        if let Some(moment) = self.derived.moment_of(profile.point("mains_available"), now) {
-            records.extend(self.outages.observe(&mut self.memory.outage, sample, moment));
-        }
-        if let Some(moment) = self.derived.moment_of(profile.point("running"), now) {
-            records.extend(self.runs.observe(&mut self.memory, sample, moment));
-        }
-        records.into_iter().for_each(|record| self.emit(record, now));
-    }
-
-    fn update_readings(&mut self, state: &State, fresh: Option<Span>, progress: &Progress, now: Now) {
-        if !self.has_settled(progress, now) {
-            return;
-        }
-        let profile = self.spec.profile.clone();
-        self.output.changed |= self.telemetry.update(&mut self.snapshot, (&profile, state), fresh, progress, now.mono);
-        self.learn(readings::facts(&profile, state));
-        for (_, point) in profile.shown(Role::Reading).filter(|(at, point)| point.counter && state.values[*at].is_ok())
-        {
-            if let Some(order) = point.stored().and_then(|stored| stored.field.surprising_order(&self.snapshot.image)) {
-                let (id, device) = (&point.id, &self.spec.id);
-                let remedy = format!("pin it with word_order = \"{order}\" under [devices.{device}.points.{id}]");
-                self.remark(id, format!("{id} is not in the documented layout; if it matches the panel, {remedy}"));
-            }
-        }
-    }
-
-    /// A counter that one of our own writes has cleared or set is believed at once.
-    fn confirm_requests(&mut self, now: Now) {
-        let profile = &self.spec.profile;
-        let touched = self.requests.confirm(profile, now);
-        for point in profile.points.iter().filter(|point| point.counter) {
-            if touched.iter().any(|span| point.span().is_some_and(|own| own.overlaps(*span))) {
-                self.memory.totals.remove(&point.id);
-            }
-        }
-    }
-
-    /// Hands the memory on with each event, with a counter's first value, and now and then while it changes.
-    fn save(&mut self, now: Mono) {
-        let (saved, at) = &self.saved;
-        let has_more = self.memory.totals.len() > saved.totals.len()
-            || (saved.last_run.is_none() && self.memory.last_run.is_some());
-        let is_due = now >= *at + CHECKPOINT && self.memory != *saved;
-        if has_more || is_due || !self.output.events.is_empty() {
-            self.output.memory = Some(self.memory.clone());
-            self.saved = (self.memory.clone(), now);
-        }
-    }
-
     /// For the log, once for each subject.
     fn remark(&mut self, subject: &str, text: String) {
         if self.remarked.insert(subject.to_owned()) {
@@ -303,6 +192,7 @@ impl Device {
     fn learn(&mut self, facts: Vec<(String, String)>) {
         if facts.iter().any(|(name, text)| self.snapshot.facts.get(name) != Some(text)) {
             Arc::make_mut(&mut self.snapshot.facts).extend(facts);
+            self.memory.serial = self.snapshot.facts.get("serial").cloned();
             self.output.changed = true;
         }
     }
@@ -328,6 +218,7 @@ impl Device {
         if self.snapshot.reason().is_none() {
             self.emit(What::Offline { reason: reason.to_owned() }, now);
         }
+        self.note_watched();
         self.snapshot.link = Link::Offline(reason.into());
         self.snapshot.image = Arc::new(Image::default());
         self.snapshot.telemetry_current = false;
@@ -337,14 +228,41 @@ impl Device {
         self.derived.forget();
         self.runs.gap();
         self.outages.gap();
+        self.own_alarms = OwnAlarms::default();
+        self.delays = Delays::default();
+        self.watch.lose();
         self.requests.went_offline();
+        self.update_readiness(None, now);
+        self.save(now);
     }
 
-    pub(crate) fn request(&mut self, request: Request) {
+    pub(crate) fn request(&mut self, request: Request, now: Now) {
+        if let WriteKind::Service(at, note) = request.write.what {
+            let result = self.record_service(at, note, request.header, now);
+            return self.requests.results.push(result);
+        }
         match refusal(&self.snapshot) {
             Some(why) => self.requests.results.push(request.header.ends(Status::Rejected, why)),
             None => self.requests.admit(request),
         }
+    }
+
+    /// It needs no line, so it is done at once, online or not.
+    fn record_service(&mut self, at: usize, note: Option<String>, header: Header, now: Now) -> RequestResult {
+        if let Err(why) = self.assessor.service_done(&mut self.memory, &self.spec, at, now) {
+            return header.ends(Status::Rejected, why);
+        }
+        let service = self.spec.upkeep.services[at].clone();
+        let run_hours = self.memory.run_hours;
+        let request_id = header.id.clone();
+        self.emit(What::ServiceDone { service: service.id, label: service.label, note, run_hours, request_id }, now);
+        if self.snapshot.is_online() {
+            self.unsettled = true;
+        } else {
+            self.update_readiness(None, now);
+        }
+        self.save(now);
+        RequestResult { header, status: Status::Confirmed, reason: None }
     }
 
     /// See [`Queue::advance`].
@@ -377,6 +295,7 @@ impl Device {
     /// Ends every request, and gives what a successor must know.
     pub(crate) fn retire(&mut self, why: &str) -> Memory {
         self.requests.abandon_all(why);
+        self.note_watched();
         if self.memory != self.saved.0 {
             self.output.memory = Some(self.memory.clone());
         }

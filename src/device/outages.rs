@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::What;
 use super::engine::Sample;
-use super::runs::tenths;
 use crate::base::time::{Mono, Now, Stamp};
+use crate::base::words::tenths;
 
 /// One that is under way.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

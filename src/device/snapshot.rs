@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::ser::SerializeMap;
 use serde::{Deserialize, Serialize, Serializer};
 
+use super::Readiness;
 use crate::base::time::{Mono, Stamp};
 use crate::profile::{Image, Point, Profile, Reading, Role, Severity};
 
@@ -25,6 +26,7 @@ pub(crate) struct Snapshot {
     pub(crate) telemetry: Option<Arc<Readings>>,
     pub(crate) settings: Option<Arc<Readings>>,
     pub(crate) alarms: Option<Arc<Alarms>>,
+    pub(crate) readiness: Option<Arc<Readiness>>,
     /// The telemetry was read since the device was last lost, and so is more than its last words.
     pub(crate) telemetry_current: bool,
     pub(crate) alarms_current: bool,
@@ -72,6 +74,7 @@ impl Snapshot {
                 each.alarms_current,
                 each.telemetry.as_ref().map(Arc::as_ptr),
                 each.alarms.as_ref().map(Arc::as_ptr),
+                each.readiness.as_ref().map(Arc::as_ptr),
             )
         };
         parts(self) == parts(other)
@@ -184,4 +187,10 @@ pub(crate) struct ActiveAlarm {
     pub(crate) label: String,
     pub(crate) severity: Severity,
     pub(crate) since: Stamp,
+}
+
+impl ActiveAlarm {
+    pub(super) fn is_failure_to_start(&self) -> bool {
+        self.id.starts_with("fail_to_start")
+    }
 }

@@ -3,13 +3,15 @@
 use std::path::Path;
 
 use anyhow::Context;
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::store::{FILE, open_to_read};
+use super::{KEPT, Record};
 use crate::base::time::Stamp;
+use crate::device::{Memory, Period, PeriodKind};
 
 /// The types of event that are records of runs and outages.
-pub(crate) const RECORDS: [&str; 3] = ["run_ended", "start_failed", "mains_restored"];
+pub(crate) const RUNS_AND_OUTAGES: [&str; 3] = ["run_ended", "start_failed", "mains_restored"];
 
 #[derive(Debug, Default)]
 pub(crate) struct Filter {
@@ -58,11 +60,23 @@ pub(crate) fn read(
     let failed = |error: &dyn std::fmt::Display| unreadable(folder, error);
     let db = open(folder)?;
     let device = if filter.device.is_some() { "device = ?1" } else { "?1 IS NULL" };
-    let matching = format!(
-        "FROM events WHERE {device} AND (?2 = '[]' OR type IN (SELECT value FROM json_each(?2))) AND ts >= ?3 AND ts < ?4"
-    );
-    let sql =
-        format!("SELECT json FROM events WHERE id IN (SELECT id {matching} ORDER BY id DESC LIMIT ?5) ORDER BY id");
+    let matching =
+        format!("{device} AND (?2 = '[]' OR type IN (SELECT value FROM json_each(?2))) AND ts >= ?3 AND ts < ?4");
+    let newest = |table: &str, more: &str| {
+        let order = if filter.last.is_some() { "ORDER BY id DESC LIMIT ?5" } else { "AND ?5" };
+        format!("SELECT id, json FROM {table} WHERE {matching} {more} {order}")
+    };
+    let only_records = !filter.types.is_empty() && filter.types.iter().all(|each| KEPT.contains(&each.as_str()));
+    let source = if only_records {
+        newest("records", "")
+    } else {
+        // Records go further back than events.
+        let older = newest("records", "AND id < (SELECT coalesce(min(id), 1 << 62) FROM events)");
+        format!("SELECT * FROM ({older}) UNION ALL SELECT * FROM ({})", newest("events", ""))
+    };
+    let source =
+        if filter.last.is_some() { format!("SELECT * FROM ({source}) ORDER BY id DESC LIMIT ?5") } else { source };
+    let sql = format!("SELECT json, id FROM ({source}) ORDER BY id");
     let [since, until] = [filter.since.map_or(i64::MIN, |ts| ts.0), filter.until.map_or(i64::MAX, |ts| ts.0)];
     let mut select = db.prepare(&sql).map_err(|error| failed(&error))?;
     let mut rows = select.query(params![
@@ -76,4 +90,60 @@ pub(crate) fn read(
         each(serde_json::from_str(&row.get::<_, String>(0)?).map_err(|error| failed(&error))?)?;
     }
     Ok(())
+}
+
+/// What is kept of one device, oldest first.
+#[derive(Debug, Default)]
+pub(crate) struct Past {
+    pub(crate) memory: Memory,
+    pub(crate) records: Vec<Record>,
+    /// Those that have ended.
+    pub(crate) periods: Vec<Period>,
+    /// The last run that passed its test before the time asked for.
+    pub(crate) passed_before: Option<Stamp>,
+}
+
+/// Of the records between two times, the newest `most`.
+pub(crate) fn past(folder: &Path, device: &str, [since, until]: [Stamp; 2], most: usize) -> anyhow::Result<Past> {
+    let db = open(folder)?;
+    let between = params![device, since.0, until.0];
+    let read = || -> rusqlite::Result<Past> {
+        let _one_moment = db.unchecked_transaction()?;
+        let memory: Option<String> =
+            db.query_row("SELECT memory FROM devices WHERE id = ?1", [device], |row| row.get(0)).optional()?;
+        let mut select = db.prepare(
+            "SELECT id, ts, json, trace FROM records WHERE device = ?1 AND ts >= ?2 AND ts < ?3 ORDER BY id DESC",
+        )?;
+        let record = |row: &Row<'_>| {
+            Ok(Record {
+                id: row.get(0)?,
+                ts: Stamp(row.get(1)?),
+                device: device.into(),
+                json: row.get(2)?,
+                trace: row.get(3)?,
+            })
+        };
+        let mut records: Vec<Record> = select.query_map(between, record)?.take(most).collect::<Result<_, _>>()?;
+        records.sort_by_key(|record| record.ts);
+        let mut select = db.prepare(
+            "SELECT kind, name, label, began, ended FROM periods WHERE device = ?1 AND ended >= ?2 AND began < ?3 ORDER BY began",
+        )?;
+        let period = |row: &Row<'_>| {
+            let kind = row.get::<_, String>(0)?.parse().unwrap_or(PeriodKind::Warning);
+            Ok(Period {
+                kind,
+                name: row.get(1)?,
+                label: row.get(2)?,
+                began: Stamp(row.get(3)?),
+                ended: Some(Stamp(row.get(4)?)),
+            })
+        };
+        let periods = select.query_map(between, period)?.collect::<Result<_, _>>()?;
+        let first = records.first().map_or(until, |record| record.ts);
+        let passed = "SELECT ts FROM records WHERE device = ?1 AND ts < ?2 AND json ->> '$.test.passed' ORDER BY id DESC LIMIT 1";
+        let passed_before = db.query_row(passed, params![device, first.0], |row| row.get(0).map(Stamp)).optional()?;
+        let memory = memory.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
+        Ok(Past { memory, records, periods, passed_before })
+    };
+    read().map_err(|error| unreadable(folder, &error))
 }

@@ -1,6 +1,7 @@
 //! Events on disk, from the moment that they happen until the broker has acknowledged them, and then as history.
 
 pub(crate) mod history;
+mod records;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -15,10 +16,11 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use tokio::sync::{mpsc, oneshot, watch};
 
+pub(crate) use self::records::{KEPT, Record};
 pub(crate) use self::writer::Writer;
 use crate::base::time::{Stamp, secs};
 use crate::base::words::words;
-use crate::device::{Event, Memory};
+use crate::device::{Event, Memory, Period};
 
 /// The keys of 4096 admitted requests are remembered: each has one for its id, and one for its `ts`.
 pub(crate) const MAX_REQUEST_IDS: usize = 8192;
@@ -53,6 +55,13 @@ pub(crate) enum Receipt {
     Requeue(String),
 }
 
+/// What a device's events leave behind, to be stored with them.
+pub(crate) struct Left {
+    pub(crate) device: String,
+    pub(crate) memory: Memory,
+    pub(crate) periods: Vec<Period>,
+}
+
 /// What an earlier run left.
 #[derive(Debug, Default)]
 pub(crate) struct Recalled {
@@ -65,6 +74,8 @@ pub(crate) struct Recalled {
 #[derive(Debug, Default)]
 struct Batch {
     events: VecDeque<Stored>,
+    records: Vec<Record>,
+    periods: Vec<(String, Period)>,
     memories: BTreeMap<String, String>,
     requests: Vec<u64>,
     notes: BTreeMap<&'static str, String>,
@@ -77,6 +88,7 @@ impl Batch {
 
     fn is_only_receipt(&self) -> bool {
         self.events.is_empty()
+            && self.records.is_empty()
             && self.memories.is_empty()
             && self.requests.is_empty()
             && self.notes.keys().all(|name| *name == "delivered")
@@ -103,7 +115,7 @@ pub(crate) struct JournalHealth {
 }
 
 enum Message {
-    Events(Vec<Event>, Option<(String, Box<Memory>)>),
+    Events(Vec<Event>, Option<Box<Left>>),
     Request(u64),
     Retained(String),
     Limit(u64),
@@ -132,10 +144,9 @@ impl Recorder {
         self.messages.try_send(Box::new(message)).is_ok()
     }
 
-    /// Events, and the memory of the device that they leave behind, to be stored together.
-    pub(crate) fn record(&self, events: Vec<Event>, memory: Option<(String, Memory)>) {
+    pub(crate) fn record(&self, events: Vec<Event>, left: Option<Left>) {
         let count = events.len() as u64;
-        if !self.send(Message::Events(events, memory.map(|(id, memory)| (id, Box::new(memory))))) {
+        if !self.send(Message::Events(events, left.map(Box::new))) {
             self.shared.overflowed.fetch_add(count, Ordering::Relaxed);
         }
     }
@@ -220,12 +231,9 @@ fn keep(
         let mut closing = None;
         for message in first.into_iter().chain(inbox.try_iter().take(256)) {
             match *message {
-                Message::Events(events, memory) => {
+                Message::Events(events, left) => {
                     events.into_iter().for_each(|event| writer.add(event));
-                    writer
-                        .batch
-                        .memories
-                        .extend(memory.and_then(|(id, memory)| Some((id, serde_json::to_string(&memory).ok()?))));
+                    left.into_iter().for_each(|left| writer.remember(*left));
                 }
                 Message::Request(key) => writer.batch.requests.push(key),
                 Message::Retained(list) => drop(writer.batch.notes.insert("retained", list)),

@@ -7,12 +7,13 @@ use std::path::{Path, PathBuf};
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, ErrorCode, OpenFlags, ToSql, params};
 
-use super::{Batch, MAX_REQUEST_IDS, Recalled, Stored};
+use super::{Batch, MAX_REQUEST_IDS, Recalled, Stored, records};
 use crate::base::time::{Stamp, secs};
 
 pub(super) const FILE: &str = "journal.db";
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 
+/// Format 1. A new journal is made so too, and then migrated like any other.
 const SCHEMA: &str = "
     CREATE TABLE events (id INTEGER PRIMARY KEY, ts INTEGER NOT NULL, device TEXT NOT NULL, type TEXT NOT NULL, json TEXT NOT NULL);
     CREATE INDEX events_by_device ON events (device);
@@ -95,6 +96,9 @@ pub(super) fn open_to_read(path: &Path) -> Result<(Connection, u32), StoreError>
     let db = Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
     db.busy_timeout(secs(2))?;
     let format = check_format(format_of(&db)?)?;
+    if format == 1 {
+        db.execute_batch(&records::stand_ins())?;
+    }
     Ok((db, format))
 }
 
@@ -118,8 +122,13 @@ impl Store {
         let db = Connection::open(&path)?;
         db.busy_timeout(secs(1))?;
         db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA cache_size = -96; PRAGMA wal_autocheckpoint = 256;")?;
-        if format == 0 {
-            db.execute_batch(&format!("BEGIN; {SCHEMA} PRAGMA user_version = {FORMAT}; COMMIT;"))?;
+        if format < FORMAT {
+            // One transaction, so that a kill leaves the old format whole.
+            let first = if format == 0 { SCHEMA } else { "" };
+            db.execute_batch(&format!(
+                "BEGIN; {first} {} PRAGMA user_version = {FORMAT}; COMMIT;",
+                records::migration()
+            ))?;
         }
 
         let pairs = |sql: &str| -> rusqlite::Result<BTreeMap<String, String>> {
@@ -130,7 +139,10 @@ impl Store {
         let number = |sql: &str, from: i64| db.query_row(sql, [from], |row| row.get::<_, i64>(0));
         let delivered = note("delivered");
         let marks = Marks {
-            last: number("SELECT max(coalesce(max(id), 0), ?1) FROM events", delivered)?,
+            last: number(
+                "SELECT max(coalesce(max(id), 0), coalesce((SELECT max(id) FROM records), 0), ?1) FROM events",
+                delivered,
+            )?,
             delivered,
             backlog: number("SELECT count(*) FROM events WHERE id > ?1", delivered)?.cast_unsigned(),
             dropped: note("dropped").max(0).cast_unsigned(),
@@ -165,6 +177,8 @@ impl Store {
                 params![event.id, event.ts.0, event.device, event.json],
             )?;
         }
+        batch.records.iter().try_for_each(|record| record.insert(&transaction))?;
+        batch.periods.iter().try_for_each(|(device, period)| records::insert_period(&transaction, device, period))?;
         // An update leaves the table's index alone, which is a page less to write than a replacement.
         for (id, memory) in &batch.memories {
             run("INSERT INTO devices VALUES (?1, ?2) ON CONFLICT DO UPDATE SET memory = ?2", params![id, memory])?;
@@ -201,14 +215,23 @@ impl Store {
         self.db.execute_batch("PRAGMA synchronous = FULL")?;
         self.flushes = Some(true);
         let transaction = self.db.transaction()?;
-        let moved = transaction.execute(
-            "UPDATE events SET id = id + ?3, json = json_set(json_insert(json, '$.first_id', id), '$.id', id + ?3)
-             WHERE device = ?1 AND id >= ?2",
-            params![device, first, shift],
-        )?;
+        let renumber = |table: &str| {
+            let sql = format!(
+                "UPDATE {table} SET id = id + ?3, json = json_set(json_insert(json, '$.first_id', id), '$.id', id + ?3)
+                 WHERE device = ?1 AND id >= ?2"
+            );
+            transaction.execute(&sql, params![device, first, shift])
+        };
+        renumber("records")?;
+        let moved = renumber("events")?;
         transaction.execute("REPLACE INTO notes VALUES ('passed_over', ?1)", [passed_over])?;
         transaction.commit()?;
         Ok(moved as u64)
+    }
+
+    /// Takes over what records a damaged journal still gives, and gives how many.
+    pub(super) fn salvage(&self, damaged: &Path) -> usize {
+        open_to_read(damaged).ok().and_then(|(from, _)| records::salvage(&from, &self.db).ok()).unwrap_or(0)
     }
 
     /// Keeps within `most` events by dropping the oldest tenth. Gives how many of those were after `fed`.

@@ -66,7 +66,7 @@ fn a_journal_from_a_newer_release_is_left_untouched_and_events_still_flow() {
     let path = folder.path().join("journal.db");
     rusqlite::Connection::open(&path)
         .unwrap()
-        .execute_batch("PRAGMA journal_mode = WAL; PRAGMA user_version = 2")
+        .execute_batch("PRAGMA journal_mode = WAL; PRAGMA user_version = 3")
         .unwrap();
     let before = std::fs::read(&path).unwrap();
     let mut writer = open(folder.path(), 1000, 0);
@@ -165,4 +165,66 @@ fn a_format_1_journal_opens_whole() {
         (recalled.requests.len(), recalled.retained.is_some(), writer.feed(10).len(), writer.health.state),
         (1, true, 1, JournalState::Ok)
     );
+}
+
+fn types(folder: &Path, filter: Filter) -> Vec<String> {
+    let mut types = Vec::new();
+    history::read(folder, &filter, |event| {
+        types.push(event["type"].as_str().unwrap().to_owned());
+        Ok(())
+    })
+    .unwrap();
+    types
+}
+
+fn add_run(writer: &mut Writer, ts: i64) {
+    writer.add(Event { ts: Stamp(ts), device: "d0".into(), what: What::RunEnded(Box::default()) });
+}
+
+#[test]
+fn records_outlast_any_number_of_other_events_and_are_listed_once() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut writer = open(folder.path(), 100, 0);
+    for round in 0..3 {
+        add(&mut writer, 0..500);
+        add_run(&mut writer, round);
+    }
+    writer.commit(false, Stamp(0));
+    assert_eq!(types(folder.path(), Filter { types: vec!["run_ended".into()], ..Filter::default() }).len(), 3);
+    assert_eq!(types(folder.path(), Filter::default()).iter().filter(|each| *each == "run_ended").count(), 3);
+}
+
+#[test]
+fn records_are_saved_from_a_journal_that_is_set_aside() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut writer = open(folder.path(), 1000, 0);
+    add_run(&mut writer, 1);
+    add(&mut writer, 0..1);
+    drop(writer);
+    rusqlite::Connection::open(folder.path().join("journal.db")).unwrap().execute_batch("DROP TABLE notes").unwrap();
+    assert!(open(folder.path(), 1000, 0).health.set_aside.is_some());
+    assert_eq!(types(folder.path(), Filter::default()), ["run_ended"]);
+}
+
+#[test]
+fn the_history_of_format_1_reads_the_same_before_its_migration_and_after() {
+    let folder = tempfile::tempdir().unwrap();
+    let more = r#"INSERT INTO events VALUES
+        (1, 1000, 'g', 'offline', '{"type":"offline"}'), (2, 99000, 'g', 'online', '{"type":"online"}'),
+        (3, 99500, 'g', 'run_ended', '{"type":"run_ended"}'),
+        (4, 99900, 'g', 'alarm_cleared', '{"type":"alarm_cleared","alarm":"a","label":"A","severity":"shutdown","since":"1970-01-01T00:01:39.123Z"}')"#;
+    let db = rusqlite::Connection::open(folder.path().join("journal.db")).unwrap();
+    db.execute_batch(&format!("{} {more}", include_str!("../../tests/fixtures/journal-1.sql"))).unwrap();
+    for format in [1, 2] {
+        assert_eq!(db.pragma_query_value(None, "user_version", |row| row.get(0)), Ok(format));
+        let past = history::past(folder.path(), "g", [Stamp(0), Stamp(i64::MAX)], 10).unwrap();
+        let periods: Vec<_> =
+            past.periods.iter().map(|each| (each.kind.word(), each.began.0, each.ended.unwrap().0)).collect();
+        assert_eq!(periods, [("gap", 1000, 99_000), ("shutdown", 99_123, 99_900)]);
+        assert_eq!(
+            (past.records.len(), past.memory.alarms.len(), types(folder.path(), Filter::default()).len()),
+            (1, 1, 8)
+        );
+        open(folder.path(), 1000, 0);
+    }
 }

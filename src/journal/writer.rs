@@ -9,7 +9,7 @@ use serde::Serialize;
 use tracing::{error, info, warn};
 
 use super::store::{self, Store, StoreError};
-use super::{Batch, Fed, JournalHealth, JournalState, MAX_REQUEST_IDS, Recalled, Receipt, Stored};
+use super::{Batch, Fed, JournalHealth, JournalState, Left, MAX_REQUEST_IDS, Recalled, Receipt, Record, Stored};
 use crate::base::time::Stamp;
 use crate::device::{Event, What};
 
@@ -19,6 +19,8 @@ pub(crate) struct Writer {
     folder: PathBuf,
     pub(super) max_events: u64,
     store: Option<Store>,
+    /// A corrupt journal that may still have records to give.
+    to_salvage: Option<PathBuf>,
     /// What is not on disk yet.
     pub(super) batch: Batch,
     last_id: i64,
@@ -43,6 +45,7 @@ impl Writer {
             folder,
             max_events,
             store: None,
+            to_salvage: None,
             batch,
             last_id: now.0,
             fed: 0,
@@ -64,6 +67,10 @@ impl Writer {
             other => Err(other),
         });
         let (store, marks, recalled) = opened.map_err(|error| self.degrade(&error)).ok()?;
+        if let Some(aside) = self.to_salvage.take() {
+            let count = store.salvage(&aside);
+            info!("journal: {count} records were saved from the old one");
+        }
         self.store = Some(store);
         self.last_id = self.last_id.max(marks.last);
         self.health.dropped += marks.dropped;
@@ -79,7 +86,7 @@ impl Writer {
 
     fn set_aside(&mut self, why: &StoreError) -> Result<(), StoreError> {
         self.store = None;
-        let aside = store::set_aside(&self.folder)?.display().to_string();
+        let aside = self.to_salvage.insert(store::set_aside(&self.folder)?).display().to_string();
         error!("journal: {why}; it is set aside as {aside}, and a new one is begun");
         self.health.set_aside = Some(aside);
         let passed_over = std::mem::take(&mut self.passed_over);
@@ -129,8 +136,19 @@ impl Writer {
         }
         self.last_id = self.last_id.saturating_add(1);
         let json = serde_json::to_string(&Numbered { id: self.last_id, event: &event }).unwrap_or_default();
+        self.batch.records.extend(Record::of(self.last_id, &event, &json));
         self.batch.events.push_back(Stored { id: self.last_id, ts: event.ts, device: event.device, json });
         self.health.backlog += 1;
+    }
+
+    pub(crate) fn remember(&mut self, Left { device, memory, periods }: Left) {
+        self.batch.periods.extend(periods.into_iter().map(|period| (device.clone(), period)));
+        self.batch.memories.extend(serde_json::to_string(&memory).ok().map(|json| (device, json)));
+    }
+
+    /// Adds to the history what is not to be published.
+    pub(crate) fn add_record(&mut self, record: Record) {
+        self.batch.records.push(record);
     }
 
     pub(crate) fn take(&mut self, receipt: Receipt) {
@@ -217,6 +235,8 @@ impl Writer {
                 .count();
             self.lose(lost as u64);
         }
+        self.batch.records.drain(..self.batch.records.len().saturating_sub(MAX_IN_MEMORY));
+        self.batch.periods.drain(..self.batch.periods.len().saturating_sub(MAX_IN_MEMORY));
         self.batch.requests.drain(..self.batch.requests.len().saturating_sub(MAX_REQUEST_IDS));
         if self.unreported > 0 {
             let count = std::mem::take(&mut self.unreported);

@@ -1,9 +1,11 @@
 //! A device's points as integrators see them: one flat list, each with a kind and a lasting number.
 
+use std::borrow::Cow;
+
 use crate::base::words::{Language, words};
-use crate::config::DeviceSpec;
-use crate::device::{OVERDUE, overdue_label};
-use crate::profile::numbers::instance;
+use crate::config::{DeviceSpec, Reason};
+use crate::device::{OVERDUE, overdue_label, reason_label};
+use crate::profile::numbers::{FIRST_READINESS, instance, of_service};
 use crate::profile::{Alarm, Point, Role, Shape};
 
 words! {
@@ -17,29 +19,35 @@ pub(crate) enum Subject<'a> {
     Online,
     Severity,
     Overdue,
+    Ready,
+    /// Whether this stands against readiness.
+    Reason(Reason),
+    FuelHours,
+    /// Engine hours until the service with this index is due.
+    ServiceHours(usize),
     /// With its place in the telemetry.
     Reading(usize, &'a Point),
     Alarm(&'a Alarm),
 }
 
 pub(crate) struct Item<'a> {
-    pub(crate) id: &'a str,
-    pub(crate) label: &'a str,
+    pub(crate) id: Cow<'a, str>,
+    pub(crate) label: Cow<'a, str>,
     pub(crate) subject: Subject<'a>,
     /// `None` for a text, which has no object.
     pub(crate) object: Option<Object>,
     pub(crate) instance: u32,
 }
 
-pub(crate) fn items(spec: &DeviceSpec, language: Language) -> impl Iterator<Item = Item<'_>> {
-    let item = move |id, label, subject, object, pinned| Item {
-        id,
-        label,
+pub(crate) fn items<'a>(spec: &'a DeviceSpec, language: Language) -> impl Iterator<Item = Item<'a>> {
+    let item = move |id: &'a str, label: &'a str, subject, object, pinned| Item {
+        id: id.into(),
+        label: label.into(),
         subject,
         object,
         instance: instance(spec.bacnet_id, id, pinned),
     };
-    let say = |en, zh| if language == Language::Chinese { zh } else { en };
+    let say = |en, zh| language.pick(en, zh);
     let own = [
         Some(item("online", say("Controller online", "控制器在线"), Subject::Online, Some(Object::Binary), None)),
         Some(item("severity", say("Alarm severity", "报警级别"), Subject::Severity, Some(Object::MultiState), None)),
@@ -57,7 +65,44 @@ pub(crate) fn items(spec: &DeviceSpec, language: Language) -> impl Iterator<Item
     let alarms = spec.profile.named_alarms().map(move |alarm| {
         item(&alarm.id, alarm.label.get(language), Subject::Alarm(alarm), Some(Object::Binary), alarm.number)
     });
-    own.into_iter().flatten().chain(readings).chain(alarms)
+    own.into_iter().flatten().chain(readiness(spec, language)).chain(readings).chain(alarms)
+}
+
+fn readiness(spec: &DeviceSpec, language: Language) -> Vec<Item<'_>> {
+    let Some(limits) = &spec.upkeep.readiness else { return Vec::new() };
+    let mut items = Vec::new();
+    let mut add = |id: &str, label: &str, subject, object, number| {
+        // A point of the owner's keeps its name.
+        let is_taken = spec.profile.point(id).or(spec.profile.alarm(id)).is_some();
+        let id = if is_taken { format!("readiness.{id}") } else { id.to_owned() };
+        let instance = instance(spec.bacnet_id, &id, Some(number));
+        items.push(Item { id: id.into(), label: label.to_owned().into(), subject, object: Some(object), instance });
+    };
+    add("ready", language.pick("Ready to start", "可随时起动"), Subject::Ready, Object::Binary, FIRST_READINESS);
+    for reason in Reason::ALL.iter().copied().filter(|reason| !limits.ignore.contains(reason)) {
+        let number = FIRST_READINESS + 10 + reason as u16;
+        add(reason.word(), reason_label(reason, language), Subject::Reason(reason), Object::Binary, number);
+    }
+    if spec.profile.point("fuel_level").is_some() {
+        add(
+            "fuel_hours",
+            language.pick("Fuel left", "燃油可用时间"),
+            Subject::FuelHours,
+            Object::Analog,
+            FIRST_READINESS + 1,
+        );
+    }
+    for (at, service) in spec.upkeep.services.iter().enumerate().filter(|(_, service)| service.hours.is_some()) {
+        let label = format!("{}: {}", language.pick("Hours to service", "距保养小时数"), service.label);
+        add(
+            &format!("service.{}", service.id),
+            &label,
+            Subject::ServiceHours(at),
+            Object::Analog,
+            of_service(&service.id),
+        );
+    }
+    items
 }
 
 #[cfg(test)]
@@ -102,7 +147,8 @@ mod tests {
             "points.own = { holding = 144 }\npoints.pinned = { holding = 137, number = 7000 }",
         );
         let items: Vec<_> = super::items(&site.config.buses[0].devices[1], Default::default()).collect();
-        let instance = |id| items.iter().find(|item| item.id == id).unwrap().instance;
+        let instance = |id: &str| items.iter().find(|item| item.id == id).unwrap().instance;
         assert_eq!(["online", "engine_speed", "own", "pinned"].map(instance), [20_001, 20_007, 26_807, 27_000]);
+        assert_eq!(["ready", "not_in_auto", "service_overdue"].map(instance), [24_900, 24_910, 24_917]);
     }
 }

@@ -47,7 +47,7 @@ struct Claim<'a> {
 pub(super) fn compare(profile: &Profile, origins: &Origins, problems: &mut Problems) {
     let mut ids: BTreeMap<&str, &Origin> = BTreeMap::new();
     let points = profile.points.iter().map(|point| (point.id.as_str(), point.span())).zip(&origins.points);
-    let alarms = profile.alarms.iter().map(|alarm| (alarm.id.as_str(), Some(alarm.at))).zip(&origins.alarms);
+    let alarms = profile.alarms.iter().map(|alarm| (alarm.id.as_str(), alarm.span())).zip(&origins.alarms);
     for ((id, span), origin) in points.chain(alarms) {
         if let Some(first) = ids.insert(id, origin) {
             problems.add(origin.problem(format!("the id `{id}` is already used at {first}; choose another")));
@@ -90,9 +90,10 @@ pub(super) fn compare(profile: &Profile, origins: &Origins, problems: &mut Probl
         }
     }
     for (alarm, origin) in profile.alarms.iter().zip(&origins.alarms).filter(|(alarm, _)| alarm.enabled) {
+        let Some(stored) = alarm.stored() else { continue };
         let claim =
-            Claim { id: &alarm.id, origin, mask: 1 << alarm.bit, is_setting: false, conditional: alarm.when.is_some() };
-        claims.entry((alarm.at.table, alarm.at.first)).or_default().push(claim);
+            Claim { id: &alarm.id, origin, mask: stored.mask(), is_setting: false, conditional: alarm.when.is_some() };
+        claims.entry((stored.at.table, stored.at.first)).or_default().push(claim);
     }
     for ((table, address), claims) in &claims {
         for (at, claim) in claims.iter().enumerate() {

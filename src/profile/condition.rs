@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use super::{State, Value};
+use super::{Quality, State, Value};
 use crate::base::words::quoted;
 
 const MAX_LENGTH: usize = 1024;
@@ -87,8 +87,20 @@ impl Condition {
             .flatten()
     }
 
+    /// A sensor that reports no value meets no comparison.
     pub(crate) fn holds(&self, state: &State) -> Option<bool> {
-        any(self.0.1.iter().map(|terms| any(terms.iter().map(|term| term.holds(state).map(|b| !b))).map(|b| !b)))
+        self.judge(state, Quality::is_unheard)
+    }
+
+    /// The same, except that a sensor that is fitted and broken leaves it unknown.
+    pub(super) fn is_known_to_hold(&self, state: &State) -> Option<bool> {
+        self.judge(state, |why| !why.is_absent())
+    }
+
+    fn judge(&self, state: &State, is_unknown: fn(Quality) -> bool) -> Option<bool> {
+        let fails =
+            |term: &Term| term.holds(state).map_or_else(|why| (!is_unknown(why)).then_some(true), |holds| Some(!holds));
+        any(self.0.1.iter().map(|terms| any(terms.iter().map(fails)).map(|fails| !fails)))
     }
 }
 
@@ -152,13 +164,12 @@ impl Term {
         Ok(Self { subject: subject.target, op, operand })
     }
 
-    fn holds(&self, state: &State) -> Option<bool> {
-        let result = state.get(self.subject).and_then(|subject| match &self.operand {
+    fn holds(&self, state: &State) -> Result<bool, Quality> {
+        let subject = state.get(self.subject)?;
+        match &self.operand {
             Operand::AnyOf(values) => Ok(self.compare(&subject, values)),
             Operand::Other(other) => Ok(self.compare(&subject, &[state.get(*other)?])),
-        });
-        // A sensor that reports no value meets no comparison.
-        result.map_or_else(|why| (!why.is_unheard()).then_some(false), Some)
+        }
     }
 
     fn compare(&self, subject: &Value, values: &[Value]) -> bool {

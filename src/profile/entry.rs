@@ -10,7 +10,7 @@ use super::field::Encoding;
 use super::point::Stored;
 use super::{Access, Calendar, Common, Effect, Field, Group, Level, Quality, Role, Severity, Show, WordOrder};
 use crate::base::document::real;
-use crate::base::words::{Label, quoted};
+use crate::base::words::{Label, is_one_line, quoted};
 use crate::modbus::{Span, Table};
 
 /// The key at fault, and why.
@@ -101,6 +101,8 @@ pub(super) struct Entry {
     effect: Option<Effect>,
     pub(super) severity: Option<Severity>,
     pub(super) common: Option<Common>,
+    pub(super) delay: Option<String>,
+    pub(super) clear_delay: Option<String>,
     pub(super) value: Option<u16>,
     pub(super) words: Vec<u16>,
     pub(super) clock: Option<String>,
@@ -140,7 +142,7 @@ pub(super) fn is_id(text: &str) -> bool {
 
 /// Text that is shown to people: short, and on one line.
 pub(super) fn plain_text(key: &'static str, text: &str) -> Result<String, Flaw> {
-    if text.chars().count() > MAX_LABEL_CHARS || text.contains(char::is_control) {
+    if !is_one_line(text, MAX_LABEL_CHARS) {
         return flaw(key, format!("`{key}` takes one line of at most {MAX_LABEL_CHARS} characters"));
     }
     Ok(text.to_owned())

@@ -60,13 +60,26 @@ impl State {
         }
     }
 
-    fn bit(&self, alarm: &Alarm, image: &Image) -> Option<bool> {
+    /// `signal` is asked only where the alarm applies.
+    fn alarm(&self, alarm: &Alarm, signal: impl FnOnce() -> Option<bool>) -> Option<bool> {
         if !self.applies(alarm.when.as_ref())? {
             return Some(false);
         }
-        let word = image.word(alarm.at.table, alarm.at.first).ok()?;
-        let no_data = alarm.no_data.iter().any(|codes| codes.contains(&word.into()));
-        (!no_data && !self.is_stale(alarm.stale_when.as_ref())?).then_some(word >> alarm.bit & 1 == 1)
+        signal().filter(|_| self.is_stale(alarm.stale_when.as_ref()) == Some(false))
+    }
+
+    fn bit(&self, alarm: &Alarm, image: &Image) -> Option<bool> {
+        let stored = alarm.stored()?;
+        self.alarm(alarm, || {
+            let word = image.word(stored.at.table, stored.at.first).ok()?;
+            let no_data = alarm.no_data.iter().any(|codes| codes.contains(&word.into()));
+            (!no_data).then(|| stored.is_active(word))
+        })
+    }
+
+    /// Some shutdown of the controller's is active, whatever its delay.
+    pub(crate) fn has_shutdown(&self) -> bool {
+        self.any_shutdown == Some(true)
     }
 
     fn derive(&self, point: &Point) -> Reading {
@@ -123,7 +136,9 @@ impl Profile {
         }
         state.alarms = self.alarms.iter().map(|alarm| state.bit(alarm, image)).collect();
         state.any_shutdown = any(self.alarms_from(Severity::Shutdown).map(|at| state.alarms[at]));
-        let is_unread = |at: usize| state.alarms[at].is_none() && image.words(self.alarms[at].at).is_err();
+        let is_unread = |at: usize| {
+            state.alarms[at].is_none() && self.alarms[at].span().is_some_and(|span| image.words(span).is_err())
+        };
         state.may_hide_a_shutdown = self.alarms_from(Severity::Shutdown).any(is_unread);
         state.any_alarm = any(self.alarms_from(Severity::Warning).map(|at| state.alarms[at]));
         for (at, point) in points(true) {
@@ -134,9 +149,19 @@ impl Profile {
         state
     }
 
-    /// The alarms that are turned on, and at least as bad as `least`.
+    /// Fills in the alarms that have a `test`. They come last, as a caller may first hold some values back.
+    pub(crate) fn test_alarms(&self, state: &mut State) {
+        for (at, alarm) in self.alarms.iter().enumerate() {
+            if let Some(test) = alarm.test() {
+                state.alarms[at] = state.alarm(alarm, || test.is_known_to_hold(state));
+            }
+        }
+    }
+
+    /// The controller's alarms that are turned on, and at least as bad as `least`.
     fn alarms_from(&self, least: Severity) -> impl Iterator<Item = usize> {
-        (0..self.alarms.len()).filter(move |at| self.alarms[*at].enabled && self.alarms[*at].severity >= least)
+        let counts = move |alarm: &Alarm| alarm.enabled && alarm.severity >= least && alarm.stored().is_some();
+        (0..self.alarms.len()).filter(move |at| counts(&self.alarms[*at]))
     }
 
     /// What `target` rests on directly.
@@ -145,8 +170,8 @@ impl Profile {
             Ref::AnyShutdown => self.alarms_from(Severity::Shutdown).map(Ref::Alarm).collect(),
             Ref::AnyAlarm => self.alarms_from(Severity::Warning).map(Ref::Alarm).collect(),
             Ref::Alarm(at) => {
-                let Alarm { when, stale_when, .. } = &self.alarms[at];
-                when.iter().chain(stale_when).flat_map(Condition::refs).collect()
+                let alarm = &self.alarms[at];
+                alarm.when.iter().chain(&alarm.stale_when).chain(alarm.test()).flat_map(Condition::refs).collect()
             }
             Ref::Point(at) => {
                 let Point { when, stale_when, instead, fallback, source, .. } = &self.points[at];
@@ -179,7 +204,7 @@ impl Profile {
     pub(crate) fn span_of(&self, target: Ref) -> Option<Span> {
         match target {
             Ref::Point(at) => self.points[at].span(),
-            Ref::Alarm(at) => Some(self.alarms[at].at),
+            Ref::Alarm(at) => self.alarms[at].span(),
             Ref::AnyShutdown | Ref::AnyAlarm => None,
         }
     }
@@ -194,6 +219,6 @@ impl Profile {
 
     /// Every address that means something, whether or not its point is turned on.
     pub(crate) fn documented(&self) -> impl Iterator<Item = Span> {
-        self.points.iter().filter_map(Point::span).chain(self.alarms.iter().map(|alarm| alarm.at))
+        self.points.iter().filter_map(Point::span).chain(self.alarms.iter().filter_map(Alarm::span))
     }
 }

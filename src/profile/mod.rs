@@ -2,6 +2,7 @@
 //!
 //! Nothing here does I/O. Files reach the loader through a function that its caller supplies.
 
+mod alarm;
 mod build;
 mod checks;
 mod clock;
@@ -23,10 +24,10 @@ mod threshold;
 mod value;
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 
 use serde::Deserialize;
 
+pub(crate) use self::alarm::{Alarm, AlarmBits, Common, Severity, Signal};
 pub(crate) use self::clock::{Calendar, ClockStep};
 pub(crate) use self::condition::{Condition, Ref, any};
 pub(crate) use self::evaluate::State;
@@ -40,7 +41,7 @@ pub(crate) use self::setting::Writable;
 pub(crate) use self::threshold::Threshold;
 pub(crate) use self::value::{Quality, Reading, Value};
 use crate::base::words::{Label, words};
-use crate::modbus::{Query, Span, Table, Wire, exception_text};
+use crate::modbus::{Query, Table, Wire, exception_text};
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Profile {
@@ -94,36 +95,6 @@ pub(crate) struct Limits {
     pub(crate) writable: Vec<[u16; 2]>,
     pub(crate) write_multiple: bool,
     pub(crate) coil_value: u16,
-}
-
-words! {
-    Severity { None = "none", Warning = "warning", Shutdown = "shutdown" }
-}
-
-words! {
-    /// Which alarms a summary bit stands for.
-    Common { Any = "any", Warning = "warning", Shutdown = "shutdown" }
-}
-
-#[derive(Debug, PartialEq)]
-pub(crate) struct Alarm {
-    pub(crate) id: String,
-    pub(crate) label: Label,
-    pub(crate) severity: Severity,
-    pub(crate) at: Span,
-    pub(crate) bit: u8,
-    pub(crate) common: Option<Common>,
-    pub(crate) when: Option<Condition>,
-    /// While this holds, the bit is left over from earlier, and so not known.
-    pub(crate) stale_when: Option<Condition>,
-    /// The values of its register that mean that the bit is not known.
-    pub(crate) no_data: Vec<RangeInclusive<u32>>,
-    pub(crate) show: Show,
-    pub(crate) unverified: Option<String>,
-    pub(crate) enabled: bool,
-    /// False for a bit of an alarm word that nobody has labelled.
-    pub(crate) named: bool,
-    pub(crate) number: Option<u16>,
 }
 
 words! {

@@ -10,6 +10,8 @@ use crate::base::words::stable_hash;
 
 const LIST: &str = include_str!("../../config/point-numbers.txt");
 const PER_DEVICE: u32 = 10_000;
+const FIRST_SERVICE: u16 = 4000;
+pub(crate) const FIRST_READINESS: u16 = 4900;
 const FIRST_OWN: u16 = 5000;
 /// The most that keeps every instance within BACnet's 22 bits.
 pub(crate) const MAX_DEVICE: u16 = 418;
@@ -24,6 +26,11 @@ pub(crate) fn listed(id: &str) -> Option<u16> {
 
 fn number(id: &str, pinned: Option<u16>) -> u16 {
     pinned.or_else(|| listed(id)).unwrap_or_else(|| FIRST_OWN + (stable_hash(id) % u64::from(FIRST_OWN)) as u16)
+}
+
+/// The gateway's own points follow the list's: first the services, and then those of readiness.
+pub(crate) fn of_service(id: &str) -> u16 {
+    FIRST_SERVICE + (stable_hash(id) % u64::from(FIRST_READINESS - FIRST_SERVICE)) as u16
 }
 
 /// A point's number within the whole gateway.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::field::Encoding;
 use super::{Calendar, Condition, Field, Image, Quality, Reading, Value, Writable};
-use crate::base::words::{Label, Language, words};
+use crate::base::words::{Label, Language, Units, words};
 use crate::modbus::Span;
 
 words! {
@@ -154,11 +154,12 @@ impl Point {
     }
 
     /// A value as a person reads it, with its unit.
-    pub(crate) fn describe(&self, value: &Value, language: Language) -> String {
-        match (value.word().and_then(|word| self.choice(word)), &self.unit) {
+    pub(crate) fn describe(&self, value: &Value, language: Language, units: Units) -> String {
+        let shown = value.number().zip(self.unit.as_deref()).map(|(number, unit)| units.convert(number, unit));
+        match (value.word().and_then(|word| self.choice(word)), shown) {
             (Some(choice), _) => choice.label.get(language).to_owned(),
-            (None, Some(unit)) if value.number().is_some() => format!("{value} {unit}"),
-            (None, _) => value.to_string(),
+            (None, Some((number, unit))) => format!("{number} {unit}"),
+            (None, None) => value.to_string(),
         }
     }
 

@@ -78,13 +78,13 @@ pub(crate) fn sections<'a>(profile: &'a Profile) -> Vec<Section> {
     let settings = points(Role::Setting);
     let facts = points(Role::Info);
     let mut alarms: Vec<_> = profile.named_alarms().collect();
-    alarms.sort_by_key(|alarm| (alarm.at, alarm.bit));
+    alarms.sort_by_key(|alarm| alarm.stored().map(|stored| (stored.at, stored.bits)));
     let alarms = alarms.into_iter().map(|alarm| {
-        [
-            named(&alarm.id, &alarm.label, alarm.unverified.as_ref()),
-            vec![alarm.severity.to_string(), place(alarm.at, Some([alarm.bit; 2]))],
-        ]
-        .concat()
+        let source = match &alarm.signal {
+            super::Signal::Stored(stored) => place(stored.at, Some(stored.bits)),
+            super::Signal::Test(_) => "derived".into(),
+        };
+        [named(&alarm.id, &alarm.label, alarm.unverified.as_ref()), vec![alarm.severity.to_string(), source]].concat()
     });
     let alarms = alarms.collect();
     let commands = profile.commands.iter().map(|command| {

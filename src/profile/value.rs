@@ -38,6 +38,11 @@ impl Quality {
     pub(crate) fn is_unheard(self) -> bool {
         self <= Self::HeldBack
     }
+
+    /// This installation has no such value, as against one that should be there and is not.
+    pub(crate) fn is_absent(self) -> bool {
+        matches!(self, Self::NotApplicable | Self::NoData | Self::NoSensor | Self::NotSent | Self::NotAvailable)
+    }
 }
 
 pub(crate) type Reading = Result<Value, Quality>;

@@ -3,7 +3,7 @@
 //! It shares the profile's mistakes, so it proves nothing about a register.
 
 use std::borrow::Cow;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
 use jiff::SignedDuration;
@@ -39,6 +39,8 @@ pub(super) struct Quirks {
 #[derive(Debug)]
 pub(crate) struct Controller {
     pub(super) profile: Arc<Profile>,
+    /// The index of each point, as every reading is shown anew for each request.
+    places: HashMap<String, usize>,
     pub(super) image: Image,
     identity: Option<Vec<u8>>,
     /// `None` when it replays a capture.
@@ -79,6 +81,7 @@ impl Controller {
     fn blank(profile: Arc<Profile>) -> Self {
         let (image, alarms, pinned, poked, quirks, now, clock_offset) = Default::default();
         Self {
+            places: profile.points.iter().enumerate().map(|(at, point)| (point.id.clone(), at)).collect(),
             profile,
             image,
             identity: None,
@@ -133,7 +136,7 @@ impl Controller {
 
     /// Puts a value where the profile would read it; `None` if the model has no such place or value.
     pub(super) fn show(&mut self, id: &str, value: &Value) -> Option<()> {
-        let point = &self.profile.points[self.profile.point(id)?];
+        let point = &self.profile.points[*self.places.get(id)?];
         let Source::Cases(cases, _) = &point.source else { return point.encode(&mut self.image, value) };
         let chosen = &point.choice(value.word()?)?.id;
         for (word, condition) in cases {
@@ -203,9 +206,8 @@ impl Controller {
                 Some(_) => any(alarm.severity),
                 None => self.alarms.contains(&at) || (no_mains && alarm.id == "low_mains_voltage_warning"),
             };
-            let word = self.image.word(alarm.at.table, alarm.at.first).unwrap_or(0);
-            if (word >> alarm.bit & 1 == 1) != active {
-                self.image.store(alarm.at, &[word ^ 1 << alarm.bit]);
+            if let Some(stored) = alarm.stored() {
+                stored.put(&mut self.image, active);
             }
         }
     }

@@ -159,7 +159,7 @@ impl Engine {
             _ => 1500.0 + 4.0 * (self.age * 0.9).sin() + 2.0 * (self.age * 2.3).sin(),
         };
         let (target, slowness) = if self.is_turning() { (84.0, 25.0) } else { (38.0, 120.0) };
-        self.temperature += (target - self.temperature) * seconds / slowness;
+        self.temperature += (target - self.temperature) * (seconds / slowness).min(1.0);
         if self.is_turning() {
             self.hours += seconds / 3600.0;
             self.energy += self.power() * seconds / 3600.0;

@@ -10,11 +10,23 @@ pub(crate) const SITE: [(&str, &str, &str, &str, u8); 6] = [
     ("switchroom", "transfer_switch", "Transfer switch", "kutai-btb-ats-standard", 2),
 ];
 
+/// More of the config, which gives the made-up year its meaning.
+pub(crate) const UPKEEP: [(&str, &str); 2] = [
+    (
+        "generator",
+        "rated_power = 160\nroutine_test = { standard = \"nfpa110\" }\n\
+         service.oil = { label = \"Oil and filters\", hours = 250, every = \"365d\" }",
+    ),
+    ("fire_pump", "routine_test = { standard = \"nfpa25\" }\nreadiness = { delay = \"6s\" }"),
+];
+
 /// The story leaves this one for the user to start.
 pub(crate) const FOR_THE_USER: &str = "generator";
 
 /// Seconds into each round, the bus, and what is done at its console.
-pub(crate) const STORY: [(u64, &str, &str); 11] = [
+pub(crate) const STORY: [(u64, &str, &str); 13] = [
+    (0, "plant", "press 4 stop"),
+    (0, "plant", "set 4 battery_2_voltage 22.4"),
     (3, "plant", "press 3 start"),
     (5, "plant", "alarm 4 low_battery_voltage_warning on"),
     (10, "plant", "alarm 4 low_battery_voltage_warning off"),

@@ -10,6 +10,7 @@ mod port;
 #[cfg(test)]
 pub(crate) mod site;
 mod switch;
+pub(crate) mod year;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;

@@ -10,6 +10,7 @@ use crate::base::words::Language;
 use crate::bus::{Line, Step};
 use crate::config::Config;
 use crate::device::{Header, Memory, Request, RequestResult, SEND_WITHIN, Write};
+use crate::journal::{Left, Writer};
 use crate::modbus::{Exchange, Fault, Query, Reply, Span};
 use crate::sim::{Controller, Plant};
 
@@ -39,6 +40,8 @@ pub(crate) struct Site {
     /// As the journal would have it.
     memory: std::collections::BTreeMap<String, Memory>,
     pub(crate) saves: usize,
+    /// Is given all that a real one would be.
+    pub(crate) journal: Option<Writer>,
 }
 
 impl Site {
@@ -69,6 +72,7 @@ impl Site {
             remarks,
             memory,
             saves,
+            journal: None,
         }
     }
 
@@ -97,15 +101,16 @@ impl Site {
         );
     }
 
-    /// A command, or with `=` a setting, for the first device.
+    /// A command, or with `=` a setting or `service`, for the first device.
     pub(crate) fn ask(&mut self, request: &str) {
         let spec = &self.config.buses[0].devices[0];
         let write = match request.split_once('=') {
+            Some(("service", name)) => Write::service(spec, name, Some("<b>15W-40".into())),
             Some((name, value)) => Write::setting(spec, name, value),
             None => Write::command(spec, request, || Ok(jiff::tz::TimeZone::UTC)),
         };
         let header = Header { name: request.into(), ..Header::default() };
-        self.line.request(0, Request { header, write: write.unwrap(), deadline: self.mono + SEND_WITHIN });
+        self.line.request(0, Request { header, write: write.unwrap(), deadline: self.mono + SEND_WITHIN }, self.now());
     }
 
     pub(crate) fn pass(&mut self, time: Duration) {
@@ -131,6 +136,15 @@ impl Site {
             for device in &mut self.line.devices {
                 let output = device.take_output();
                 self.saves += usize::from(output.memory.is_some() || !output.events.is_empty());
+                if let Some(journal) = &mut self.journal {
+                    output.events.iter().for_each(|event| journal.add(event.clone()));
+                    let left = output.memory.clone().map(|memory| Left {
+                        device: device.spec.id.clone(),
+                        memory,
+                        periods: output.periods,
+                    });
+                    left.into_iter().for_each(|left| journal.remember(left));
+                }
                 // By way of JSON, as the journal keeps it.
                 self.memory.extend(
                     output
@@ -141,6 +155,16 @@ impl Site {
                 self.results.extend(output.results);
                 self.remarks.extend(output.remarks);
             }
+        }
+    }
+
+    /// Like [`Self::run`], but the line is served only for a moment after each `stride` seconds. For long stories.
+    pub(crate) fn skim(&mut self, seconds: f64, stride: f64) {
+        let end = self.mono + Duration::from_secs_f64(seconds);
+        while self.mono < end {
+            self.pass(Duration::from_secs_f64(stride).min(end - self.mono));
+            self.run(0.6);
+            self.sent.clear();
         }
     }
 
@@ -167,6 +191,10 @@ impl Site {
 
     pub(crate) fn telemetry(&self) -> Value {
         json!(self.line.devices[0].snapshot().telemetry)
+    }
+
+    pub(crate) fn readiness(&self) -> Value {
+        json!(self.line.devices[0].snapshot().readiness)
     }
 
     pub(crate) fn value(&self, id: &str) -> Value {

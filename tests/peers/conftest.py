@@ -6,7 +6,19 @@ import pytest
 from rig import REPO, Aedes, Client, Gateway, Mosquitto, Rig, Simulator, device
 
 SCHEMAS = json.loads((REPO / "docs/topics.schema.json").read_text())["$defs"]
-LEAVES = ["status", "availability", "instance", "health", "info", "telemetry", "settings", "alarms", "event", "result"]
+LEAVES = [
+    "status",
+    "availability",
+    "instance",
+    "health",
+    "info",
+    "telemetry",
+    "settings",
+    "alarms",
+    "readiness",
+    "event",
+    "result",
+]
 VALIDATORS = {leaf: jsonschema.Draft202012Validator({"$defs": SCHEMAS, "$ref": f"#/$defs/{leaf}"}) for leaf in LEAVES}
 
 

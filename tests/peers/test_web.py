@@ -53,7 +53,7 @@ def test_the_page_follows_alarms_devices_and_the_gateway_without_a_reload(rig, b
 
     page.set_viewport_size({"width": 360, "height": 740})
     b.click()
-    expect(page.locator(".log")).to_contain_text("Alarm raised")
+    expect(page.locator(".log").last).to_contain_text("Alarm raised")
     expect(page.locator(".tile", has_text="Battery voltage").locator("path")).to_be_attached()
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     gateway.stop()
@@ -94,3 +94,22 @@ def test_the_server_is_read_only_on_loopback_and_caps_its_connections(site):
     assert held[3].recv(12) == b"HTTP/1.1 503"
     until(lambda: held[0].recv(100) == b"", "an idle connection to be closed")
     assert get(port, "/healthz") == (200, b"ok\n")
+
+
+def test_readiness_comes_first_and_leads_to_a_report_in_the_owners_units(site, page):
+    port = free_port()
+    sim, _ = site("smartgen-hsc941", top='units = "us"', tables=f"[http]\nlisten = {port}", label=LABEL)
+    errors = []
+    page.on("console", lambda message: errors.append(message.text) if "Policy" in message.text else None)
+    page.goto(f"http://127.0.0.1:{port}/")
+    expect(page.locator("#summary .pill").first).to_have_text("All ready")
+    expect(page.locator(".figures").first).to_contain_text("100.4°F")
+    sim.tell("press 1 stop")
+    expect(page.locator(".verdict.not_ready")).to_contain_text("Not in auto")
+    page.locator("[data-device=g]").click()
+    page.get_by_text("Report for the last year").click()
+    expect(page.locator("h1")).to_have_text(LABEL)
+    expect(page.locator(".calendar")).to_have_css("table-layout", "fixed")
+    expect(page.locator(".list")).to_contain_text("still open")
+    assert [get(port, f"/report?{query}")[0] for query in ["device=x", "since=soon", "sinse=1d"]] == [404, 400, 400]
+    assert errors == []

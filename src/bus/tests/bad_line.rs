@@ -17,7 +17,7 @@ fn blocks(site: &Site, class: Class) -> Vec<Span> {
 fn alarm_in(site: &Site, block: Span) -> String {
     let profile = &site.config.buses[0].devices[0].profile;
     let mut alarms = profile.named_alarms().filter(|alarm| alarm.common.is_none() && alarm.id.ends_with("warning"));
-    alarms.find(|alarm| block.contains(alarm.at)).unwrap().id.clone()
+    alarms.find(|alarm| block.contains(alarm.span().unwrap())).unwrap().id.clone()
 }
 
 #[test]

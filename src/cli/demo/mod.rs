@@ -17,12 +17,13 @@ use tokio::time::{Instant, sleep_until, timeout};
 
 use self::narrator::Narrator;
 use crate::base::document::{Node, read_file};
-use crate::base::time::{Clock, secs};
+use crate::base::time::{Clock, Stamp, secs};
 use crate::config::{Broker, Config, Secrets};
 use crate::gateway::{Gateway, Signals};
+use crate::journal::Writer;
 use crate::outlet::mqtt::{Incoming, Link, Message, Topics, Verb};
 use crate::profile::Profile;
-use crate::sim::fleet::{FOR_THE_USER, ROUND, SITE, STORY};
+use crate::sim::fleet::{FOR_THE_USER, ROUND, SITE, STORY, UPKEEP};
 use crate::sim::{Controller, Place, Plant, Simulator};
 
 #[derive(clap::Args)]
@@ -58,6 +59,7 @@ fn site() -> anyhow::Result<(BTreeMap<&'static str, Simulator>, String)> {
                 text,
                 "\n[devices.{id}]\nlabel = \"{label}\"\nbus = \"{bus}\"\nprofile = \"{profile}\"\naddress = {address}\ninterval = \"1s\"\ncontrol = \"configure\"\n"
             )?;
+            text.extend(UPKEEP.iter().filter(|(own, _)| own == id).map(|(_, keys)| format!("{keys}\n")));
             let profile = Arc::new(Profile::named(profile, &read_file)?);
             wire = Some(profile.wire);
             plant.push((*address, Controller::new(profile, *address, super::simulate::local_time())));
@@ -127,6 +129,10 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
 
     let mut narrator = Narrator::new(&config);
     let retained = crate::outlet::mqtt::retained_topics(&config);
+    crate::sim::year::write(
+        &mut Writer::open(config.state_dir.clone(), config.max_events.into(), Stamp::now()).0,
+        Stamp::now(),
+    );
     let gateway = Gateway::start(config).await?;
     let began = Instant::now();
     let end = began + args.duration.unwrap_or(Duration::MAX).min(secs(86_400 * 365));
@@ -168,6 +174,7 @@ fn introduce(config: &Config, path: &Path, page: SocketAddr, out: &mut impl Writ
     let program = std::env::args().next().unwrap_or_else(|| "genset2mqtt".into());
     writeln!(out, "genset2mqtt demo: {} simulated controllers on {}. Ctrl-C ends it.\n", SITE.len(), config.mqtt)?;
     writeln!(out, "  Web page         http://{page}/")?;
+    writeln!(out, "  Report           http://{page}/report, with a made-up year of history")?;
     writeln!(out, "  Subscribe        mosquitto_sub -h {host} -p {port} -v -t '{base_topic}/#'")?;
     writeln!(out, "  Start an engine  {program} send --config {} {FOR_THE_USER} start", path.display())?;
     writeln!(

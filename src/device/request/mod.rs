@@ -35,6 +35,8 @@ pub(crate) struct Header {
     /// What a repeat of it would be known by: its id, and its topic with its `ts`.
     pub(crate) keys: Vec<u64>,
     pub(crate) is_repeat: bool,
+    /// It records a service, which has an event of its own.
+    pub(crate) is_service: bool,
     /// A further topic for the result, and the sender's correlation data.
     pub(crate) response_topic: Option<String>,
     pub(crate) correlation: Option<Vec<u8>>,
@@ -66,6 +68,8 @@ pub(super) enum WriteKind {
     Press(usize),
     SetClock(usize, TimeZone),
     Set(usize, Value),
+    /// A service and its note. It is recorded, and never reaches the queue or the line.
+    Service(usize, Option<String>),
 }
 
 impl Write {
@@ -105,6 +109,15 @@ impl Write {
         let value = point.check(&point.parse(text)?)?;
         let effect = if value == Value::Bool(false) { Effect::None } else { access.effect };
         Ok(Self { spec: spec.clone(), what: WriteKind::Set(at, value), effect })
+    }
+
+    pub(crate) fn service(spec: &Arc<DeviceSpec>, name: &str, note: Option<String>) -> Result<Self, String> {
+        let services = &spec.upkeep.services;
+        let Some(at) = services.iter().position(|service| service.id == name) else {
+            let hint = misspelling(name, services.iter().map(|service| service.id.as_str()));
+            return Err(format!("{} has no service {}{hint}", spec.id, quoted(name)));
+        };
+        Ok(Self { spec: spec.clone(), what: WriteKind::Service(at, note), effect: Effect::None })
     }
 
     pub(crate) fn value(&self) -> Option<&Value> {

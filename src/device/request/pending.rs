@@ -47,6 +47,7 @@ impl Pending {
             WriteKind::SetClock(at, _) | WriteKind::Set(at, _) => {
                 profile.points[*at].span().map(|_| Ref::Point(*at)).into_iter().collect()
             }
+            WriteKind::Service(..) => Vec::new(),
         }
     }
 
@@ -59,6 +60,7 @@ impl Pending {
                 let change = command.confirm_change.iter().filter(|_| self.was_otherwise);
                 any(command.confirm.iter().chain(change).map(|sign| sign.holds(&state)))
             }
+            WriteKind::Service(..) => None,
             WriteKind::Set(at, value) => profile.points[*at].decode(&self.seen).ok().map(|read| read == *value),
             WriteKind::SetClock(at, zone) => {
                 let calendar = profile.calendar(*at)?;
@@ -71,7 +73,7 @@ impl Pending {
     pub(super) fn command<'a>(&self, profile: &'a Profile) -> Option<&'a Command> {
         match self.request.write.what {
             WriteKind::Press(at) => Some(&profile.commands[at]),
-            WriteKind::SetClock(..) | WriteKind::Set(..) => None,
+            _ => None,
         }
     }
 
@@ -104,7 +106,7 @@ impl Pending {
 
     pub(super) fn reads_before(&self, profile: &Profile) -> Vec<Span> {
         match &self.request.write.what {
-            WriteKind::Press(_) => Vec::new(),
+            WriteKind::Press(_) | WriteKind::Service(..) => Vec::new(),
             WriteKind::Set(at, _) => profile.reads_before(*at),
             WriteKind::SetClock(at, _) => {
                 let calendar =
@@ -128,6 +130,7 @@ impl Pending {
             WriteKind::Set(at, value) => {
                 profile.writes_for(*at, value, &self.seen)?.into_iter().map(Step::Send).collect()
             }
+            WriteKind::Service(..) => return Err("a service is no write".into()),
             WriteKind::SetClock(..) if needed.is_empty() => [Step::Clock(ClockStep::All)].into(),
             WriteKind::SetClock(at, zone) => {
                 let calendar = profile.calendar(*at).ok_or("the profile has no clock")?;

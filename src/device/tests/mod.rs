@@ -3,6 +3,9 @@
 mod alarms;
 mod confirming;
 mod engines;
+mod own_alarms;
+mod readiness;
 mod readings;
 mod requests;
+mod routine_tests;
 mod runs;

@@ -43,10 +43,19 @@ pub(super) type Status = Result<PropertyValue, Reliability>;
 pub(super) fn status(item: &Item<'_>, snapshot: &Snapshot) -> Status {
     let away = Reliability::COMMUNICATION_FAILURE;
     let binary = |flag: bool| PropertyValue::Enumerated(flag.into());
+    let real = |number: f64| PropertyValue::Real(number as f32);
+    let readiness = snapshot.readiness.as_ref().filter(|_| snapshot.is_online()).ok_or(away);
+    let unknown = Reliability::UNRELIABLE_OTHER;
     match item.subject {
         Subject::Online => Ok(binary(snapshot.is_online())),
         Subject::Severity => snapshot.severity().map(|worst| PropertyValue::Unsigned(worst as u64 + 1)).ok_or(away),
-        Subject::Overdue | Subject::Alarm(_) => snapshot.alarm_state(item.id).map(binary).ok_or(away),
+        Subject::Overdue | Subject::Alarm(_) => snapshot.alarm_state(&item.id).map(binary).ok_or(away),
+        Subject::Ready => readiness?.ready.map(binary).ok_or(unknown),
+        Subject::Reason(reason) => readiness?.has(reason).map(binary).ok_or(unknown),
+        Subject::FuelHours => readiness?.fuel_hours.map(real).ok_or(unknown),
+        Subject::ServiceHours(at) => {
+            readiness?.service.get(at).and_then(|each| each.due_hours).map(real).ok_or(unknown)
+        }
         Subject::Reading(place, point) => match snapshot
             .telemetry
             .as_ref()
@@ -103,12 +112,13 @@ impl Input {
                 (units, point.choices.iter().map(|choice| choice.label.get(language).to_owned()).collect())
             }
             Subject::Severity => (Units::NO_UNITS, Severity::ALL.iter().map(Severity::to_string).collect()),
+            Subject::FuelHours | Subject::ServiceHours(_) => (Units::HOURS, Vec::new()),
             _ => (Units::NO_UNITS, Vec::new()),
         };
         let id = ObjectIdentifier::new(kind, item.instance)?;
         let name = format!("{device}.{}", item.id);
         let reliability = Reliability::COMMUNICATION_FAILURE.to_raw();
-        Ok(Self { id, object, name, description: item.label.to_owned(), units, states, value, reliability })
+        Ok(Self { id, object, name, description: item.label.to_string(), units, states, value, reliability })
     }
 }
 

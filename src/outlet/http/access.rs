@@ -54,6 +54,8 @@ pub(super) async fn authorise(State(settings): State<Arc<Http>>, request: Reques
         }
     }
     let mut response = next.run(request).await;
-    response.headers_mut().extend(HEADERS.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    for (name, value) in HEADERS {
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
+    }
     response
 }

@@ -116,7 +116,7 @@ impl Admission {
             return None;
         }
         let payload = Payload::parse(&message.payload);
-        let header = header(config, message, (device, name), &payload);
+        let header = Header { is_service: verb == Verb::Service, ..header(config, message, (device, name), &payload) };
         if !message.retain
             && header.keys.iter().any(|key| self.admitted.keys.contains(key) || self.refused.keys.contains(key))
         {
@@ -133,9 +133,13 @@ impl Admission {
             let write = match verb {
                 Verb::Command => payload.press().and_then(|()| Write::command(spec, name, zone))?,
                 Verb::Set => Write::setting(spec, name, &payload.setting()?)?,
+                Verb::Service => Write::service(spec, name, payload.service()?)?,
             };
-            let asked = judge_age(spec, payload.ts, clock_is_right, fresh_since, now)?;
+            // A service reaches no line, so neither a stalled link nor an absent controller stands in its way.
+            let writes = verb != Verb::Service;
+            let asked = judge_age(spec, payload.ts, clock_is_right, if writes { fresh_since } else { now.mono }, now)?;
             self.check_room(device, write.effect == Effect::Stops, world)?;
+            world.refusal(device).filter(|_| writes).map_or(Ok(()), Err)?;
             Ok((write, asked))
         };
         match checked() {
@@ -162,7 +166,7 @@ impl Admission {
                 "too many requests: the limit is {MAX_PENDING} unfinished for a device; wait for their results"
             ));
         }
-        world.refusal(device).map_or(Ok(()), Err)
+        Ok(())
     }
 
     fn admit(&mut self, header: Header, write: Write, deadline: Mono) -> Request {
@@ -205,7 +209,9 @@ impl Admission {
             self.refuse(config, result, now);
         } else {
             self.answer(config, &result, now);
-            self.record(result.header.device.clone(), result, now);
+            if !result.header.is_service {
+                self.record(result.header.device.clone(), result, now);
+            }
         }
         for repeat in std::mem::take(&mut self.repeats) {
             self.repeat(config, repeat.header, now);

@@ -4,10 +4,11 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use crate::base::time::Stamp;
-use crate::base::words::quoted;
+use crate::base::words::{is_one_line, quoted};
 
 pub(super) const MAX_PAYLOAD: usize = 1024;
 const MAX_ID: usize = 128;
+const MAX_NOTE: usize = 200;
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Payload {
@@ -17,6 +18,8 @@ pub(super) struct Payload {
     pub(super) ts: Option<Stamp>,
     /// The value as text, `None` for an object without one, or why it cannot be taken.
     value: Result<Option<String>, String>,
+    /// Only a service takes one.
+    note: Option<Value>,
 }
 
 /// Strict, so that `{"state": "OFF"}` cannot pass for `{}`.
@@ -29,6 +32,8 @@ struct Object {
     ts: Option<Value>,
     #[serde(default, deserialize_with = "present")]
     value: Option<Value>,
+    #[serde(default, deserialize_with = "present")]
+    note: Option<Value>,
 }
 
 fn present<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<Value>, D::Error> {
@@ -51,7 +56,7 @@ fn moment(value: &Value) -> Option<Stamp> {
 
 impl Payload {
     pub(super) fn parse(bytes: &[u8]) -> Self {
-        let bad = |why: &str| Self { id: None, ts: None, value: Err(why.into()) };
+        let bad = |why: &str| Self { id: None, ts: None, note: None, value: Err(why.into()) };
         let text = match std::str::from_utf8(bytes).map(str::trim) {
             _ if bytes.len() > MAX_PAYLOAD => {
                 return bad(&format!("the payload is over the limit of {MAX_PAYLOAD} bytes"));
@@ -64,6 +69,7 @@ impl Payload {
             return Self {
                 id: None,
                 ts: None,
+                note: None,
                 value: Ok(Some(serde_json::from_str(text).unwrap_or_else(|_| text.to_owned()))),
             };
         }
@@ -74,6 +80,7 @@ impl Payload {
             .filter(is_id);
         let object = serde_json::from_str::<Object>(text);
         let ts = object.as_ref().ok().and_then(|object| moment(object.ts.as_ref()?));
+        let note = object.as_ref().ok().and_then(|object| object.note.clone());
         let value = match object {
             Err(_) => {
                 Err("the payload must be a JSON object with no keys but `id`, `ts` and `value`, each at most once"
@@ -90,11 +97,31 @@ impl Payload {
             Ok(Object { value: Some(value @ (Value::Bool(_) | Value::Number(_))), .. }) => Ok(Some(value.to_string())),
             Ok(_) => Err("`value` must be a number, a text, true or false".into()),
         };
-        Self { id, ts, value }
+        Self { id, ts, value, note }
+    }
+
+    fn has_no_note(&self) -> Result<(), String> {
+        self.note.as_ref().map_or(Ok(()), |_| Err("only a service takes a `note`".into()))
     }
 
     /// Whether it asks for a key to be pressed.
     pub(super) fn press(&self) -> Result<(), String> {
+        self.has_no_note().and_then(|()| self.says_yes())
+    }
+
+    /// Whether it says that a service was done, and with what note.
+    pub(super) fn service(&self) -> Result<Option<String>, String> {
+        self.says_yes()?;
+        match &self.note {
+            None | Some(Value::Null) => Ok(None),
+            Some(Value::String(note)) if is_one_line(note, MAX_NOTE) => {
+                Ok(Some(note.clone()).filter(|note| !note.is_empty()))
+            }
+            Some(_) => Err(format!("`note` takes one line of at most {MAX_NOTE} characters")),
+        }
+    }
+
+    fn says_yes(&self) -> Result<(), String> {
         match self.value.clone()? {
             Some(text) if !["press", "on", "true", "1"].iter().any(|yes| text.trim().eq_ignore_ascii_case(yes)) => {
                 Err(format!("{} does not press a key; send PRESS, ON, true, 1 or {{\"id\": \"…\"}}", quoted(&text)))
@@ -104,6 +131,7 @@ impl Payload {
     }
 
     pub(super) fn setting(&self) -> Result<String, String> {
+        self.has_no_note()?;
         self.value.clone()?.ok_or_else(|| "the payload has no `value`".into())
     }
 }
@@ -113,6 +141,7 @@ impl Payload {
 pub(crate) fn fuzz(bytes: &[u8]) {
     let payload = Payload::parse(bytes);
     payload.setting().ok();
+    payload.service().ok();
     if payload.press().is_ok() {
         let text = String::from_utf8_lossy(bytes);
         let json: Value = serde_json::from_str(text.trim()).unwrap_or_else(|_| text.trim().into());

@@ -17,6 +17,7 @@ pub(super) enum Kind {
     /// State, events and results.
     Vital,
     Subscription,
+    Readiness,
     Info,
     Discovery,
     Clearing,
@@ -75,7 +76,7 @@ fn waits(kind: Kind, cause: &Cause) -> (Duration, u32, Duration) {
         (Kind::Stray | Kind::Response, _) => (secs(0), 1, secs(0)),
         (Kind::Vital, Cause::HungUp) => (secs(5), 3, secs(900)),
         (_, Cause::HungUp) => (secs(60), 4, secs(21_600)),
-        (Kind::Vital, _) => (secs(1), 2, secs(30)),
+        (Kind::Vital | Kind::Readiness, _) => (secs(1), 2, secs(30)),
         (Kind::Subscription, _) => (secs(5), 2, secs(60)),
         _ => (secs(10), 2, secs(3600)),
     }

@@ -65,7 +65,11 @@ impl RetainedTopics {
         let mut lists: BTreeSet<Entities> = BTreeSet::new();
         for device in config.devices() {
             let has_settings = device.profile.shown(crate::profile::Role::Setting).next().is_some();
-            let leaves = DEVICE_STATE.iter().filter(|leaf| has_settings || **leaf != "settings");
+            let leaves = DEVICE_STATE.iter().filter(|leaf| match **leaf {
+                "settings" => has_settings,
+                "readiness" => device.upkeep.readiness.is_some(),
+                _ => true,
+            });
             wanted.extend(leaves.map(|leaf| (topics.device(&device.id, leaf), none.clone())));
             for part in 0..discovery::PARTS {
                 let Some(topic) = discovery::topic(config, &device.id, part) else { break };

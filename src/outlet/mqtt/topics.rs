@@ -1,15 +1,14 @@
 //! The names of the topics under one base.
 
+use crate::base::words::words;
 use crate::config::Config;
 
 /// A device's retained topics.
-pub(super) const DEVICE_STATE: [&str; 5] = ["availability", "info", "telemetry", "alarms", "settings"];
+pub(super) const DEVICE_STATE: [&str; 6] = ["availability", "info", "telemetry", "alarms", "readiness", "settings"];
 pub(super) const BRIDGE_STATE: [&str; 3] = ["status", "health", "instance"];
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Verb {
-    Command,
-    Set,
+words! {
+    Verb { Command = "command", Set = "set", Service = "service" }
 }
 
 #[derive(Clone, Copy)]
@@ -29,7 +28,7 @@ impl<'a> Topics<'a> {
     }
 
     pub(crate) fn request(self, id: &str, verb: Verb, name: &str) -> String {
-        format!("{}/{id}/{}/{name}", self.0, if verb == Verb::Command { "command" } else { "set" })
+        format!("{}/{id}/{verb}/{name}", self.0)
     }
 
     fn levels(self, topic: &str) -> Option<Vec<&str>> {
@@ -38,11 +37,8 @@ impl<'a> Topics<'a> {
 
     /// The device, verb and name in a request's topic.
     pub(super) fn parse(self, topic: &str) -> Option<(&str, Verb, &str)> {
-        match *self.levels(topic)? {
-            [device, "command", name] => Some((device, Verb::Command, name)),
-            [device, "set", name] => Some((device, Verb::Set, name)),
-            _ => None,
-        }
+        let [device, word, name] = *self.levels(topic)? else { return None };
+        Some((device, *Verb::ALL.iter().find(|verb| verb.word() == word)?, name))
     }
 }
 
@@ -50,12 +46,12 @@ impl<'a> Topics<'a> {
 /// Home Assistant acts on or takes as state: otherwise a sender could borrow the gateway's rights.
 pub(super) fn may_respond_to(config: &Config, topic: &str) -> bool {
     let valid = topic.len() <= 256 && crate::config::is_topic(topic);
-    let is_request = matches!(topic.rsplit('/').nth(1), Some("command" | "set"));
+    let is_request = matches!(topic.rsplit('/').nth(1), Some("command" | "set" | "service"));
     let is_own = Topics::of(config).levels(topic).is_some_and(|levels| {
         levels[0] == "bridge"
-            || levels
-                .get(1)
-                .is_some_and(|leaf| DEVICE_STATE.contains(leaf) || ["event", "result", "command", "set"].contains(leaf))
+            || levels.get(1).is_some_and(|leaf| {
+                DEVICE_STATE.contains(leaf) || ["event", "result", "command", "set", "service"].contains(leaf)
+            })
     });
     let prefix = config.home_assistant.as_ref().map_or("homeassistant", |each| &each.discovery_prefix);
     valid && !is_request && !is_own && Topics(prefix).levels(topic).is_none()

@@ -9,9 +9,9 @@ use axum::http::header;
 use axum::response::IntoResponse;
 use axum::routing::get;
 
-use crate::base::time::Mono;
-use crate::config::DeviceSpec;
-use crate::device::Snapshot;
+use crate::base::time::{Mono, Stamp};
+use crate::config::{DeviceSpec, Reason};
+use crate::device::{Readiness, Snapshot};
 use crate::hub::{BusState, GatewayHealth, Hub};
 use crate::journal::JournalState;
 use crate::profile::{Point, Value};
@@ -100,6 +100,7 @@ impl Metrics {
             &device,
             snapshot.severity().map(|worst| f64::from(worst as u8)),
         );
+        snapshot.readiness.iter().for_each(|readiness| self.readiness(spec, readiness));
         // An active alarm stays while its controller is away; an inactive one is then not known.
         let active =
             snapshot.alarms.iter().flat_map(|alarms| &alarms.active).map(|alarm| (&alarm.id, alarm.severity, 1.0));
@@ -120,6 +121,44 @@ impl Metrics {
             snapshot.telemetry.iter().filter(|_| snapshot.telemetry_current).flat_map(|telemetry| telemetry.iter())
         {
             reading.iter().for_each(|value| self.reading(&spec.id, point, value));
+        }
+    }
+
+    fn readiness(&mut self, spec: &DeviceSpec, readiness: &Readiness) {
+        let device = ("device", spec.id.as_str());
+        let seconds = |hours: Option<f64>| hours.map(|hours| (hours * 3600.0).round());
+        let date = |stamp: Option<Stamp>| stamp.map(|stamp| (stamp.0 / 1000) as f64);
+        self.add("device_ready", "Whether it is ready to start.", &[device], readiness.ready.map(f64::from));
+        for reason in Reason::ALL {
+            let labels = [device, ("reason", reason.word())];
+            self.add(
+                "device_not_ready",
+                "Whether a reason stands against it.",
+                &labels,
+                readiness.has(*reason).map(f64::from),
+            );
+        }
+        self.add(
+            "device_fuel_left_seconds",
+            "Running time left in the tank.",
+            &[device],
+            seconds(readiness.fuel_hours),
+        );
+        self.add(
+            "device_test_due_timestamp_seconds",
+            "When the routine test is due.",
+            &[device],
+            date(readiness.test_due),
+        );
+        for service in &readiness.service {
+            let labels = [device, ("service", &service.id)];
+            self.add(
+                "service_due_run_seconds",
+                "Running time until a service is due.",
+                &labels,
+                seconds(service.due_hours),
+            );
+            self.add("service_due_timestamp_seconds", "When a service is due.", &labels, date(service.due));
         }
     }
 

@@ -3,19 +3,20 @@
 use std::cmp::Reverse;
 use std::sync::{Arc, PoisonError};
 
-use axum::extract::{Path, State};
-use axum::http::StatusCode;
-use axum::response::{IntoResponse, Response};
+use axum::extract::{Path, Query, State};
+use axum::http::{StatusCode, header};
+use axum::response::{Html, IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::Site;
+use super::{Site, report};
+use crate::base::time::Stamp;
 use crate::config::DeviceSpec;
-use crate::device::{Alarms, Info, Readings, Snapshot};
+use crate::device::{Alarms, Info, Readiness, Readings, Snapshot};
 use crate::hub::Roster;
-use crate::journal::history::{self, Filter, RECORDS};
+use crate::journal::history::{self, Filter, RUNS_AND_OUTAGES};
 use crate::profile::{Kind, Severity, Show};
 
 const RECENT: u32 = 50;
@@ -27,6 +28,7 @@ pub(super) fn routes() -> Router<Site> {
         .route("/api/devices", get(devices))
         .route("/api/devices/{id}", get(device))
         .route("/api/devices/{id}/{part}", get(part))
+        .route("/report", get(report))
 }
 
 #[derive(Serialize)]
@@ -44,6 +46,7 @@ struct Brief<'a> {
     /// Seconds since the last good read.
     age: Option<f64>,
     alarms: &'a Option<Arc<Alarms>>,
+    readiness: &'a Option<Arc<Readiness>>,
 }
 
 #[derive(Serialize)]
@@ -68,6 +71,7 @@ impl Site {
             stale: !snapshot.telemetry_current,
             age: snapshot.age(self.hub.clock.mono()),
             alarms: &snapshot.alarms,
+            readiness: &snapshot.readiness,
         }
     }
 
@@ -76,7 +80,7 @@ impl Site {
     }
 }
 
-/// Shutdowns, then the unreachable, then warnings.
+/// Shutdowns, then the unreachable, then those that are not ready, then warnings.
 fn worst_first(roster: &Roster) -> Vec<(&DeviceSpec, Snapshot)> {
     let mut all: Vec<_> = roster.devices().map(|device| (&*device.spec, device.snapshot())).collect();
     all.sort_by_key(|(_, snapshot)| {
@@ -84,6 +88,7 @@ fn worst_first(roster: &Roster) -> Vec<(&DeviceSpec, Snapshot)> {
         Reverse((
             severity == Some(Severity::Shutdown),
             !snapshot.is_online(),
+            snapshot.readiness.as_ref().is_some_and(|readiness| readiness.ready != Some(true)),
             severity == Some(Severity::Warning) || snapshot.is_blind(),
         ))
     });
@@ -118,9 +123,13 @@ async fn overview(State(site): State<Site>) -> Json<Value> {
         card
     };
     let devices: Vec<Value> = worst_first(&roster).iter().map(card).collect();
-    Json(
-        json!({ "language": language, "site": roster.config.mqtt.base_topic, "devices": devices, "health": site.hub.health() }),
-    )
+    Json(json!({
+        "language": language,
+        "units": roster.config.units,
+        "site": roster.config.mqtt.base_topic,
+        "devices": devices,
+        "health": site.hub.health(),
+    }))
 }
 
 fn unknown(roster: &Roster, id: &str) -> Response {
@@ -145,7 +154,8 @@ async fn part(State(site): State<Site>, Path((id, part)): Path<(String, String)>
         }
         "trends" => return Json(site.trends.lock().unwrap_or_else(PoisonError::into_inner).of(&id)).into_response(),
         "events" => Vec::new(),
-        "runs" => RECORDS.map(String::from).into(),
+        "runs" => RUNS_AND_OUTAGES.map(String::from).into(),
+        "services" => vec!["service_done".into()],
         _ => return StatusCode::NOT_FOUND.into_response(),
     };
     let folder = roster.config.state_dir.clone();
@@ -161,5 +171,34 @@ async fn part(State(site): State<Site>, Path((id, part)): Path<(String, String)>
     match tokio::task::spawn_blocking(newest_first).await.map_err(anyhow::Error::from).and_then(|events| events) {
         Ok(events) => Json(events).into_response(),
         Err(error) => (StatusCode::SERVICE_UNAVAILABLE, Json(json!({ "error": error.to_string() }))).into_response(),
+    }
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ReportQuery {
+    device: Option<String>,
+    since: Option<String>,
+    until: Option<String>,
+}
+
+async fn report(State(site): State<Site>, Query(query): Query<ReportQuery>) -> Response {
+    let config = site.hub.roster().config.clone();
+    let time = |text: Option<String>| text.map(|text| text.parse::<Stamp>()).transpose();
+    let scope = match (time(query.since), time(query.until)) {
+        (Ok(since), Ok(until)) => report::Scope { device: query.device, since, until },
+        (Err(why), _) | (_, Err(why)) => return (StatusCode::BAD_REQUEST, why).into_response(),
+    };
+    if let Some(id) = scope.device.as_ref().filter(|id| config.devices().all(|spec| spec.id != **id)) {
+        return (StatusCode::NOT_FOUND, config.unknown_device(id)).into_response();
+    }
+    // One at a time, as each is held in memory whole.
+    let Ok(turn) = site.reporting.try_acquire_owned() else {
+        return (StatusCode::TOO_MANY_REQUESTS, "another report is being made; try again in a moment").into_response();
+    };
+    let write = move || report::write(&config, &scope, Stamp::now()).inspect(|_| drop(turn));
+    match tokio::task::spawn_blocking(write).await.map_err(anyhow::Error::from).and_then(|html| html) {
+        Ok(html) => ([(header::CONTENT_SECURITY_POLICY, report::POLICY)], Html(html)).into_response(),
+        Err(error) => (StatusCode::SERVICE_UNAVAILABLE, error.to_string()).into_response(),
     }
 }

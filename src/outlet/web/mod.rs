@@ -1,6 +1,7 @@
-//! The web page, and its JSON.
+//! The web page, its JSON, and the report.
 
 mod api;
+pub(crate) mod report;
 mod trends;
 
 use std::sync::{Arc, Mutex};
@@ -8,15 +9,17 @@ use std::sync::{Arc, Mutex};
 use axum::Router;
 use axum::http::header;
 use axum::routing::get;
+use tokio::sync::Semaphore;
 
 use self::trends::Trends;
 use crate::hub::Hub;
 
-const ASSETS: [(&str, &str, &str); 6] = [
+const ASSETS: [(&str, &str, &str); 7] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
     ("/app.css", "text/css; charset=utf-8", include_str!("page/app.css")),
     ("/app.js", "text/javascript; charset=utf-8", include_str!("page/app.js")),
     ("/parts.js", "text/javascript; charset=utf-8", include_str!("page/parts.js")),
+    ("/readiness.js", "text/javascript; charset=utf-8", include_str!("page/readiness.js")),
     ("/views.js", "text/javascript; charset=utf-8", include_str!("page/views.js")),
     ("/words.js", "text/javascript; charset=utf-8", include_str!("page/words.js")),
 ];
@@ -25,10 +28,11 @@ const ASSETS: [(&str, &str, &str); 6] = [
 struct Site {
     hub: Hub,
     trends: Arc<Mutex<Trends>>,
+    reporting: Arc<Semaphore>,
 }
 
 pub(crate) fn routes(hub: Hub) -> Router {
-    let site = Site { hub, trends: Arc::default() };
+    let site = Site { hub, trends: Arc::default(), reporting: Arc::new(Semaphore::new(1)) };
     tokio::spawn(trends::keep(site.clone()));
     let mut router = api::routes();
     for (path, kind, text) in ASSETS {

@@ -1,16 +1,19 @@
 //! Builds the named alarms, and one more for each bit of an alarm word that has no name.
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use super::{Line, Names, Origins, unplaced};
 use crate::base::document::{Node, Problems};
+use crate::base::time::{DAY, duration_within};
 use crate::base::words::Label;
 use crate::modbus::{Span, Table};
 use crate::profile::entry::{Flaw, flaw};
-use crate::profile::{Alarm, Common, Point, Severity, Show};
+use crate::profile::{Alarm, AlarmBits, Common, Point, Severity, Show, Signal};
 
-const ALARM_KEYS: &str = "bit severity common when stale_when no_data number";
-const WORD_KEYS: &str = "to severity when stale_when no_data";
+const ALARM_KEYS: &str = "bit severity common when stale_when no_data number test delay clear_delay";
+const WORD_KEYS: &str = "to severity when stale_when no_data delay clear_delay";
+const MAX_DELAY: Duration = DAY;
 const MAX_ALARMS: usize = 4096;
 
 /// Whether `id` has the form that unnamed bits get.
@@ -24,7 +27,13 @@ fn severity_in(id: &str) -> Option<Severity> {
     id.rsplit('_').next()?.parse().ok().filter(|severity| *severity != Severity::None)
 }
 
-pub(super) fn all(root: &Node, names: &Names<'_>, origins: &mut Origins) -> Result<Vec<Alarm>, Problems> {
+/// The controller's alarms, and the lines of those with a `test`, which must wait for the derived points.
+pub(super) fn stored<'a>(
+    root: &'a Node,
+    names: &Names<'_>,
+    origins: &mut Origins,
+) -> Result<(Vec<Alarm>, Vec<Line<'a>>), Problems> {
+    let mut later = Vec::new();
     let mut problems = Problems::default();
     let mut alarms = Vec::new();
     let mut overrides = Vec::new();
@@ -34,18 +43,27 @@ pub(super) fn all(root: &Node, names: &Names<'_>, origins: &mut Origins) -> Resu
         }
         let Some(line) = problems.keep(Line::read(root, "alarms", id, node, &[ALARM_KEYS])) else { continue };
         let alarm = match line.entry.place() {
+            _ if line.entry.test.is_some() => {
+                later.push(line);
+                continue;
+            }
             Ok(None) if is_unnamed_id(id) => {
                 overrides.push(line);
                 continue;
             }
-            place => place.and_then(|place| named(&line, place.ok_or_else(|| unplaced(root, id))?, names)),
+            Ok(None) => Err(unplaced(root, "alarms", id)),
+            Ok(Some(place)) => bits_of(&line, place).and_then(|bits| named(&line, Signal::Stored(bits), names)),
+            Err(flaw) => Err(flaw),
         };
         alarms.extend(problems.keep(line.blame(alarm)));
         origins.alarms.push(line.node.origin);
     }
     problems.stop()?;
 
-    let mut taken: BTreeSet<(Span, u8)> = alarms.iter().map(|alarm| (alarm.at, alarm.bit)).collect();
+    let mut taken: BTreeSet<(Span, u8)> = BTreeSet::new();
+    for AlarmBits { at, bits: [low, high], .. } in alarms.iter().filter_map(Alarm::stored) {
+        taken.extend((*low..=*high).map(|bit| (*at, bit)));
+    }
     for stored in names.points.iter().filter_map(Point::stored) {
         let bits = (0..16).filter(|bit| stored.field.mask() >> bit & 1 == 1);
         taken.extend(
@@ -64,45 +82,42 @@ pub(super) fn all(root: &Node, names: &Names<'_>, origins: &mut Origins) -> Resu
             .ok_or(("", "no alarm word has this unnamed bit".into()));
         line.blame(alarm.and_then(|alarm| amend(alarm, &line, names)))?;
     }
-    alarms.shrink_to_fit();
-    Ok(alarms)
+    Ok((alarms, later))
 }
 
-fn named(line: &Line<'_>, at: Span, names: &Names<'_>) -> Result<Alarm, Flaw> {
-    let entry = &line.entry;
-    entry.field(at)?;
-    if entry.bit.is_none() && !at.table.holds_bits() {
-        return flaw(at.table.word(), "an alarm in a register needs its `bit`");
+pub(super) fn tested(lines: &[Line<'_>], names: &Names<'_>, origins: &mut Origins) -> Result<Vec<Alarm>, Problems> {
+    let alarm = |line: &Line<'_>| {
+        let entry = &line.entry;
+        if entry.place()?.is_some() || entry.bit.is_some() || entry.common.is_some() {
+            return flaw("test", "an alarm with a `test` has no address, `bit` or `common`; give it an id of its own");
+        }
+        let test = names.required("test", entry.test.as_deref().unwrap_or_default())?;
+        named(line, Signal::Test(test), names)
+    };
+    origins.alarms.extend(lines.iter().map(|line| line.node.origin.clone()));
+    lines.iter().map(|line| line.blame(alarm(line))).collect()
+}
+
+fn bits_of(line: &Line<'_>, at: Span) -> Result<AlarmBits, Flaw> {
+    line.entry.field(at)?;
+    match line.entry.bit {
+        None if !at.table.holds_bits() => flaw(at.table.word(), "an alarm in a register needs its `bit`"),
+        bit => Ok(AlarmBits { at, bits: [bit.unwrap_or(0); 2] }),
     }
+}
+
+fn named(line: &Line<'_>, signal: Signal, names: &Names<'_>) -> Result<Alarm, Flaw> {
+    let entry = &line.entry;
     let by_common =
         entry.common.map(|common| if common == Common::Shutdown { Severity::Shutdown } else { Severity::Warning });
     let Some(severity) = entry.severity.or(severity_in(line.id)).or(by_common) else {
         return flaw("", "end the id in _warning or _shutdown, or give a `severity`");
     };
-    let mut alarm = blank(line.id.to_owned(), entry.label(line.id)?, severity, at, entry.bit.unwrap_or(0));
+    let mut alarm = Alarm::new(line.id.to_owned(), entry.label(line.id)?, severity, signal);
+    alarm.show = if alarm.test().is_some() { Show::Primary } else { Show::Detail };
     alarm.named = true;
     amend(&mut alarm, line, names)?;
     Ok(alarm)
-}
-
-fn blank(id: String, label: Label, severity: Severity, at: Span, bit: u8) -> Alarm {
-    let show = Show::Detail;
-    Alarm {
-        id,
-        label,
-        severity,
-        at,
-        bit,
-        common: None,
-        when: None,
-        stale_when: None,
-        no_data: Vec::new(),
-        show,
-        unverified: None,
-        enabled: true,
-        named: false,
-        number: None,
-    }
 }
 
 /// Takes over what a line says apart from the address.
@@ -119,12 +134,18 @@ fn amend(alarm: &mut Alarm, line: &Line<'_>, names: &Names<'_>) -> Result<(), Fl
     alarm.when = names.condition("when", entry.when.as_deref())?.or(alarm.when.take());
     alarm.stale_when = names.condition("stale_when", entry.stale_when.as_deref())?.or(alarm.stale_when.take());
     alarm.no_data.extend(entry.no_data()?.into_iter().map(|(codes, _)| codes));
+    alarm.delay = delay("delay", entry.delay.as_deref())?.unwrap_or(alarm.delay);
+    alarm.clear_delay = delay("clear_delay", entry.clear_delay.as_deref())?.unwrap_or(alarm.clear_delay);
     alarm.show = entry.show.unwrap_or(alarm.show);
     alarm.unverified = entry.unverified().or(alarm.unverified.take());
     alarm.enabled = entry.enabled.unwrap_or(alarm.enabled);
     alarm.common = entry.common;
     alarm.number = entry.number;
     Ok(())
+}
+
+fn delay(key: &'static str, text: Option<&str>) -> Result<Option<Duration>, Flaw> {
+    text.map(|text| duration_within(key, text, Duration::ZERO..=MAX_DELAY).map_err(|why| (key, why))).transpose()
 }
 
 fn unnamed(
@@ -140,7 +161,8 @@ fn unnamed(
     if last < first.first {
         return flaw("to", "bad range: `to` is before the first address");
     }
-    let mut model = blank(String::new(), Label::default(), severity, first, 0);
+    let signal = |at, bit| Signal::Stored(AlarmBits { at, bits: [bit; 2] });
+    let mut model = Alarm::new(String::new(), Label::default(), severity, signal(first, 0));
     amend(&mut model, line, names)?;
     let (prefix, en, zh) = match first.table {
         Table::Coil => ("coil", "coil", "线圈"),
@@ -164,15 +186,8 @@ fn unnamed(
                 en: format!("Unnamed {severity} ({en} {address}{en_bit})"),
                 zh: format!("未命名{severity_zh}（{zh} {address}{zh_bit}）"),
             };
-            let alarm = blank(format!("{prefix}_{address}{id}_{severity}"), label, severity, at, bit);
-            alarms.push(Alarm {
-                when: model.when.clone(),
-                stale_when: model.stale_when.clone(),
-                no_data: model.no_data.clone(),
-                unverified: model.unverified.clone(),
-                enabled: model.enabled,
-                ..alarm
-            });
+            let id = format!("{prefix}_{address}{id}_{severity}");
+            alarms.push(Alarm { id, label, signal: signal(at, bit), ..model.clone() });
         }
     }
     Ok(())

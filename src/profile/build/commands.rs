@@ -25,7 +25,7 @@ pub(super) fn all(root: &Node, names: &Names<'_>, limits: &Limits, problems: &mu
 fn command(root: &Node, line: &Line<'_>, names: &Names<'_>, limits: &Limits) -> Result<Command, Flaw> {
     let entry = &line.entry;
     let (key, written) = match (entry.place()?, &entry.clock, entry.value, entry.words.as_slice()) {
-        (None, None, ..) => return Err(unplaced(root, line.id)),
+        (None, None, ..) => return Err(unplaced(root, line.section, line.id)),
         (None, Some(clock), None, []) => {
             let at = names.point("clock", clock)?;
             match &names.points[at].source {

@@ -96,10 +96,11 @@ impl<'a> Line<'a> {
 }
 
 /// What an entry with no address most likely is: a misspelt override.
-fn unplaced(root: &Node, id: &str) -> Flaw {
+fn unplaced(root: &Node, section: &str, id: &str) -> Flaw {
     let ids = ["points", "alarms", "settings", "commands"].into_iter().flat_map(|section| root.section(section));
     let hint = nearest(id, ids.map(|(other, _)| other.as_str()).filter(|other| *other != id));
-    ("", format!("the profile has no such id{hint}. A new entry needs an address, such as `holding = 12`"))
+    let or_test = if section == "alarms" { ", or a `test`" } else { "" };
+    ("", format!("the profile has no such id{hint}. A new entry needs an address, such as `holding = 12`{or_test}"))
 }
 
 /// The ids that conditions may use.
@@ -176,9 +177,11 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
     let (mut points, later) = points::stored(&root, &choices, &mut origins, &mut problems);
     problems.stop()?;
     let thresholds = root.section("thresholds").iter().map(threshold).collect::<Result<_, _>>()?;
-    let alarms = alarms::all(&root, &Names { points: &points, alarms: &[], thresholds: &thresholds }, &mut origins)?;
+    let (mut alarms, tests) =
+        alarms::stored(&root, &Names { points: &points, alarms: &[], thresholds: &thresholds }, &mut origins)?;
     points::finish(later, &mut points, &alarms, &thresholds, &choices, &mut origins)?;
     let names = Names { points: &points, alarms: &alarms, thresholds: &thresholds };
+    let tested = alarms::tested(&tests, &names, &mut origins)?;
     let commands = commands::all(&root, &names, &limits, &mut problems);
     let rules = root.section("rules").iter().filter_map(|(id, node)| problems.keep(rule(id, node, &names))).collect();
     let exception = |(key, node): &(String, Node)| {
@@ -194,6 +197,8 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
     if model.name.is_empty() {
         model.name.clone_from(&name);
     }
+    alarms.extend(tested);
+    alarms.shrink_to_fit();
     let profile = Profile {
         name,
         model,

@@ -68,7 +68,7 @@ pub(super) fn stored<'a>(
                 continue;
             }
             let source = entry.place().and_then(|place| match (place, &entry.date) {
-                (None, _) => Err(unplaced(root, id)),
+                (None, _) => Err(unplaced(root, section, id)),
                 (Some(place), Some(parts)) => Ok(Source::Date(Box::new(Entry::calendar(place, parts)?))),
                 (Some(place), None) => Ok(Source::Stored(entry.stored(place)?)),
             });

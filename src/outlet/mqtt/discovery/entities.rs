@@ -20,11 +20,11 @@ pub(super) struct Entity {
 }
 
 impl Entity {
-    fn new(platform: &'static str, key: &str, name: &str, options: Value) -> Self {
+    pub(super) fn new(platform: &'static str, key: &str, name: &str, options: Value) -> Self {
         Self { platform, key: key.to_owned(), options }.with("name", name)
     }
 
-    fn with(mut self, key: &str, value: impl Into<Value>) -> Self {
+    pub(super) fn with(mut self, key: &str, value: impl Into<Value>) -> Self {
         let value = value.into();
         if !value.is_null() {
             self.options[key] = value;
@@ -33,16 +33,16 @@ impl Entity {
     }
 
     /// `category` is for what is not primary.
-    fn shown(self, show: Show, category: &str) -> Self {
+    pub(super) fn shown(self, show: Show, category: &str) -> Self {
         self.with("ent_cat", (show != Show::Primary).then_some(category))
             .with("en", (show == Show::Hidden).then_some(false))
     }
 }
 
 #[derive(Clone, Copy)]
-struct Maker<'a> {
-    device: &'a DeviceSpec,
-    topics: Topics<'a>,
+pub(super) struct Maker<'a> {
+    pub(super) device: &'a DeviceSpec,
+    pub(super) topics: Topics<'a>,
     language: Language,
 }
 
@@ -59,6 +59,7 @@ pub(super) fn of_part<'a>(
     let overdue = device.max_idle.filter(|_| is_here(OVERDUE));
     let alarms = profile.named_alarms().filter(move |alarm| is_here(&alarm.id));
     summaries
+        .chain(super::readiness::entities(maker).into_iter().filter(move |entity| is_here(&entity.key)))
         .chain(overdue.map(|_| maker.alarm(OVERDUE, overdue_label(maker.language), Show::Primary)))
         .chain(points(Role::Reading).map(move |point| maker.sensor(point)))
         .chain(alarms.map(move |alarm| maker.alarm(&alarm.id, alarm.label.get(maker.language), alarm.show)))
@@ -67,7 +68,7 @@ pub(super) fn of_part<'a>(
 }
 
 /// The payload of a control: an id and a time, and the value if there is one.
-fn request(value: Option<&str>) -> String {
+pub(super) fn request(value: Option<&str>) -> String {
     let value = value.map(|value| format!(",'value':{value}")).unwrap_or_default();
     format!("{{% set t=now().timestamp() %}}{{{{{{'id':'ha-'~t,'ts':t{value}}}|to_json}}}}")
 }
@@ -101,12 +102,12 @@ fn only_if(point: &Point, test: &str) -> String {
 }
 
 impl Maker<'_> {
-    fn topic(self, leaf: &str) -> String {
+    pub(super) fn topic(self, leaf: &str) -> String {
         self.topics.device(&self.device.id, leaf)
     }
 
-    fn say(self, en: &'static str, zh: &'static str) -> &'static str {
-        if self.language == Language::Chinese { zh } else { en }
+    pub(super) fn say(self, en: &'static str, zh: &'static str) -> &'static str {
+        self.language.pick(en, zh)
     }
 
     /// Their keys have a hyphen, which no profile's id can.

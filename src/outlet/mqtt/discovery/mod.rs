@@ -4,6 +4,7 @@
 //! An entity's part follows from its key alone, and must never change: Home Assistant ties it to its topic.
 
 mod entities;
+mod readiness;
 
 use std::collections::{BTreeMap, BTreeSet};
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::{Publisher, Sent};
 use crate::base::time::{Mono, secs};
 use crate::config::DeviceSpec;
-use crate::device::{Alarms, Info, Link, Readings, Snapshot};
+use crate::device::{Alarms, Info, Link, Readiness, Readings, Snapshot};
 use crate::outlet::mqtt::discovery::{self, MIGRATE, PARTS};
 use crate::outlet::mqtt::link::packet::Outgoing;
 use crate::outlet::mqtt::refusals::Kind;
@@ -24,6 +24,7 @@ const MIGRATION_TAKES: Duration = secs(5);
 pub(in crate::outlet::mqtt) enum Leaf {
     Availability,
     Alarms,
+    Readiness,
     Telemetry,
     Settings,
     Info,
@@ -38,6 +39,7 @@ pub(super) struct Shown {
     /// Since when `offline` has been waiting.
     lost: Option<Mono>,
     alarms: Option<Arc<Alarms>>,
+    readiness: Option<Arc<Readiness>>,
     telemetry: Option<Arc<Readings>>,
     settings: Option<Arc<Readings>>,
     info: Option<Arc<BTreeMap<String, String>>>,
@@ -70,6 +72,7 @@ impl Publisher {
         let (topic, kind, priority) = match leaf {
             Leaf::Availability => (own("availability"), Kind::Vital, Priority::Urgent),
             Leaf::Alarms => (own("alarms"), Kind::Vital, Priority::Urgent),
+            Leaf::Readiness => (own("readiness"), Kind::Readiness, Priority::Urgent),
             Leaf::Telemetry => (own("telemetry"), Kind::Vital, Priority::Routine),
             Leaf::Settings => (own("settings"), Kind::Vital, Priority::Routine),
             Leaf::Info => (own("info"), Kind::Info, Priority::Bulk),
@@ -88,6 +91,14 @@ impl Publisher {
             && self.retain(id, Leaf::Alarms, now, |room| alarms.within(room))
         {
             self.shown(id).alarms = Some(alarms.clone());
+        }
+    }
+
+    pub(super) fn send_readiness(&mut self, id: &str, snapshot: &Snapshot, now: Mono) {
+        if is_new(self.shown(id).readiness.as_ref(), snapshot.readiness.as_ref())
+            && self.retain(id, Leaf::Readiness, now, |_| json(&snapshot.readiness))
+        {
+            self.shown(id).readiness.clone_from(&snapshot.readiness);
         }
     }
 
@@ -194,6 +205,7 @@ impl Shown {
         match leaf {
             Leaf::Availability => self.online = None,
             Leaf::Alarms => self.alarms = None,
+            Leaf::Readiness => self.readiness = None,
             Leaf::Telemetry | Leaf::Settings => *self.readings(leaf) = None,
             Leaf::Info => self.info = None,
             Leaf::Discovery(part) => drop(self.discovery.remove(&part)),

@@ -152,6 +152,7 @@ impl Publisher {
         }
         self.send_event(&mut backlog.events, now);
         self.send_results(devices, &mut backlog.requests.results, now);
+        devices.iter().for_each(|(spec, snapshot)| self.send_readiness(&spec.id, snapshot, now));
         self.send_bridge(Bridge::Health, now);
         for _ in devices {
             if !self.window.has_room(Priority::Routine) {
@@ -180,8 +181,9 @@ impl Publisher {
         if !self.is_listening && !has_claimed {
             return false;
         }
-        let answered = self.request_filters().map(|filter| self.subscribe(&filter, true, now));
-        self.is_listening |= answered == [true; 2];
+        let answered =
+            self.request_filters().iter().map(|filter| self.subscribe(filter, true, now)).collect::<Vec<_>>();
+        self.is_listening |= !answered.contains(&false);
         if self.is_listening {
             self.subscribe(&self.bridge_topic(Bridge::Status), false, now);
             if let Some(topic) = discovery::status_topic(&self.config) {
@@ -191,8 +193,10 @@ impl Publisher {
         self.is_listening
     }
 
-    fn request_filters(&self) -> [String; 2] {
-        [Verb::Command, Verb::Set].map(|verb| self.topics().request("+", verb, "+"))
+    fn request_filters(&self) -> Vec<String> {
+        let has_services = self.config.devices().any(|device| !device.upkeep.services.is_empty());
+        let verbs = Verb::ALL.iter().filter(|verb| has_services || **verb != Verb::Service);
+        verbs.map(|verb| self.topics().request("+", *verb, "+")).collect()
     }
 
     /// Gives whether it has been granted or refused.

@@ -80,7 +80,7 @@ impl World {
             &mut self.check,
         ) {
             (Some(request), Some(check)) => check.hold(request, message),
-            (Some(request), None) => self.site.line.request(0, request),
+            (Some(request), None) => self.site.line.request(0, request, self.site.now()),
             (None, _) => {}
         }
         self.journalled_ids.append(&mut self.requests.new_ids);
@@ -113,7 +113,7 @@ impl World {
                 if retained {
                     self.site.results.push(request.header.ends(Status::Rejected, "retained"))
                 } else {
-                    self.site.line.request(0, request)
+                    self.site.line.request(0, request, self.site.now())
                 }
             }
         }

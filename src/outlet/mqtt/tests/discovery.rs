@@ -56,7 +56,7 @@ fn the_payloads_are_pinned() {
         let entities = all["cmps"].take();
         let entities = entities.as_object().unwrap();
         let first_look = entities.values().filter(|entity| entity["ent_cat"].is_null()).count();
-        assert!((10..=30).contains(&first_look), "{} shows {first_look} entities", profile.name);
+        assert!((10..=32).contains(&first_look), "{} shows {first_look} entities", profile.name);
         for key in ["uniq_id", "def_ent_id"] {
             assert_eq!(
                 entities.values().map(|entity| entity[key].to_string()).collect::<BTreeSet<_>>().len(),

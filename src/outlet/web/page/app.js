@@ -24,7 +24,7 @@ async function get(path) {
 /** @param {string} id */
 async function details(id) {
   if (kept.id !== id || Date.now() > kept.at + SELDOM) {
-    const fetched = ["info", "trends", "events", "runs"].map(async (part) => {
+    const fetched = ["info", "trends", "events", "runs", "services"].map(async (part) => {
       const answer = get(`devices/${id}/${part}`);
       return [part, await (part === "info" ? answer : answer.catch(() => null))];
     });
@@ -41,6 +41,7 @@ async function refresh() {
     const more = brief ? await details(id) : {};
     if (own !== round) return;
     document.documentElement.lang = overview.language;
+    document.documentElement.dataset.units = overview.units;
     document.title = `${brief?.label ?? overview.site} · genset2mqtt`;
     patch(top, summary(overview));
     patch(main, id ? detail(brief, more) : home(overview));

@@ -79,15 +79,23 @@ export function moment(ts, briefly = false) {
 
 /**
  * @param {unknown} value
- * @param {{unit?: string | null, text?: string | null, why?: string}} about
+ * @param {{unit?: string | null, text?: string | null, why?: string, gap?: string}} about
  * @returns {Child[]}
  */
-export function shown(value, { unit, text, why }) {
+export function shown(value, { unit, text, why, gap = "" }) {
   if (value === null || value === undefined) return [h("span.none", why ? say(why) : "–")];
   if (typeof value === "boolean") return [say(value ? "yes" : "no")];
   if (typeof value !== "number") return [text ?? String(value)];
-  const digits = Math.abs(value) >= 100 ? 1 : 2;
-  return [value.toLocaleString("en", { maximumFractionDigits: digits, useGrouping: false }), unit && h("span.unit", unit)];
+  const [number, name] = converted(value, unit);
+  const digits = Math.abs(number) >= 100 || name !== unit ? 1 : 2;
+  return [number.toLocaleString("en", { maximumFractionDigits: digits, useGrouping: false }), name && h("span.unit", gap + name)];
+}
+
+/** In the units that the config asks for. @param {number} value @param {string | null} [unit] @returns {[number, string | null | undefined]} */
+function converted(value, unit) {
+  if (document.documentElement.dataset.units !== "us") return [value, unit];
+  if (unit === "°C") return [value * 1.8 + 32, "°F"];
+  return unit === "kPa" ? [value / 6.894757293168, "psi"] : [value, unit];
 }
 
 /** @param {Child | Child[]} label @param {Child | Child[]} value */
@@ -99,9 +107,10 @@ export function pair(label, value) {
  * A line over all the samples there are, broken where there were none.
  * @param {(number | null)[]} samples
  * @param {number} step seconds between them
+ * @param {string | null} unit
  * @returns {Child[]}
  */
-export function plot(samples, step) {
+export function plot(samples, step, unit) {
   const known = samples.filter((sample) => typeof sample === "number");
   if (samples.length < 2 || !known.length) return [];
   const [low, high] = [Math.min(...known), Math.max(...known)];
@@ -116,6 +125,6 @@ export function plot(samples, step) {
   const make = (/** @type {string} */ tag) => document.createElementNS("http://www.w3.org/2000/svg", tag);
   const svg = having(make("svg"), { viewBox: "0 0 100 32", preserveAspectRatio: "none", "aria-hidden": "true" });
   svg.append(having(make("path"), { d: steps.join("") }));
-  const range = [...new Set([low, high].map((end) => shown(end, {})[0]))].join(" – ");
+  const range = [...new Set([low, high].map((end) => shown(end, { unit })[0]))].join(" – ");
   return [svg, h("span.soft", `${range} · ${say("last")} ${span((samples.length - 1) * step)}`)];
 }

@@ -1,6 +1,7 @@
 // What the page shows, made from the gateway's JSON.
 
 import { h, having, moment, pair, pill, plot, shown, span } from "./parts.js";
+import { upkeep, verdict, verdictOf } from "./readiness.js";
 import { say } from "./words.js";
 
 /** @typedef {Record<string, any>} Json */
@@ -10,10 +11,14 @@ const GLANCE = [
   "engine_speed", "mains_voltage_l1_l2", "active_power", "generator_voltage_l1_l2", "outlet_pressure", "coolant_temperature",
   "oil_pressure", "battery_voltage", "fuel_level", "battery_2_voltage", "mains_frequency", "generator_frequency", "run_hours",
 ];
+/** The lines of a log that show before it is opened. */
+const NEWEST = 12;
 const GROUPS = [
   "status", "engine", "generator", "mains", "load", "pump", "battery", "counters", "sensors", "ecu", "inputs", "outputs",
   "controller", "other",
 ];
+/** @type {Map<unknown, [string, string]>} */
+const TESTS = new Map([[true, ["test_passed", "ok"]], [false, ["test_failed", "shutdown"]], [null, ["test_unjudged", "warning"]]]);
 const RECORDED = { min_cranking_voltage: "V", max_coolant_temperature: "°C", min_oil_pressure: "kPa", peak_power: "kW", energy: "kWh" };
 
 /** @param {Json} device */
@@ -26,7 +31,8 @@ function tone(device) {
   const severity = device.alarms?.severity ?? "none";
   if (severity === "shutdown") return severity;
   if (device.availability !== "online") return "offline";
-  return severity === "none" && !isBlind(device) ? "ok" : "warning";
+  if (verdictOf(device) === "not_ready") return "shutdown";
+  return severity === "none" && !isBlind(device) && verdictOf(device) !== "readiness_unknown" ? "ok" : "warning";
 }
 
 /** @param {Json} overview */
@@ -39,7 +45,14 @@ export function summary({ devices, health }) {
   const pills = Object.entries(counts).filter(([, count]) => count).map(([kind, count]) => pill(`${say(kind)} ${count}`, kind));
   const blind = devices.filter(isBlind).length;
   if (blind) pills.push(pill(`${say("unreadable")} ${blind}`, "warning"));
-  return h("div", pills.length ? pills : pill(say("all_well"), "ok"), !health.mqtt.connected && pill(say("disconnected"), "warning"));
+  const verdicts = devices.map(verdictOf).filter(Boolean);
+  const count = (/** @type {string} */ word) => verdicts.filter((/** @type {string} */ each) => each === word).length;
+  const first = [
+    count("not_ready") > 0 && pill(`${say("not_ready")} ${count("not_ready")}`, "shutdown"),
+    count("readiness_unknown") > 0 && pill(`${say("readiness_unknown")} ${count("readiness_unknown")}`),
+    verdicts.length > 0 && count("ready") === verdicts.length && pill(say("all_ready"), "ok"),
+  ];
+  return h("div", first, pills.length ? pills : pill(say("all_well"), "ok"), !health.mqtt.connected && pill(say("disconnected"), "warning"));
 }
 
 /** @param {Json} device */
@@ -84,7 +97,7 @@ function card(device) {
   const figures = ids.map((id) => pair(device.primary[id].label, shown(device.primary[id].value, device.primary[id])));
   const head = heading(h("h3", device.label), state(device), device.model);
   const classes = `a.panel.card.${tone(device)}.${device.stale ? "stale" : ""}`;
-  return having(h(classes, head, trouble(device), h("dl.figures", figures)), { href: `#/${device.id}`, "data-device": device.id });
+  return having(h(classes, head, verdict(device), trouble(device), h("dl.figures", figures)), { href: `#/${device.id}`, "data-device": device.id });
 }
 
 /** @param {string} name @param {Json} bus */
@@ -139,25 +152,30 @@ function group(name, points, readings) {
 function entry(event, info) {
   const named = (/** @type {string} */ id) => (info.commands[id] ?? info.settings[id] ?? info.alarms[id])?.label ?? id;
   const details = [
-    event.label, event.command && (event.status ? named(event.command) : `${say("by")} ${named(event.command)}`),
+    event.made_up && say("made_up"), ...(event.test?.reasons ?? []), ...(event.reasons ?? []).map((/** @type {Json} */ reason) => reason.label),
+    event.label, event.note, event.command && (event.status ? named(event.command) : `${say("by")} ${named(event.command)}`),
     event.value !== undefined && `→ ${event.value}`, event.status && say(event.status), event.reason, event.count,
     event.duration !== undefined && span(event.duration), info.points.mode?.choices?.[event.mode],
-    ...Object.entries(RECORDED).map(([key, unit]) => typeof event[key] === "number" && `${say(key)} ${event[key]} ${unit}`),
+    ...Object.entries(RECORDED).map(([key, unit]) => typeof event[key] === "number" && `${say(key)} ${h("span", shown(event[key], { unit, gap: " " })).textContent}`),
     typeof event.transfer_time === "number" && `${say("transfer_time")} ${span(event.transfer_time)}`,
     ...(event.alarms ?? []).map(named), event.incomplete && say("incomplete"),
   ];
-  const mood = { alarm_raised: event.severity, alarm_cleared: "ok", start_failed: "shutdown", mains_lost: "warning", run_ended: event.outcome === "shutdown" ? "shutdown" : "ok" }[String(event.type)];
-  return h("li", moment(event.ts), pill(say(event.type), mood), h("span", details.filter(Boolean).join(" · ")));
+  const mood = { alarm_raised: event.severity, alarm_cleared: "ok", ready: "ok", not_ready: "shutdown", start_failed: "shutdown", mains_lost: "warning", run_ended: event.outcome === "shutdown" ? "shutdown" : "ok" }[String(event.type)];
+  const [word, tint] = TESTS.get(event.type === "run_ended" ? event.test?.passed : undefined) ?? [event.type, mood];
+  return h("li", moment(event.ts), pill(say(word), tint), h("span", details.filter(Boolean).join(" · ")));
 }
 
 /** @param {string} title @param {Json[] | null} events @param {Json} info */
 function log(title, events, info) {
-  const list = events?.length ? h("ul.log", events.map((event) => entry(event, info))) : h("p.soft", say(events ? "nothing" : "no_journal"));
-  return [h("h2", say(title)), h("div.panel", list)];
+  const list = (/** @type {Json[]} */ some) => h("ul.log", some.map((event) => entry(event, info)));
+  const older = events?.slice(NEWEST) ?? [];
+  return [h("h2", say(title)), h("div.panel",
+    events?.length ? list(events.slice(0, NEWEST)) : h("p.soft", say(events ? "nothing" : "no_journal")),
+    older.length > 0 && h("details", h("summary", `${older.length} ${say("more")}`), list(older)))];
 }
 
 /** @param {Json | undefined} brief the device's part of the overview @param {Json} details */
-export function detail(brief, { device, info, trends, events, runs }) {
+export function detail(brief, { device, info, trends, events, runs, services }) {
   const back = having(h("a.back", say("back")), { href: "#/" });
   if (!brief || !device || !info) return h("div", h("section", back, h("p", say("no_device"))));
   /** @type {[string, Json][][]} */
@@ -165,15 +183,16 @@ export function detail(brief, { device, info, trends, events, runs }) {
   const facts = [brief.model, `${brief.bus}, ${say("address")} ${brief.address}`, ...["firmware", "serial"].map((key) => info[key] && `${say(key)} ${info[key]}`)];
   const tiles = byInterest(trends?.series ?? {}).filter((id) => info.points[id]).map((id) => {
     const samples = [...trends.series[id], (device.stale ? null : device.telemetry?.values[id]) ?? null];
-    return h("div.panel.tile", h("dt", info.points[id].label), h("dd", valueOf(id, info.points[id], device.telemetry)), plot(samples, trends.step));
+    return h("div.panel.tile", h("dt", info.points[id].label), h("dd", valueOf(id, info.points[id], device.telemetry)), plot(samples, trends.step, info.points[id].unit));
   });
   const groups = GROUPS.map((name) => group(name, points.filter(([, about]) => about.group === name), device.telemetry));
   return h("div", h(`section.${brief.stale ? "stale" : ""}`,
     back,
     h(`div.panel.card.${tone(brief)}.${brief.stale ? "stale" : ""}`,
-      heading(h("h1", brief.label), state(brief), facts.filter(Boolean).join(" · ")), trouble(brief)),
+      heading(h("h1", brief.label), state(brief), facts.filter(Boolean).join(" · ")), verdict(brief), trouble(brief), upkeep(brief)),
     h("div", tiles.length > 0 && [h("h2", say("trends")), h("dl.tiles", tiles)]),
     log("runs", runs, info),
+    h("div", services?.length > 0 && log("services", services, info)),
     h("h2", say("readings")), h("div.groups", groups),
     settings.length > 0 && [h("h2", say("settings")), h("details.panel.settings", h("summary", `${say("show")} (${settings.length})`), h("dl.rows.wide", rows(settings, device.settings)))],
     log("events", events, info)));

@@ -33,6 +33,15 @@ const WORDS = {
   gateway: ["Gateway", "网关"], connected: ["Broker connected", "已连接 MQTT"], disconnected: ["No broker", "MQTT 未连接"],
   uptime: ["Uptime", "运行时间"], backlog: ["Events waiting", "待发送事件"], dropped: ["Events dropped", "已丢弃事件"],
 
+  ready: ["Ready to start", "可随时起动"], not_ready: ["Not ready", "未就绪"], readiness_unknown: ["Readiness not known", "就绪状态未知"],
+  all_ready: ["All ready", "全部就绪"], unchecked: ["Not checked:", "无法检查："], check_not_in_auto: ["mode", "模式"],
+  check_shutdown_active: ["shutdowns", "停机报警"], check_low_battery: ["battery", "电池"], check_low_fuel: ["fuel", "燃油"],
+  check_test_overdue: ["test date", "试机期限"], check_service_overdue: ["service", "保养"],
+  test_due: ["Next test due", "下次试机期限"], fuel_hours: ["Fuel left", "燃油可用时间"], service_due: ["Service due", "保养到期"],
+  services: ["Services", "保养记录"], service_done: ["Service done", "保养完成"], made_up: ["made up for the demo", "演示用虚构记录"],
+  test_passed: ["Test passed", "试机合格"], test_failed: ["Test failed", "试机不合格"], test_unjudged: ["Test not judged", "试机无法判定"],
+  report: ["Report for the last year", "最近一年的报告"], whole_report: ["for all time", "全部记录"],
+
   alarm_raised: ["Alarm raised", "报警产生"], alarm_cleared: ["Alarm cleared", "报警消除"], command: ["Command", "命令"],
   commands_refused: ["Requests refused", "请求被拒绝"], run_started: ["Run started", "开始运行"], run_ended: ["Run", "运行"],
   start_failed: ["Failed start", "起动未成功"], mains_lost: ["Mains lost", "市电中断"], mains_restored: ["Outage", "停电"],

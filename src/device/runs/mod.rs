@@ -1,12 +1,23 @@
 //! Turns readings into records of engine runs. It knows the vocabulary's ids, and no model.
 
+mod judge;
+mod log;
+mod record;
+mod trace;
+
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use self::log::Log;
+pub(crate) use self::record::RunRecord;
+use self::record::TestResult;
+pub(crate) use self::trace::Trace;
 use super::engine::{Activity, Sample};
-use super::{ActiveAlarm, Memory, OVERDUE, What};
+use super::{ActiveAlarm, Memory, What};
 use crate::base::time::{Mono, Now, Stamp, secs};
+use crate::base::words::Language;
+use crate::config::DeviceSpec;
 use crate::profile::Severity;
 
 /// How long after our command a start is still put down to it: start delays and preheating come between.
@@ -15,31 +26,6 @@ const CAUSE_LASTS: Duration = secs(120);
 const CRANK_GRACE: Duration = secs(5);
 /// An alarm explains an end that is seen this soon after it, even if someone has reset it by then.
 const TRIP_LASTS: Duration = secs(20);
-/// Oil pressure needs this many seconds to build.
-const OIL_SETTLES: f64 = 3.0;
-const MAX_ALARMS: usize = 32;
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub(crate) struct RunRecord {
-    started: Stamp,
-    ended: Stamp,
-    /// Seconds of running; for a failed start, of trying.
-    duration: f64,
-    /// `stopped`, `shutdown`, `failed_start` or `aborted`; `None` if the cause could have gone unseen.
-    outcome: Option<String>,
-    mode: Option<String>,
-    command: Option<String>,
-    request_id: Option<serde_json::Value>,
-    min_cranking_voltage: Option<f64>,
-    max_coolant_temperature: Option<f64>,
-    min_oil_pressure: Option<f64>,
-    peak_power: Option<f64>,
-    energy: Option<f64>,
-    alarms: Vec<String>,
-    /// The gateway missed part of it.
-    incomplete: bool,
-}
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(from = "Option<StoredRun>", into = "Option<StoredRun>")]
@@ -59,14 +45,13 @@ impl Run {
             Self::Running(_) => Activity::Running,
         }
     }
-}
 
-/// A record in the making.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub(super) struct Log {
-    record: RunRecord,
-    energy_before: Option<f64>,
+    pub(super) fn record(&self) -> Option<&RunRecord> {
+        match self {
+            Self::Standing => None,
+            Self::Starting(log) | Self::Running(log) => Some(&log.record),
+        }
+    }
 }
 
 /// A run as the journal keeps it.
@@ -109,8 +94,9 @@ struct Cause {
 /// What need not outlive the process.
 #[derive(Debug, Default)]
 pub(super) struct Runs {
-    /// The last sample; `None` after a gap.
+    /// The last sample, and whether there has been a gap since.
     sampled: Option<Mono>,
+    has_gap: bool,
     /// Since when a start under way has shown no sign of going on.
     at_rest_since: Option<Mono>,
     /// A fail-to-start alarm stood at the last sample.
@@ -133,30 +119,29 @@ struct Speed {
 /// One sample, with what goes with it.
 #[derive(Clone, Copy)]
 struct Look<'a> {
+    spec: &'a DeviceSpec,
+    language: Language,
     sample: Sample<'a>,
     alarms: &'a [ActiveAlarm],
     just_tripped: bool,
     /// Seconds since the last; `None` after a gap.
     elapsed: Option<f64>,
+    /// The same, gap or not; `None` after a restart.
+    since_last: Option<f64>,
+    is_slowing: bool,
     now: Now,
 }
 
 impl Look<'_> {
     fn has_failed(self) -> bool {
-        self.alarms.iter().any(|alarm| alarm.id.starts_with("fail_to_start"))
+        self.alarms.iter().any(ActiveAlarm::is_failure_to_start)
     }
 
     fn has_tripped(self) -> bool {
-        self.just_tripped || self.alarms.iter().any(|alarm| alarm.severity == Severity::Shutdown)
+        self.just_tripped
+            || self.sample.has_shutdown()
+            || self.alarms.iter().any(|alarm| alarm.severity == Severity::Shutdown)
     }
-}
-
-pub(super) fn tenths(number: f64) -> f64 {
-    (number * 10.0).round() / 10.0
-}
-
-fn keep(extreme: &mut Option<f64>, value: Option<f64>, pick: fn(f64, f64) -> f64) {
-    *extreme = extreme.iter().copied().chain(value).reduce(pick);
 }
 
 impl Runs {
@@ -177,7 +162,7 @@ impl Runs {
     }
 
     pub(super) fn gap(&mut self) {
-        self.sampled = None;
+        self.has_gap = true;
     }
 
     /// Whether readings are wanted faster than usual: a cranking battery dips for only seconds.
@@ -189,7 +174,13 @@ impl Runs {
         }
     }
 
-    pub(super) fn observe(&mut self, memory: &mut Memory, sample: Sample<'_>, now: Now) -> Vec<What> {
+    pub(super) fn observe(
+        &mut self,
+        memory: &mut Memory,
+        (spec, language): (&DeviceSpec, Language),
+        sample: Sample<'_>,
+        now: Now,
+    ) -> Vec<What> {
         let Some(activity) = sample.activity() else {
             self.gap();
             return Vec::new();
@@ -197,9 +188,12 @@ impl Runs {
         note_last_run(memory, sample, now.wall);
         self.note_speed(sample);
         self.is_preparing = matches!(sample.word("engine_state"), Some("preheat" | "fuel_on"));
-        let elapsed = self.sampled.replace(now.mono).map(|last| now.mono.saturating_sub(last).as_secs_f64());
+        let since_last = self.sampled.replace(now.mono).map(|last| now.mono.saturating_sub(last).as_secs_f64());
+        let elapsed = if std::mem::take(&mut self.has_gap) { None } else { since_last };
+        let is_slowing = self.speed.is_falling;
         let just_tripped = self.tripped.is_some_and(|at| now.mono < at + TRIP_LASTS) && memory.run != Run::Standing;
-        let look = Look { sample, alarms: &memory.alarms, just_tripped, elapsed, now };
+        let look =
+            Look { spec, language, sample, alarms: &memory.alarms, just_tripped, elapsed, since_last, is_slowing, now };
         let mut events = Vec::new();
         memory.run = self.step(std::mem::take(&mut memory.run), activity, look, &mut events);
         self.had_failed = look.has_failed();
@@ -221,15 +215,12 @@ impl Runs {
                 let log = self.begin(look);
                 self.crank(log, look)
             }
-            (Run::Standing, Activity::Running) => {
-                let log = self.begin(look);
-                self.catch(log, look, events)
-            }
+            (Run::Standing, Activity::Running) => catch(self.begin(look), look, events),
             (Run::Starting(mut log), Activity::Cranking) => {
                 log.count_time(look);
                 self.crank(log, look)
             }
-            (Run::Starting(log), Activity::Running) => self.catch(log, look, events),
+            (Run::Starting(log), Activity::Running) => catch(log, look, events),
             (Run::Starting(mut log), Activity::Standing) => {
                 if self.is_preparing || self.at_rest_since.is_none() {
                     log.count_time(look);
@@ -243,12 +234,10 @@ impl Runs {
                 Run::Starting(log)
             }
             (Run::Running(mut log), Activity::Running) => {
-                if look.elapsed.is_none() {
-                    log.record.duration += look.now.wall.seconds_since(log.record.ended);
-                    log.record.ended = look.now.wall;
-                }
+                log.count_gap(look);
                 log.count_time(look);
-                self.run_on(log, look)
+                log.run(look);
+                Run::Running(log)
             }
             (Run::Running(mut log), Activity::Standing | Activity::Cranking) => {
                 log.count_time(look);
@@ -261,46 +250,18 @@ impl Runs {
     fn begin(&mut self, look: Look<'_>) -> Log {
         self.tripped = None;
         let cause = self.cause.take().filter(|cause| look.now.mono < cause.at + CAUSE_LASTS);
-        let record = RunRecord {
-            started: look.now.wall,
-            ended: look.now.wall,
-            mode: look.sample.word("mode").map(str::to_owned),
-            command: cause.as_ref().map(|cause| cause.command.clone()),
-            request_id: cause.and_then(|cause| cause.request_id),
-            incomplete: look.elapsed.is_none(),
-            ..RunRecord::default()
-        };
-        Log { record, energy_before: None }
+        let mut log = Log::begin(look);
+        if let Some(cause) = cause {
+            log.record.command = Some(cause.command);
+            log.record.request_id = cause.request_id;
+        }
+        log
     }
 
     fn crank(&mut self, mut log: Log, look: Look<'_>) -> Run {
         self.at_rest_since = None;
-        log.note_mode(look);
-        log.measure(look);
-        keep(&mut log.record.min_cranking_voltage, look.sample.number("battery_voltage"), f64::min);
+        log.crank(look);
         Run::Starting(log)
-    }
-
-    fn catch(&mut self, mut log: Log, look: Look<'_>, events: &mut Vec<What>) -> Run {
-        log.note_mode(look);
-        log.record.incomplete |= look.elapsed.is_none();
-        log.record.started = look.now.wall;
-        log.record.ended = look.now.wall;
-        log.record.duration = 0.0;
-        let RunRecord { mode, command, request_id, incomplete, .. } = log.record.clone();
-        events.push(What::RunStarted { mode, command, request_id, incomplete });
-        self.run_on(log, look)
-    }
-
-    fn run_on(&self, mut log: Log, look: Look<'_>) -> Run {
-        log.measure(look);
-        keep(&mut log.record.peak_power, look.sample.number("active_power"), f64::max);
-        let state = look.sample.word("engine_state");
-        let at_full_speed = matches!(state, None | Some("warming_up" | "waiting_for_load" | "running" | "cooling"));
-        if at_full_speed && !self.speed.is_falling && log.record.duration >= OIL_SETTLES {
-            keep(&mut log.record.min_oil_pressure, look.sample.number("oil_pressure"), f64::min);
-        }
-        Run::Running(log)
     }
 
     fn note_speed(&mut self, sample: Sample<'_>) {
@@ -311,58 +272,11 @@ impl Runs {
     }
 }
 
-impl Log {
-    /// Time is counted only as far as it was seen.
-    fn count_time(&mut self, look: Look<'_>) {
-        match look.elapsed {
-            Some(elapsed) => {
-                self.record.duration += elapsed;
-                self.record.ended = look.now.wall;
-            }
-            None => self.record.incomplete = true,
-        }
-    }
-
-    /// The mode may be read a moment after the cranking that it caused.
-    fn note_mode(&mut self, look: Look<'_>) {
-        self.record.mode = look.sample.word("mode").map(str::to_owned);
-    }
-
-    fn measure(&mut self, look: Look<'_>) {
-        let record = &mut self.record;
-        keep(&mut record.max_coolant_temperature, look.sample.number("coolant_temperature"), f64::max);
-        if let Some(energy) = look.sample.number("energy") {
-            let made = energy - *self.energy_before.get_or_insert(energy);
-            record.energy = (made >= 0.0).then(|| (made * 1000.0).round() / 1000.0).or(record.energy);
-        }
-        for alarm in look.alarms {
-            if alarm.id != OVERDUE && !record.alarms.contains(&alarm.id) && record.alarms.len() < MAX_ALARMS {
-                record.alarms.push(alarm.id.clone());
-            }
-        }
-    }
-
-    /// `by_alarm` is the outcome if an alarm explains the end; `otherwise` if it is certain that none does.
-    fn end(mut self, by_alarm: Option<&str>, otherwise: &str, look: Look<'_>) -> Box<RunRecord> {
-        self.measure(look);
-        let was_seen = look.elapsed.is_some() && !look.sample.may_hide_a_shutdown();
-        self.record.duration = tenths(self.record.duration);
-        self.record.outcome = by_alarm.or(was_seen.then_some(otherwise)).map(String::from);
-        self.record.incomplete |= !was_seen;
-        Box::new(self.record)
-    }
-
-    fn end_start(self, look: Look<'_>) -> What {
-        What::StartFailed(self.end(
-            (look.has_failed() || look.has_tripped()).then_some("failed_start"),
-            "aborted",
-            look,
-        ))
-    }
-
-    fn end_run(self, look: Look<'_>) -> What {
-        What::RunEnded(self.end(look.has_tripped().then_some("shutdown"), "stopped", look))
-    }
+fn catch(mut log: Log, look: Look<'_>, events: &mut Vec<What>) -> Run {
+    log.catch(look);
+    let RunRecord { mode, command, request_id, incomplete, .. } = log.record.clone();
+    events.push(What::RunStarted { mode, command, request_id, incomplete });
+    Run::Running(log)
 }
 
 fn note_last_run(memory: &mut Memory, sample: Sample<'_>, now: Stamp) {

@@ -1,0 +1,40 @@
+//! Makes each alarm's signal wait out its `delay` or `clear_delay`.
+
+use std::collections::BTreeMap;
+
+use super::ActiveAlarm;
+use crate::base::time::Mono;
+use crate::profile::{Profile, State};
+
+#[derive(Debug, Default)]
+pub(super) struct Delays {
+    /// For each alarm with a delay, its signal and since when it has been so.
+    signals: BTreeMap<usize, (bool, Mono)>,
+    is_waiting: bool,
+}
+
+impl Delays {
+    /// Leaves in `state` each alarm as it is to be shown.
+    pub(super) fn apply(&mut self, profile: &Profile, state: &mut State, active: &[ActiveAlarm], now: Mono) {
+        self.is_waiting = false;
+        let delayed =
+            profile.alarms.iter().enumerate().filter(|(_, alarm)| !(alarm.delay + alarm.clear_delay).is_zero());
+        for (at, alarm) in delayed {
+            let Some(signal) = state.alarms[at] else {
+                self.signals.remove(&at);
+                continue;
+            };
+            let since = self.signals.get(&at).filter(|(old, _)| *old == signal).map_or(now, |(_, since)| *since);
+            self.signals.insert(at, (signal, since));
+            let is_active = active.iter().any(|each| each.id == alarm.id);
+            if is_active != signal && now < since + if signal { alarm.delay } else { alarm.clear_delay } {
+                state.alarms[at] = Some(is_active);
+                self.is_waiting = true;
+            }
+        }
+    }
+
+    pub(super) fn is_waiting(&self) -> bool {
+        self.is_waiting
+    }
+}

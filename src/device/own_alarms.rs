@@ -1,0 +1,54 @@
+//! The signals of the alarms that have a `test`.
+//!
+//! A test may rest on blocks that were read at different moments, such as a falling oil pressure and an older
+//! `running`. So a change counts only when all of its blocks have been read since it first showed.
+
+use std::collections::BTreeMap;
+
+use crate::modbus::Span;
+use crate::profile::{Image, Profile, Ref, State};
+
+#[derive(Debug, Default)]
+pub(super) struct OwnAlarms(BTreeMap<usize, Tested>);
+
+#[derive(Debug, Default)]
+struct Tested {
+    shown: Option<bool>,
+    /// While it differs from that, what is still to be read.
+    unread: Option<Vec<Span>>,
+}
+
+impl OwnAlarms {
+    /// Fills in their signals; `fresh` was just read. Gives the registers that a change is waiting for.
+    pub(super) fn update(
+        &mut self,
+        (profile, image): (&Profile, &Image),
+        state: &mut State,
+        fresh: Option<Span>,
+    ) -> Vec<Span> {
+        profile.test_alarms(state);
+        let mut wanted = Vec::new();
+        for (at, _) in profile.alarms.iter().enumerate().filter(|(_, alarm)| alarm.test().is_some()) {
+            let tested = self.0.entry(at).or_default();
+            let signal = state.alarms[at];
+            let mut unread = match tested.unread.take() {
+                _ if signal == tested.shown || signal.is_none() => Vec::new(),
+                Some(unread) => unread,
+                None => profile.polled_behind([Ref::Alarm(at)]),
+            };
+            unread.retain(|span| image.words(*span).is_ok() && !fresh.is_some_and(|fresh| fresh.contains(*span)));
+            if unread.is_empty() {
+                tested.shown = signal;
+            } else {
+                wanted.extend(tested.unread.insert(unread).iter());
+            }
+        }
+        self.hold(state);
+        wanted
+    }
+
+    /// Fills in their signals as they last were.
+    pub(super) fn hold(&self, state: &mut State) {
+        self.0.iter().for_each(|(at, tested)| state.alarms[*at] = tested.shown);
+    }
+}

@@ -1,0 +1,160 @@
+//! When the next routine test and each service are due.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::time::{DAY, Mono, Now, Stamp, secs};
+use crate::base::words::tenths;
+use crate::config::{Service, Upkeep};
+
+/// Services that one device may record in an hour.
+const MAX_SERVICES: usize = 30;
+const HOUR: Duration = secs(3600);
+/// In milliseconds. A smaller disagreement between the two clocks is no step.
+const MAX_DRIFT: u64 = 5000;
+
+#[derive(Clone, Debug, PartialEq, Serialize)]
+pub(crate) struct ServiceDue {
+    pub(crate) id: String,
+    pub(crate) label: String,
+    /// Engine hours until it is due; negative once it is overdue.
+    pub(crate) due_hours: Option<f64>,
+    pub(crate) due: Option<Stamp>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Dates {
+    /// Since when tests have been asked for. The first is due from then.
+    pub(crate) tests_began: Option<Stamp>,
+    test_passed: Option<Stamp>,
+    services: BTreeMap<String, Done>,
+    /// The hour meter, to notice that it has been reset.
+    run_hours: Option<f64>,
+}
+
+/// The last service or, until one is recorded, the moment at which the gateway began to count.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+struct Done {
+    at: Option<Stamp>,
+    run_hours: Option<f64>,
+    is_recorded: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Entry {
+    TestsBegan,
+    TestPassed,
+    Service(String),
+}
+
+/// What has happened in this process, by the monotonic clock. Its dates follow the wall clock when that is set right.
+#[derive(Debug, Default)]
+pub(super) struct Diary {
+    entries: BTreeMap<Entry, Mono>,
+    recorded: VecDeque<Mono>,
+}
+
+impl Diary {
+    pub(super) fn test_passed(&mut self, now: Mono) {
+        self.entries.insert(Entry::TestPassed, now);
+    }
+
+    pub(super) fn service_done(
+        &mut self,
+        dates: &mut Dates,
+        service: &Service,
+        run_hours: Option<f64>,
+        now: Mono,
+    ) -> Result<(), String> {
+        self.recorded.retain(|at| now < *at + HOUR);
+        if self.recorded.len() >= MAX_SERVICES {
+            return Err(format!("a device may record at most {MAX_SERVICES} services in an hour"));
+        }
+        self.recorded.push_back(now);
+        self.entries.insert(Entry::Service(service.id.clone()), now);
+        dates.services.insert(service.id.clone(), Done { at: None, run_hours, is_recorded: true });
+        Ok(())
+    }
+
+    pub(super) fn update(&mut self, dates: &mut Dates, upkeep: &Upkeep, run_hours: Option<f64>, now: Now) {
+        if upkeep.routine_test.is_none() {
+            dates.tests_began = None;
+        } else if dates.tests_began.is_none() {
+            self.entries.entry(Entry::TestsBegan).or_insert(now.mono);
+        }
+        dates.follow_meter(run_hours);
+        for service in &upkeep.services {
+            let done = dates.services.entry(service.id.clone()).or_default();
+            done.run_hours = done.run_hours.or(run_hours);
+            if done.at.is_none() {
+                self.entries.entry(Entry::Service(service.id.clone())).or_insert(now.mono);
+            }
+        }
+        if now.wall.is_plausible() {
+            self.date(dates, now);
+        }
+    }
+
+    fn date(&self, dates: &mut Dates, now: Now) {
+        let services = dates.services.iter_mut().map(|(id, done)| (Entry::Service(id.clone()), &mut done.at));
+        let tests = [(Entry::TestsBegan, &mut dates.tests_began), (Entry::TestPassed, &mut dates.test_passed)];
+        for (entry, date) in services.chain(tests) {
+            if let Some(at) = self.entries.get(&entry) {
+                let true_date = now.wall.before(now.mono.saturating_sub(*at));
+                *date = date.filter(|date| date.0.abs_diff(true_date.0) <= MAX_DRIFT).or(Some(true_date));
+            } else if date.is_some_and(|date| date > now.wall.after(DAY)) {
+                // It was dated by a clock that ran ahead, and would put off all that follows.
+                *date = Some(now.wall);
+            }
+        }
+    }
+}
+
+impl Dates {
+    /// In more than the hour meter's creeping.
+    pub(in crate::device) fn has_moved_from(&self, old: &Self) -> bool {
+        (self.tests_began, self.test_passed, &self.services) != (old.tests_began, old.test_passed, &old.services)
+    }
+
+    /// The hours run since each service stay the same when the meter is set back.
+    fn follow_meter(&mut self, run_hours: Option<f64>) {
+        let change = run_hours.zip(self.run_hours).map_or(0.0, |(now, before)| now - before);
+        if change < -0.5 {
+            self.services.values_mut().filter_map(|done| done.run_hours.as_mut()).for_each(|hours| *hours += change);
+        }
+        self.run_hours = run_hours.or(self.run_hours);
+    }
+
+    pub(crate) fn test_due(&self, upkeep: &Upkeep) -> Option<Stamp> {
+        Some(self.test_passed.max(self.tests_began)?.after(upkeep.routine_test.as_ref()?.every))
+    }
+
+    pub(super) fn is_test_overdue(&self, upkeep: &Upkeep, now: Stamp) -> Option<bool> {
+        let Some(test) = &upkeep.routine_test else { return Some(false) };
+        has_lapsed(upkeep, self.test_due(upkeep), test.every, now)
+    }
+
+    pub(crate) fn service_due(&self, service: &Service) -> ServiceDue {
+        let done = self.services.get(&service.id).cloned().unwrap_or_default();
+        let at = service.last_done.filter(|_| !done.is_recorded).or(done.at);
+        let hours_then = service.last_hours.filter(|_| !done.is_recorded).or(done.run_hours);
+        let due_hours = || Some(tenths(hours_then? + service.hours? - self.run_hours?));
+        let due = at.zip(service.every).map(|(at, every)| at.after(every));
+        ServiceDue { id: service.id.clone(), label: service.label.clone(), due_hours: due_hours(), due }
+    }
+
+    pub(super) fn is_overdue(&self, upkeep: &Upkeep, service: &Service, now: Stamp) -> Option<bool> {
+        let ServiceDue { due_hours, due, .. } = self.service_due(service);
+        let by_hours = service.hours.map(|_| due_hours.map(|hours| hours < 0.0));
+        let by_days = service.every.map(|every| has_lapsed(upkeep, due, every, now));
+        crate::profile::any(by_hours.into_iter().chain(by_days))
+    }
+}
+
+fn has_lapsed(upkeep: &Upkeep, due: Option<Stamp>, every: Duration, now: Stamp) -> Option<bool> {
+    due.filter(|_| now.is_plausible()).map(|due| now > due && now >= upkeep.overdue_from(due, every))
+}

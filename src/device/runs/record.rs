@@ -1,0 +1,57 @@
+//! What is told of a run, or of a start that came to nothing.
+
+use serde::{Deserialize, Serialize};
+
+use super::Trace;
+use crate::base::time::Stamp;
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct RunRecord {
+    pub(crate) started: Stamp,
+    pub(crate) ended: Stamp,
+    /// Seconds of running; for a failed start, of trying.
+    pub(crate) duration: f64,
+    /// `stopped`, `shutdown`, `failed_start` or `aborted`; `None` if the cause could have gone unseen.
+    pub(crate) outcome: Option<String>,
+    pub(crate) mode: Option<String>,
+    pub(crate) command: Option<String>,
+    pub(crate) request_id: Option<serde_json::Value>,
+    pub(crate) cranks: Option<u32>,
+    pub(crate) crank_time: Option<f64>,
+    pub(crate) min_cranking_voltage: Option<f64>,
+    pub(crate) max_coolant_temperature: Option<f64>,
+    pub(crate) min_oil_pressure: Option<f64>,
+    pub(crate) peak_power: Option<f64>,
+    pub(crate) energy: Option<f64>,
+    /// The longest unbroken time under load.
+    pub(crate) loaded_duration: Option<f64>,
+    pub(crate) run_hours_before: Option<f64>,
+    pub(crate) run_hours_after: Option<f64>,
+    pub(crate) fuel_before: Option<f64>,
+    pub(crate) fuel_after: Option<f64>,
+    pub(crate) min_voltage: Option<f64>,
+    pub(crate) max_voltage: Option<f64>,
+    pub(crate) min_frequency: Option<f64>,
+    pub(crate) max_frequency: Option<f64>,
+    /// A pump's: in the pipes when it was called, and at its two sides while it ran.
+    pub(crate) start_pressure: Option<f64>,
+    pub(crate) min_suction_pressure: Option<f64>,
+    pub(crate) min_outlet_pressure: Option<f64>,
+    pub(crate) max_outlet_pressure: Option<f64>,
+    pub(crate) alarms: Vec<String>,
+    /// The gateway missed part of it.
+    pub(crate) incomplete: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) test: Option<TestResult>,
+    /// For the journal alone.
+    #[serde(skip)]
+    pub(crate) trace: Trace,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) struct TestResult {
+    /// `None` if it cannot be judged.
+    pub(crate) passed: Option<bool>,
+    pub(crate) reasons: Vec<String>,
+}

@@ -1,0 +1,205 @@
+//! The stages that each new state of a device goes through, in their order.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::engine::{Activity, Sample};
+use super::readiness::View;
+use super::{ActiveAlarm, Device, Period, Readiness, WATCH_NOTED_EVERY, Wanted, What, alarms, readings, runs};
+use crate::base::time::{Now, secs};
+use crate::modbus::Span;
+use crate::profile::{Ref, Role, State};
+use crate::schedule::Progress;
+
+/// How long the first telemetry waits for slow data before it goes out with gaps.
+const FIRST_WAIT: Duration = secs(8);
+/// How often what changes without an event is saved, such as a run under way.
+const CHECKPOINT: Duration = secs(60);
+
+impl Device {
+    /// Takes `state` through each stage in turn; `fresh` was just read.
+    pub(crate) fn update(&mut self, mut state: State, fresh: Option<Span>, progress: &Progress, now: Now) -> Wanted {
+        if !self.snapshot.is_online() {
+            return Wanted::default();
+        }
+        let mut wanted = self.hold_back(&mut state, fresh, progress, now);
+        wanted.now.extend(self.update_signals(&mut state, fresh, progress, now));
+        if self.update_alarms(&state, progress, now) {
+            wanted.now.extend(self.spans_behind(&["running"]));
+        }
+        if self.has_settled(progress, now) {
+            self.update_records(&state, now);
+        }
+        if !self.derived.is_waiting(now) {
+            self.update_readings(&state, fresh, progress, now);
+            self.confirm_requests(now);
+        }
+        if !self.derived.is_waiting(now) && self.has_settled(progress, now) {
+            self.update_readiness(Some(&state), now);
+        }
+        self.update_watch(now);
+        self.save(now);
+        if self.runs.is_eager(&self.memory, now.mono) {
+            wanted.soon.extend(self.spans_behind(&["running", "battery_voltage"]));
+        }
+        let is_current = self.snapshot.telemetry_current && self.snapshot.alarms_current;
+        self.unsettled =
+            !is_current || !wanted.now.is_empty() || self.delays.is_waiting() || self.assessor.is_waiting();
+        wanted
+    }
+
+    fn spans_behind(&self, ids: &[&str]) -> Vec<Span> {
+        let profile = &self.spec.profile;
+        profile.polled_behind(ids.iter().filter_map(|id| profile.point(id)).map(Ref::Point))
+    }
+
+    /// Whether enough has been read, since the device appeared, to speak of it.
+    fn has_settled(&self, progress: &Progress, now: Now) -> bool {
+        self.snapshot.telemetry_current || progress.all_read || (progress.telemetry_read && self.has_waited(now))
+    }
+
+    fn has_waited(&self, now: Now) -> bool {
+        now.mono >= self.online_since + FIRST_WAIT
+    }
+
+    /// Takes out of `state` what has yet to be borne out.
+    fn hold_back(&mut self, state: &mut State, fresh: Option<Span>, progress: &Progress, now: Now) -> Wanted {
+        let settled = self.has_settled(progress, now);
+        let source = (&*self.spec.profile, &*self.snapshot.image);
+        Wanted {
+            soon: self.counters.hold_back(source, &mut self.memory.totals, state, fresh, now),
+            now: if settled { self.derived.settle(source, state, fresh, now) } else { Vec::new() },
+        }
+    }
+
+    /// Adds the alarms that have a `test`, and applies the delays. Gives the registers that a test is waiting for.
+    fn update_signals(&mut self, state: &mut State, fresh: Option<Span>, progress: &Progress, now: Now) -> Vec<Span> {
+        let mut wanted = Vec::new();
+        if self.has_settled(progress, now) && !self.derived.is_waiting(now) {
+            wanted = self.own_alarms.update((&self.spec.profile, &self.snapshot.image), state, fresh);
+        } else {
+            self.own_alarms.hold(state);
+        }
+        self.delays.apply(&self.spec.profile, state, &self.memory.alarms, now.mono);
+        wanted
+    }
+
+    /// Gives whether an alarm has come that stops an engine which was turning.
+    fn update_alarms(&mut self, state: &State, progress: &Progress, now: Now) -> bool {
+        let profile = &self.spec.profile;
+        let settled = self.has_settled(progress, now);
+        let overdue = runs::overdue(&self.memory, self.spec.max_idle, now.wall).filter(|_| settled);
+        let edges = alarms::update(&mut self.memory.alarms, profile, state, overdue, self.language, now.wall);
+        let summary = alarms::summary(&self.memory.alarms, profile, Some(state), now.wall);
+        let is_news = match self.snapshot.alarms.as_ref().filter(|_| self.snapshot.alarms_current) {
+            Some(old) => {
+                (&old.active, old.complete, &old.unknown) != (&summary.active, summary.complete, &summary.unknown)
+            }
+            // "No alarms" is not said until every word that could hold one has been tried.
+            None => !edges.is_empty() || summary.complete || (progress.alarms_read && settled) || self.has_waited(now),
+        };
+        if is_news {
+            self.snapshot.alarms = Some(Arc::new(summary));
+            self.snapshot.alarms_current = true;
+            self.output.changed = true;
+        }
+        let mut trips = false;
+        for edge in edges {
+            trips |= self.runs.note_edge(&edge, now.mono);
+            if let What::AlarmCleared { alarm: id, label, severity, since } = edge.clone() {
+                self.output
+                    .periods
+                    .push(Period { ended: Some(now.wall), ..ActiveAlarm { id, label, severity, since }.into() });
+            }
+            self.memory.alarms_ts = now.wall;
+            self.emit(edge, now);
+        }
+        trips && self.memory.run.activity() != Activity::Standing
+    }
+
+    /// A record is dated by the first read that showed a change, and not by the one that bore it out.
+    fn update_records(&mut self, state: &State, now: Now) {
+        let profile = self.spec.profile.clone();
+        let sample = Sample::new(&profile, state);
+        let mut records = Vec::new();
+        if let Some(moment) = self.derived.moment_of(profile.point("mains_available"), now) {
+            records.extend(self.outages.observe(&mut self.memory.outage, sample, moment));
+        }
+        if let Some(moment) = self.derived.moment_of(profile.point("running"), now) {
+            records.extend(self.runs.observe(&mut self.memory, (&self.spec, self.language), sample, moment));
+        }
+        for record in records {
+            self.assessor.note(&mut self.memory, &record, now);
+            self.emit(record, now);
+        }
+    }
+
+    /// With no `state`, the device is offline.
+    pub(super) fn update_readiness(&mut self, state: Option<&State>, now: Now) {
+        let sample = state.map(|state| Sample::new(&self.spec.profile, state));
+        let view = View { spec: &self.spec, language: self.language, sample, now };
+        let Some(assessment) = self.assessor.assess(&mut self.memory, view) else { return };
+        let new = assessment.readiness;
+        if self.snapshot.readiness.as_deref().is_none_or(|old| *old != Readiness { ts: old.ts, ..new.clone() }) {
+            self.snapshot.readiness = Some(Arc::new(new));
+            self.output.changed = true;
+        }
+        self.output.periods.extend(assessment.ended);
+        assessment.event.into_iter().for_each(|event| self.emit(event, now));
+    }
+
+    fn update_watch(&mut self, now: Now) {
+        if now.wall.is_plausible() {
+            let online_since = now.wall.before(now.mono.saturating_sub(self.online_since));
+            self.output.periods.extend(self.watch.gap(self.memory.watched, online_since));
+        }
+    }
+
+    pub(super) fn note_watched(&mut self) {
+        if self.snapshot.is_online() && self.heard.is_plausible() {
+            self.memory.watched = Some(self.heard);
+        }
+    }
+
+    fn update_readings(&mut self, state: &State, fresh: Option<Span>, progress: &Progress, now: Now) {
+        if !self.has_settled(progress, now) {
+            return;
+        }
+        let profile = self.spec.profile.clone();
+        self.output.changed |= self.telemetry.update(&mut self.snapshot, (&profile, state), fresh, progress, now.mono);
+        self.learn(readings::facts(&profile, state));
+        for (_, point) in profile.shown(Role::Reading).filter(|(at, point)| point.counter && state.values[*at].is_ok())
+        {
+            if let Some(order) = point.stored().and_then(|stored| stored.field.surprising_order(&self.snapshot.image)) {
+                let (id, device) = (&point.id, &self.spec.id);
+                let remedy = format!("pin it with word_order = \"{order}\" under [devices.{device}.points.{id}]");
+                self.remark(id, format!("{id} is not in the documented layout; if it matches the panel, {remedy}"));
+            }
+        }
+    }
+
+    /// A counter that one of our own writes has cleared or set is believed at once.
+    fn confirm_requests(&mut self, now: Now) {
+        let profile = &self.spec.profile;
+        let touched = self.requests.confirm(profile, now);
+        for point in profile.points.iter().filter(|point| point.counter) {
+            if touched.iter().any(|span| point.span().is_some_and(|own| own.overlaps(*span))) {
+                self.memory.totals.remove(&point.id);
+            }
+        }
+    }
+
+    /// Hands the memory on with each event, with whatever is counted from its first sight, and now and then.
+    pub(super) fn save(&mut self, now: Now) {
+        let (saved, at) = &self.saved;
+        let has_more = self.memory.totals.len() > saved.totals.len()
+            || (saved.last_run.is_none() && self.memory.last_run.is_some())
+            || self.memory.fitness.dates.has_moved_from(&saved.fitness.dates);
+        let is_due = now.mono >= *at + WATCH_NOTED_EVERY || (now.mono >= *at + CHECKPOINT && self.memory != *saved);
+        if has_more || is_due || !self.output.events.is_empty() || !self.output.periods.is_empty() {
+            self.note_watched();
+            self.output.memory = Some(self.memory.clone());
+            self.saved = (self.memory.clone(), now.mono);
+        }
+    }
+}

@@ -1,0 +1,40 @@
+// Will it start? The verdict, its reasons, and what is due.
+
+import { h, having, moment, pair, shown } from "./parts.js";
+import { say } from "./words.js";
+
+/** @typedef {Record<string, any>} Json */
+
+/** @param {Json} device @returns {"ready" | "not_ready" | "readiness_unknown" | null} */
+export function verdictOf({ readiness }) {
+  if (!readiness) return null;
+  if (readiness.ready === null) return "readiness_unknown";
+  return readiness.ready ? "ready" : "not_ready";
+}
+
+/** @param {Json} device */
+export function verdict(device) {
+  const word = verdictOf(device);
+  if (!word) return null;
+  const { reasons, unknown = [] } = device.readiness;
+  const unchecked = device.availability === "online" && unknown.length > 0
+    && `${say("unchecked")} ${unknown.map((/** @type {string} */ id) => say(`check_${id}`)).join(", ")}`;
+  const lines = reasons.map((/** @type {Json} */ reason) => h("li", h("span", reason.label), moment(reason.since, true)));
+  return h(`div.verdict.${word}`, h("b", say(word)), lines.length > 0 && h("ul", lines), unchecked && h("p", unchecked));
+}
+
+/** @param {string} ts */
+function day(ts) {
+  return h(new Date(ts).getTime() < Date.now() ? "span.late" : "span", new Date(ts).toLocaleDateString("sv"));
+}
+
+/** What is due, and the way to the report. @param {Json} device */
+export function upkeep({ id, readiness }) {
+  if (!readiness) return [];
+  const { fuel_hours: fuel, test_due: test, service } = readiness;
+  const services = service.map((/** @type {Json} */ { label, due, due_hours: hours }) =>
+    pair(`${say("service_due")}: ${label}`, [hours !== null && h(hours < 0 ? "span.late" : "span", shown(hours, { unit: "h" })), hours !== null && due && " · ", due && day(due)]));
+  const figures = [test && pair(say("test_due"), day(test)), fuel !== null && pair(say("fuel_hours"), shown(fuel, { unit: "h" })), ...services].filter(Boolean);
+  const link = (/** @type {string} */ word, /** @type {string} */ more) => having(h("a.link", say(word)), { href: `report?device=${id}${more}` });
+  return [figures.length > 0 && h("dl.figures.due", figures), h("p", link("report", "&since=365d"), " · ", link("whole_report", ""))];
+}

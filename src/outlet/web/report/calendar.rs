@@ -1,0 +1,94 @@
+//! The calendar of tests: a row for each month, and a mark for each day. The marks differ in black and white too.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use jiff::civil::Date;
+use maud::{Markup, html};
+
+use super::logbook::Logbook;
+use super::words::Style;
+use crate::base::time::secs;
+use crate::device::RunRecord;
+
+/// A day shows the last of its marks in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Mark {
+    Run,
+    Missed,
+    NotJudged,
+    Failed,
+    Passed,
+}
+
+impl Mark {
+    pub(super) fn of(run: &RunRecord) -> Self {
+        match run.test.as_ref().map(|test| test.passed) {
+            Some(Some(true)) => Self::Passed,
+            Some(Some(false)) => Self::Failed,
+            Some(None) => Self::NotJudged,
+            None => Self::Run,
+        }
+    }
+
+    pub(super) fn class(self) -> &'static str {
+        ["ran", "missed", "unjudged", "failed", "passed"][self as usize]
+    }
+
+    pub(super) fn sign(self) -> &'static str {
+        ["•", "!", "?", "×", "✓"][self as usize]
+    }
+
+    pub(super) fn label(self, style: Style<'_>) -> &'static str {
+        let en = ["Run, not a test", "Missed", "Not judged", "Failed", "Passed"];
+        style.say(en, ["运行（非试机）", "漏做", "无法判定", "不合格", "合格"])[self as usize]
+    }
+}
+
+pub(super) fn calendar(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+    let day = |stamp| style.local(stamp).date();
+    let runs = book.runs.iter().map(|run| (day(run.started), Mark::of(run)));
+    let all: Vec<(Date, Mark)> = runs.chain(book.missed.iter().map(|due| (day(*due), Mark::Missed))).collect();
+    let mut marks: BTreeMap<Date, Mark> = BTreeMap::new();
+    for (date, mark) in &all {
+        marks.entry(*date).and_modify(|shown| *shown = (*shown).max(*mark)).or_insert(*mark);
+    }
+    let [first, last] = [book.since, book.until].map(day);
+    let mut unwatched: BTreeSet<Date> = BTreeSet::new();
+    for gap in book.gaps.iter().filter(|gap| gap.ended.is_none_or(|ended| ended >= gap.began.after(secs(3600)))) {
+        let end = gap.ended.map_or(last, day).min(last);
+        let days = std::iter::successors(Some(day(gap.began).max(first)), |date| date.tomorrow().ok());
+        unwatched.extend(days.take_while(|date| *date <= end));
+    }
+    let months = std::iter::successors(Some(first.first_of_month()), |month| month.last_of_month().tomorrow().ok());
+    let cell = |month: Date, number: i8| match month
+        .with()
+        .day(number)
+        .build()
+        .ok()
+        .filter(|date| (first..=last).contains(date))
+    {
+        None => html! { td.outside {} },
+        Some(date) => match marks.get(&date) {
+            Some(mark) => html! { td.(mark.class()).gap[unwatched.contains(&date)] { (mark.sign()) } },
+            None if unwatched.contains(&date) => html! { td.gap {} },
+            None => html! { td {} },
+        },
+    };
+    html! {
+        p.legend {
+            @for mark in [Mark::Passed, Mark::Failed, Mark::Missed, Mark::NotJudged, Mark::Run] {
+                @let count = all.iter().filter(|(_, own)| *own == mark).count();
+                @if count > 0 || (mark != Mark::Run && book.spec.upkeep.routine_test.is_some()) {
+                    span { i.(mark.class()) { (mark.sign()) } (mark.label(style)) " " b { (count) } }
+                }
+            }
+            span { i.gap {} (style.say("Not watched for an hour or more", "一小时以上未监测")) }
+        }
+        table.calendar {
+            thead { tr { th {} @for number in 1..=31 { th { (number) } } } }
+            @for month in months.take_while(|month| *month <= last) {
+                tr { th { (month.strftime("%Y-%m")) } @for number in 1..=31 { (cell(month, number)) } }
+            }
+        }
+    }
+}

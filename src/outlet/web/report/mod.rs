@@ -1,0 +1,69 @@
+//! The inspector's log: one HTML file that needs nothing else, and prints on A4 and on Letter.
+
+mod calendar;
+mod logbook;
+mod plots;
+mod runs;
+mod sections;
+#[cfg(test)]
+mod tests;
+mod words;
+
+use maud::{DOCTYPE, Markup, PreEscaped, html};
+
+use self::logbook::Logbook;
+use self::words::Style;
+use crate::base::time::Stamp;
+use crate::config::Config;
+use crate::journal::history;
+
+/// Its style is its own, and it has no script.
+pub(super) const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'";
+/// In one report, shared among its devices: some 400 pages.
+const MAX_RECORDS: usize = 4000;
+
+#[derive(Default)]
+pub(crate) struct Scope {
+    /// `None` for all that have readiness.
+    pub(crate) device: Option<String>,
+    pub(crate) since: Option<Stamp>,
+    pub(crate) until: Option<Stamp>,
+}
+
+pub(crate) fn write(config: &Config, scope: &Scope, now: Stamp) -> anyhow::Result<String> {
+    let devices: Vec<_> = match &scope.device {
+        Some(id) => config.devices().filter(|spec| spec.id == *id).collect(),
+        None => config.devices().filter(|spec| spec.upkeep.readiness.is_some()).collect(),
+    };
+    if devices.is_empty() {
+        anyhow::bail!(
+            scope
+                .device
+                .as_ref()
+                .map_or("no device is an engine or a transfer switch".into(), |id| config.unknown_device(id))
+        );
+    }
+    let range = [scope.since.unwrap_or(Stamp(i64::MIN)), scope.until.unwrap_or(Stamp(i64::MAX))];
+    anyhow::ensure!(range[0] < range[1].min(now), "the report would begin after its end; check `since` and `until`");
+    let most = MAX_RECORDS / devices.len();
+    let mut logs: Vec<Markup> = Vec::new();
+    for spec in &devices {
+        let past = history::past(&config.state_dir, &spec.id, range, most)?;
+        let style = Style { language: config.language, units: config.units, zone: &spec.upkeep.zone };
+        logs.push(sections::log(&Logbook::new(spec, past, (scope, most), now), style));
+    }
+    let subject = if let [only] = devices[..] { &only.label } else { &config.mqtt.base_topic };
+    let page = html! {
+        (DOCTYPE)
+        html lang=(config.language) {
+            head {
+                meta charset="utf-8";
+                meta name="viewport" content="width=device-width, initial-scale=1";
+                title { (config.language.pick("Test and maintenance log", "试机与保养记录")) " · " (subject) }
+                style { (PreEscaped(include_str!("report.css"))) }
+            }
+            body { @for log in logs { (log) } }
+        }
+    };
+    Ok(page.into_string())
+}

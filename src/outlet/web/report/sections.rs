@@ -1,0 +1,231 @@
+//! One device's log, section by section.
+
+use std::collections::BTreeMap;
+
+use maud::{Markup, html};
+
+use super::logbook::Logbook;
+use super::words::Style;
+use super::{calendar, plots, runs};
+use crate::config::RoutineTest;
+use crate::device::{Period, PeriodKind};
+
+/// Of one defect that keeps coming back, the newest so many are listed.
+const MAX_EACH: usize = 25;
+
+pub(super) fn log(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+    html! {
+        article {
+            (head(book, style))
+            (the_set(book, style))
+            h2 { (style.say("Tests", "试机")) }
+            (calendar::calendar(book, style))
+            @if let Some(plot) = plots::cranking(book, style) {
+                section.whole { h2 { (style.say("Battery while cranking", "起动时的电池电压")) } (plot) }
+            }
+            (defects(book, style))
+            (outages(book, style))
+            (services(book, style))
+            (gaps(book, style))
+            h2 { (style.say("Runs", "运行记录")) }
+            @for run in &book.runs { (runs::run(run, book.spec, style)) }
+            @if book.runs.is_empty() { (nothing(style)) }
+            (signatures(style))
+        }
+    }
+}
+
+fn head(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+    let notice = style.say(
+        "This is a record of what a gateway read from the controller. It is not a certificate, and does not replace an inspection.",
+        "本文件是网关从控制器读取的数据记录，不是合格证书，也不能代替现场检查。",
+    );
+    let cut = style.say(
+        "Older records are left out. Ask for one device or a shorter time to see them.",
+        "更早的记录未列出。请按单台设备或较短的时段查询。",
+    );
+    html! {
+        header {
+            p.soft { (style.say("Test and maintenance log", "试机与保养记录")) }
+            h1 { (book.spec.label) }
+            p { (style.date(book.since)) " – " (style.date(book.until)) }
+        }
+        p.notice { (notice) }
+        @if book.is_made_up { p.notice.failed { (style.say("Demo: this history is made up.", "演示：这些历史记录是虚构的。")) } }
+        @if book.is_cut { p.notice { (cut) } }
+    }
+}
+
+fn demands(test: &RoutineTest, style: Style<'_>) -> String {
+    let every = style.length(test.every.as_secs_f64());
+    let every = every.trim_end_matches(style.say(" 0 h", " 0 小时"));
+    let parts = [
+        test.standard.map(|standard| standard.title().to_owned()),
+        Some(style.say(format!("every {every}"), format!("每 {every}"))),
+        (!test.duration.is_zero()).then(|| style.length(test.duration.as_secs_f64())),
+        test.min_load.map(|load| style.say(format!("at {load}% load or more"), format!("负载不低于 {load}%"))),
+        test.automatic.then(|| style.say("started automatically", "自动起动").to_owned()),
+        test.transfer.then(|| style.say("with a transfer", "切换负载").to_owned()),
+    ];
+    parts.into_iter().flatten().collect::<Vec<_>>().join(style.say(", ", "，"))
+}
+
+fn the_set(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+    let spec = book.spec;
+    let upkeep = &spec.upkeep;
+    let model = &spec.profile.model;
+    let zone = upkeep.zone.iana_name().map(|name| format!(" ({name})")).unwrap_or_default();
+    let unset = || style.say("none is set, so runs are not judged", "未设定，不作判定").to_owned();
+    let rows = [
+        ("Controller", "控制器", Some(format!("{} {}, {} #{}", model.maker, model.name, spec.bus, spec.address))),
+        ("Serial number", "序列号", Some(book.memory.serial.clone().unwrap_or_default())),
+        ("Rated power", "额定功率", upkeep.rated_power.map(|power| style.number(power, "kW"))),
+        ("Hour meter now", "当前计时表", book.memory.run_hours.map(|hours| style.number(hours, "h"))),
+        (
+            "Routine test",
+            "例行试机",
+            Some(upkeep.routine_test.as_ref().map_or_else(unset, |test| demands(test, style))),
+        ),
+        ("Next test due", "下次试机期限", book.memory.fitness.dates.test_due(upkeep).map(|due| style.date(due))),
+        ("Site", "安装地点", Some(String::new())),
+        ("Made", "生成时间", Some(style.time(book.printed) + &zone)),
+    ];
+    html! {
+        dl { @for (en, zh, value) in rows { @if let Some(value) = value { div { dt { (style.say(en, zh)) } dd { (value) } } } } }
+    }
+}
+
+fn nothing(style: Style<'_>) -> Markup {
+    html! { p.soft { (style.say("None recorded.", "无记录。")) } }
+}
+
+fn table(title: &str, columns: &[&str], rows: Vec<Vec<String>>, style: Style<'_>) -> Markup {
+    html! {
+        h2 { (title) }
+        @if rows.is_empty() { (nothing(style)) } @else {
+            table.list {
+                thead { tr { @for column in columns { th { (column) } } } }
+                @for row in rows { tr { @for cell in row { td { (cell) } } } }
+            }
+        }
+    }
+}
+
+/// Its beginning, its end and its length.
+fn times(period: &Period, style: Style<'_>) -> Vec<String> {
+    let ended = period.ended.map_or(style.say("still open", "尚未结束").into(), |ended| style.time(ended));
+    let length = period.ended.map(|ended| style.length(ended.seconds_since(period.began)));
+    vec![style.time(period.began), ended, length.unwrap_or_default()]
+}
+
+/// The newest of each name, and for each name that has more, its label and how many.
+fn newest(periods: &[Period]) -> (Vec<&Period>, Vec<(&Period, usize)>) {
+    let mut counts: BTreeMap<&str, (&Period, usize)> = BTreeMap::new();
+    let mut listed = Vec::new();
+    for period in periods.iter().rev() {
+        let (_, count) = counts.entry(&period.name).or_insert((period, 0));
+        *count += 1;
+        listed.extend((*count <= MAX_EACH).then_some(period));
+    }
+    listed.reverse();
+    (
+        listed,
+        counts
+            .into_values()
+            .filter(|(_, count)| *count > MAX_EACH)
+            .map(|(period, count)| (period, count - MAX_EACH))
+            .collect(),
+    )
+}
+
+fn periods(
+    title: &str,
+    columns: &[&str],
+    all: &[Period],
+    what: impl Fn(&Period) -> String,
+    style: Style<'_>,
+) -> Markup {
+    let (listed, more) = newest(all);
+    let rows = listed.into_iter().map(|period| [times(period, style), vec![what(period)]].concat());
+    html! {
+        (table(title, columns, rows.collect(), style))
+        @for (period, count) in more {
+            p.soft { (what(period)) (style.say(format!(": at least {count} earlier ones are not listed."), format!("：另有至少 {count} 条更早的记录未列出。"))) }
+        }
+    }
+}
+
+fn defects(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+    let what = |period: &Period| {
+        let kind = match period.kind {
+            PeriodKind::Shutdown => style.say("Shutdown: ", "停机："),
+            PeriodKind::NotReady => style.say("Not ready: ", "未就绪："),
+            _ => style.say("Warning: ", "警告："),
+        };
+        format!("{kind}{}", period.label)
+    };
+    let columns = style.say(["Raised", "Cleared", "Lasted", "Defect"], ["产生", "消除", "持续", "缺陷"]);
+    periods(style.say("Defects", "缺陷"), &columns, &book.defects, what, style)
+}
+
+fn gaps(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+    let what = |period: &Period| {
+        let why = match period.name.as_str() {
+            "offline" => style.say("The controller did not answer", "控制器无应答"),
+            "stopped" => style.say("The gateway was not reading it", "网关未在读取"),
+            _ => style.say("It has not been read since", "此后未再读取"),
+        };
+        why.to_owned()
+    };
+    let columns = style.say(["From", "To", "Lasted", "Why"], ["开始", "结束", "持续", "原因"]);
+    periods(style.say("Gaps in the gateway's watch", "网关监测中断"), &columns, &book.gaps, what, style)
+}
+
+fn outages(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+    if book.outages.is_empty() && book.spec.profile.point("mains_available").is_none() {
+        return html! {};
+    }
+    let rows = book.outages.iter().map(|outage| {
+        let transfer = outage.transfer_time.map(|seconds| style.number(seconds, style.say("s", "秒")));
+        let remark = if outage.incomplete { style.say("partly missed", "记录不完整") } else { "" };
+        vec![style.time(outage.lost), style.length(outage.duration), transfer.unwrap_or("–".into()), remark.into()]
+    });
+    let columns = style.say(["Mains lost", "Lasted", "Time to transfer", ""], ["市电中断", "持续", "切换用时", ""]);
+    table(style.say("Outages", "停电"), &columns, rows.collect(), style)
+}
+
+fn services(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+    let hours = |hours: Option<f64>| hours.map(|hours| style.number(hours, "h"));
+    let rows = book.services.iter().map(|done| {
+        vec![
+            style.time(done.ts),
+            hours(done.run_hours).unwrap_or_default(),
+            done.label.clone(),
+            done.note.clone().unwrap_or_default(),
+        ]
+    });
+    let columns = style.say(["Done", "Hour meter", "Service", "Note"], ["完成时间", "计时表", "保养项目", "备注"]);
+    html! {
+        (table(style.say("Services", "保养"), &columns, rows.collect(), style))
+        @for service in &book.spec.upkeep.services {
+            @let due = book.memory.fitness.dates.service_due(service);
+            @let left = hours(due.due_hours).map(|hours| style.say(format!("{hours} of running left"), format!("剩余运行 {hours}")));
+            @let limits: Vec<String> = due.due.map(|due| style.date(due)).into_iter().chain(left).collect();
+            p.soft { (style.say("Next due, ", "下次保养，")) (service.label) ": " (limits.join(", ")) }
+        }
+    }
+}
+
+fn signatures(style: Style<'_>) -> Markup {
+    let lines = style.say(
+        ["Tested by", "Signature", "Date", "Reviewed by", "Signature", "Date"],
+        ["试机人", "签名", "日期", "审核人", "签名", "日期"],
+    );
+    html! {
+        section.whole {
+            h2 { (style.say("Visual checks and remarks", "目视检查与备注")) }
+            div.room {}
+            div.sign { @for line in lines { div { (line) } } }
+        }
+    }
+}

@@ -1,0 +1,61 @@
+//! How a report writes its words, numbers and times.
+
+use jiff::civil::DateTime;
+use jiff::tz::TimeZone;
+
+use crate::base::time::Stamp;
+use crate::base::words::{Language, Units};
+
+#[derive(Clone, Copy)]
+pub(super) struct Style<'a> {
+    pub(super) language: Language,
+    pub(super) units: Units,
+    pub(super) zone: &'a TimeZone,
+}
+
+impl Style<'_> {
+    pub(super) fn say<T>(self, en: T, zh: T) -> T {
+        self.language.pick(en, zh)
+    }
+
+    pub(super) fn local(self, stamp: Stamp) -> DateTime {
+        self.zone.to_datetime(stamp.timestamp())
+    }
+
+    pub(super) fn date(self, stamp: Stamp) -> String {
+        self.local(stamp).date().to_string()
+    }
+
+    pub(super) fn time(self, stamp: Stamp) -> String {
+        self.local(stamp).strftime("%F %H:%M").to_string()
+    }
+
+    pub(super) fn length(self, seconds: f64) -> String {
+        let [s, min, h, d] = self.say(["s", "min", "h", "d"], ["秒", "分", "小时", "天"]);
+        match seconds.round() as u64 {
+            whole @ ..120 => format!("{whole} {s}"),
+            whole @ ..7200 => format!("{} {min}", whole / 60),
+            whole @ ..172_800 => format!("{} {h} {} {min}", whole / 3600, whole / 60 % 60),
+            whole => format!("{} {d} {} {h}", whole / 86_400, whole / 3600 % 24),
+        }
+    }
+
+    pub(super) fn number(self, number: f64, unit: &str) -> String {
+        let (number, unit) = self.units.convert(number, unit);
+        format!("{} {unit}", hundredths(number))
+    }
+
+    /// Two numbers of one unit, with `between` them. `None` if neither is known.
+    pub(super) fn pair(self, numbers: [Option<f64>; 2], between: &str, unit: &str) -> Option<String> {
+        let [first, second] =
+            numbers.map(|number| number.map_or("?".into(), |n| hundredths(self.units.convert(n, unit).0).to_string()));
+        let unit = self.units.convert(0.0, unit).1;
+        numbers[0].or(numbers[1]).map(|_| {
+            if first == second { format!("{first} {unit}") } else { format!("{first}{between}{second} {unit}") }
+        })
+    }
+}
+
+fn hundredths(number: f64) -> f64 {
+    (number * 100.0).round() / 100.0 + 0.0
+}

@@ -1,0 +1,169 @@
+//! A made-up year for the demo's journal. Each record says that it is made up, and none is ever published.
+
+use serde_json::{Value, json};
+
+use crate::base::time::{DAY, Stamp, secs};
+use crate::base::words::tenths;
+use crate::device::{Period, PeriodKind};
+use crate::journal::{Left, Record, Writer};
+
+pub(crate) fn write(journal: &mut Writer, now: Stamp) {
+    let mut year = Year { journal, now };
+    year.generator();
+    year.fire_pump();
+    year.transfer_switch();
+    year.journal.commit(false, now);
+}
+
+struct Year<'a> {
+    journal: &'a mut Writer,
+    now: Stamp,
+}
+
+/// The days ago of each outage, and its minutes.
+const OUTAGES: [(u32, u64); 3] = [(305, 52), (171, 6), (47, 135)];
+
+/// One run, in short.
+struct Run {
+    days_ago: u32,
+    minutes: u64,
+    /// In kW; none for a pump.
+    load: Option<f64>,
+    hours_after: f64,
+    cranking_voltage: f64,
+    fault: Option<&'static str>,
+}
+
+impl Year<'_> {
+    fn ago(&self, days: u32) -> Stamp {
+        self.now.before(DAY * days + secs(3 * 3600))
+    }
+
+    fn record(&mut self, device: &str, ts: Stamp, mut event: Value, trace: Option<Value>) {
+        for (key, value) in
+            [("id", json!(ts.0)), ("ts", json!(ts)), ("device", json!(device)), ("made_up", json!(true))]
+        {
+            event[key] = value;
+        }
+        let trace = trace.map(|trace| trace.to_string());
+        self.journal.add_record(Record { id: ts.0, ts, device: device.into(), json: event.to_string(), trace });
+    }
+
+    fn period(&self, kind: PeriodKind, [name, label]: [&str; 2], days_ago: u32, hours: u64) -> Period {
+        let began = self.ago(days_ago);
+        Period { kind, name: name.into(), label: label.into(), began, ended: Some(began.after(secs(hours * 3600))) }
+    }
+
+    fn remember(&mut self, device: &str, dates: Value, periods: Vec<Period>) {
+        let memory = serde_json::from_value(json!({ "fitness": { "dates": dates } })).unwrap_or_default();
+        self.journal.remember(Left { device: device.into(), memory, periods });
+    }
+
+    /// Gives its end.
+    fn run(&mut self, device: &str, run: &Run) -> Stamp {
+        let seconds = run.minutes * 60;
+        let started = self.ago(run.days_ago);
+        let ended = started.after(secs(seconds));
+        let mut event = json!({
+            "type": "run_ended", "started": started, "ended": ended, "duration": seconds, "outcome": "stopped", "mode": "auto",
+            "cranks": 1, "crank_time": 3, "min_cranking_voltage": tenths(run.cranking_voltage),
+            "max_coolant_temperature": warmed(seconds as f64), "min_oil_pressure": 434, "alarms": [], "incomplete": false,
+            "run_hours_before": tenths(run.hours_after - seconds as f64 / 3600.0), "run_hours_after": tenths(run.hours_after),
+            "test": { "passed": run.fault.is_none(), "reasons": run.fault.as_slice() },
+        });
+        let step = seconds as f64 / 40.0;
+        let over_time =
+            |value: &dyn Fn(f64) -> f64| (0..=40).map(|at| tenths(value(f64::from(at) * step))).collect::<Vec<_>>();
+        let mut series =
+            json!({ "coolant_temperature": over_time(&warmed), "oil_pressure": over_time(&|at| 518.0 - warmed(at)) });
+        if let Some(load) = run.load {
+            let is_on_load = |at| at > 0.0 && at < seconds as f64 - 60.0;
+            series["active_power"] =
+                json!(over_time(&|at| if is_on_load(at) { load + 4.0 * (at / 90.0).sin() } else { 0.0 }));
+            let loaded = if load > 52.0 { seconds - 90 } else { 0 };
+            let more = [
+                ("peak_power", load + 4.0),
+                ("loaded_duration", loaded as f64),
+                ("min_voltage", 398.0),
+                ("max_voltage", 403.0),
+            ];
+            more.into_iter()
+                .chain([("min_frequency", 49.8), ("max_frequency", 50.2)])
+                .for_each(|(key, value)| event[key] = json!(value));
+        } else {
+            series["engine_speed"] = json!(over_time(&|_| 1500.0));
+        }
+        self.record(device, ended, event, Some(json!({ "step": step, "series": series })));
+        ended
+    }
+
+    /// Monthly tests, one of them too light, and the runs of three outages.
+    fn generator(&mut self) {
+        let mut runs: Vec<(u32, u64, f64, Option<&str>)> =
+            (0..12).map(|month| (12 + month * 30, 35, 70.0 + f64::from(month), None)).collect();
+        runs[4] = (132, 35, 31.0, Some("30% of rated power for 0 of 30 minutes"));
+        runs.push((129, 36, 88.0, None));
+        runs.extend(
+            OUTAGES.map(|(days, minutes)| {
+                (days, minutes + 3, 112.0, (minutes < 30).then_some("it ran for 9 of 30 minutes"))
+            }),
+        );
+        runs.sort_by_key(|run| run.0);
+        let mut hours_after = 412.5;
+        for (days_ago, minutes, load, fault) in runs {
+            let cranking_voltage = 19.8 + f64::from(days_ago) / 400.0;
+            self.run("generator", &Run { days_ago, minutes, load: Some(load), hours_after, cranking_voltage, fault });
+            hours_after -= minutes as f64 / 60.0;
+        }
+        let done = self.ago(200);
+        let service = json!({ "type": "service_done", "service": "oil", "label": "Oil and filters", "run_hours": 405.4, "note": "15W-40, 18 L" });
+        self.record("generator", done, service, None);
+        let dates = json!({
+            "tests_began": self.ago(365), "test_passed": self.ago(12),
+            "services": { "oil": { "at": done, "run_hours": 405.4, "is_recorded": true } },
+        });
+        let periods = vec![
+            self.period(PeriodKind::NotReady, ["not_in_auto", "Not in auto"], 200, 3),
+            self.period(PeriodKind::Gap, ["stopped", ""], 88, 30),
+        ];
+        self.remember("generator", dates, periods);
+    }
+
+    /// Weekly tests, with two missed and one cut short, and a battery that fades until it is replaced.
+    fn fire_pump(&mut self) {
+        let mut hours_after = 412.5;
+        for week in (0..52).filter(|week| ![17, 18].contains(week)) {
+            let fault = (week == 40).then_some("it ran for 12 of 30 minutes");
+            let minutes = if fault.is_some() { 12 } else { 31 };
+            let wear = if week > 24 { f64::from(52 - week) / 8.0 } else { f64::from(25 - week) / 40.0 };
+            let cranking_voltage = 21.0 - wear + 0.1 * f64::from(week % 3);
+            self.run(
+                "fire_pump",
+                &Run { days_ago: 2 + week * 7, minutes, load: None, hours_after, cranking_voltage, fault },
+            );
+            hours_after -= minutes as f64 / 60.0;
+        }
+        let overdue = ["test_overdue", "Routine test overdue"];
+        let periods = vec![
+            self.period(PeriodKind::NotReady, overdue, 281, 6 * 24),
+            self.period(PeriodKind::NotReady, ["weak_battery", "Weak battery at the last start"], 191, 21 * 24),
+            self.period(PeriodKind::Warning, ["low_battery_voltage_warning", "Low battery voltage warning"], 174, 50),
+            self.period(PeriodKind::NotReady, overdue, 127, 13 * 24),
+            self.period(PeriodKind::Gap, ["stopped", ""], 88, 30),
+        ];
+        self.remember("fire_pump", json!({ "tests_began": self.ago(362), "test_passed": self.ago(2) }), periods);
+    }
+
+    fn transfer_switch(&mut self) {
+        for (days_ago, minutes) in OUTAGES {
+            let lost = self.ago(days_ago);
+            let outage = json!({ "type": "mains_restored", "lost": lost, "duration": minutes * 60, "transfer_time": 8.5, "incomplete": false });
+            self.record("transfer_switch", lost.after(secs(minutes * 60)), outage, None);
+        }
+    }
+}
+
+/// The coolant, so many seconds into a run.
+fn warmed(seconds: f64) -> f64 {
+    (84.0 - 46.0 * (-seconds / 300.0).exp()).round()
+}

@@ -1,0 +1,86 @@
+"""Readiness, tests, services and the report, through a real broker."""
+
+import json
+import signal
+import sqlite3
+import urllib.request
+
+from rig import Gateway, Simulator, device, free_port, run, until
+from rig.journal import write_format_1
+
+UPKEEP = """
+readiness = {delay = "1s"}
+routine_test = {every = "7d", duration = "4s", min_load = 30}
+service.oil = {hours = 250, last_hours = 100, label = "Oil <i>"}
+alarms.cold_engine_warning = {test = "coolant_temperature < 20 and not running", delay = "1s"}
+"""
+
+
+def reasons(readiness):
+    return [reason["id"] for reason in readiness["reasons"]]
+
+
+def test_a_set_is_made_ready_tested_and_reported(site, client):
+    port = free_port()
+    sim, gateway = site("smartgen-hsc941", tables=f"{UPKEEP}[http]\nlisten = {port}", rated_power=160)
+    sim.tell("press 1 stop", "set 1 battery_voltage 11.2", "set 1 coolant_temperature 9")
+    client.wait("g/readiness", lambda now: reasons(now) == ["not_in_auto", "low_battery", "service_overdue"])
+    assert client.event("g", "alarm_raised")["alarm"] == "cold_engine_warning"
+    metrics = urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics").read().decode()
+    for line in [
+        'device_ready{device="g"} 0',
+        'reason="low_battery"} 1',
+        'alarm="cold_engine_warning",severity="warning"} 1',
+    ]:
+        assert line in metrics
+
+    assert "retained" in client.ask("g/service/oil", retain=True)["reason"]
+    assert "200 characters" in client.ask("g/service/oil", {"note": "a\nb"})["reason"]
+    assert "only a service" in client.ask("g/command/stop", {"note": "a"})["reason"]
+    assert "nearest is `oil`" in run("send", "--config", gateway.file, "g", "service", "oli").stderr
+    assert (
+        run("send", "--config", gateway.file, "g", "service", "oil", "--note", "=<b>new").stdout == "g oil: confirmed\n"
+    )
+    assert client.event("g", "service_done")["note"] == "=<b>new"
+    sim.tell("set 1 battery_voltage off", "press 1 start")
+    client.wait("g/telemetry", lambda now: (now["values"]["active_power"] or 0) > 50)
+    sim.polls(12)
+    sim.tell("press 1 auto")
+    assert client.event("g", "run_ended")["test"] == {"passed": True, "reasons": []}
+    ready = client.wait("g/readiness", lambda now: now["ready"])
+    client.event("g", "ready")
+
+    gateway.stop(signal.SIGKILL)
+    gateway.start()
+    again = client.wait("g/readiness", lambda now: now["ts"] > ready["ts"])
+    assert again | {"ts": 0} == ready | {"ts": 0} and sim.writes() == []
+    report = run("report", "--config", gateway.file, "--since", "1d").stdout
+    assert all(text in report for text in ["✓ Passed", "=&lt;b&gt;new", "Oil &lt;i&gt;", "Not ready: Low battery"])
+    assert "'=<b>new" in run("history", "--config", gateway.file, "--csv").stdout
+    sim.tell("silence 1 on")
+    client.wait("g/readiness", lambda now: now["ready"] is None)
+
+
+def test_a_kill_in_the_middle_of_the_migration_loses_nothing(rig, broker, client):
+    sim = Simulator(rig, "smartgen-hsc941")
+    gateway = Gateway(rig, broker.url, sim.bus() + device("g", "smartgen-hsc941", 1))
+    client.wait("bridge/status")
+    gateway.stop()
+    gateway.state.rename(rig.path("empty"))
+    write_format_1(gateway.state, 100_000, 5000)
+
+    def state():
+        with sqlite3.connect(gateway.state / "journal.db") as db:
+            return [db.execute(sql).fetchone()[0] for sql in ["PRAGMA user_version", "PRAGMA integrity_check"]]
+
+    gateway.start()
+    log = gateway.state / "journal.db-wal"
+    until(lambda: log.exists() and log.stat().st_size > 0, "the migration's first pages")
+    gateway.stop(signal.SIGKILL)
+    assert state() == [1, "ok"]
+    before = run("history", "--config", gateway.file, "--runs", "--json").stdout
+    gateway.start()
+    client.wait("bridge/status", lambda status: status == "online", seconds=120)
+    assert state() == [2, "ok"]
+    after = run("history", "--config", gateway.file, "--runs", "--json").stdout
+    assert after.startswith(before) and len([json.loads(line) for line in before.splitlines()]) == 5000
