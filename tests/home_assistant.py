@@ -1,4 +1,4 @@
-"""Real Home Assistant against all ten simulated models. It is not run in CI, which has no Python new enough.
+"""Real Home Assistant against all the simulated models. It is not run in CI, which has no Python new enough.
 
     PYTHON tests/home_assistant.py [RELEASED]
 
@@ -170,6 +170,16 @@ async def entities_and_controls(home: Home, sim: Simulator) -> None:
     ]
 
 
+def alarms_in_events(home: Home) -> list[object]:
+    """A list that grows with the alarm of each event that an event entity fires."""
+    seen: list[object] = []
+    home.hass.bus.async_listen(
+        "state_changed",
+        core.callback(lambda event: seen.append(getattr(event.data["new_state"], "attributes", {}).get("alarm"))),
+    )
+    return seen
+
+
 async def readiness(home: Home, sim: Simulator, told: list[str]) -> None:
     await home.shows(
         {
@@ -203,7 +213,7 @@ async def alarms_and_the_blueprint(home: Home, sim: Simulator) -> list[str]:
     blueprints = [{"use_blueprint": {"path": "alarm.yaml", "input": each}} for each in automations]
     assert await async_setup_component(home.hass, "automation", {"automation": blueprints})
     await readiness(home, sim, told)
-    address = NAMES.index("hmc4300") + 1
+    address, events = NAMES.index("hmc4300") + 1, alarms_in_events(home)
     sim.tell(
         f"alarm {address} overspeed_shutdown on", f"poke {address} holding 32 77", f"poke {address} holding 22 32766"
     )
@@ -218,10 +228,7 @@ async def alarms_and_the_blueprint(home: Home, sim: Simulator) -> list[str]:
     )
     assert home.attributes("sensor.hmc4300_engine_state")["value"] == "unknown_77"
     assert home.attributes("binary_sensor.hmc4300_alarm")["active"] == ["overspeed_shutdown"]
-    await home.until(
-        lambda: [home.attributes("event.hmc4300_event").get(key) for key in ("event_type", "alarm")],
-        ["alarm_raised", "overspeed_shutdown"],
-    )
+    await home.until(lambda: "overspeed_shutdown" in events, True)
     sim.tell(f"alarm {address} overspeed_shutdown off")
     await home.shows({"binary_sensor.hmc4300_alarm": "off"})
     sim.tell(f"silence {address} on")
@@ -336,11 +343,7 @@ def restart(folder: str, before: dict[str, object]) -> None:
 
 
 async def a_trip_during_an_outage(home: Home, sim: Simulator, relay: Relay, gateway: Gateway, told: list[str]) -> None:
-    seen: list[object] = []
-    home.hass.bus.async_listen(
-        "state_changed",
-        core.callback(lambda event: seen.append(getattr(event.data["new_state"], "attributes", {}).get("alarm"))),
-    )
+    seen = alarms_in_events(home)
     address = NAMES.index("hmc4300") + 1
     await home.shows({"binary_sensor.hmc4300_alarm": "off"})
     relay.cut()

@@ -39,10 +39,19 @@ fn bus(bus: &BusSpec, out: &mut impl Write) -> anyhow::Result<()> {
             Some(every) => writeln!(out, ", telemetry every {every:.1} s")?,
             None => writeln!(out)?,
         }
+        let usual = device.profile.evaluate(&device.profile.factory_image());
         let row = |block: crate::profile::Block| {
             let cost = format!("{:>3} ms", bus.line.wire.cost(&Query::Read(block.span)).as_millis());
-            let gate =
-                block.gate.map(|gate| format!("only while {}; not in the figures", gate.text())).unwrap_or_default();
+            let gate = block
+                .gate
+                .map(|gate| {
+                    format!(
+                        "only while {}{}",
+                        gate.text(),
+                        if gate.holds(&usual) == Some(true) { "" } else { "; not in the figures" }
+                    )
+                })
+                .unwrap_or_default();
             vec![
                 block.class.to_string(),
                 format!("{:02X}H", block.span.table.read_function()),

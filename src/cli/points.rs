@@ -7,7 +7,7 @@ use crate::config::{Config, DeviceSpec};
 use crate::modbus::Span;
 use crate::outlet::catalogue::{Subject, items};
 use crate::outlet::mqtt::Topics;
-use crate::profile::{Point, Role, Severity, Value};
+use crate::profile::{Alarm, Point, Role, Severity, Value, reference};
 
 const COLUMNS: [&str; 19] = [
     "device",
@@ -54,19 +54,40 @@ fn registers(spec: &DeviceSpec, point: &Point) -> Vec<String> {
             |at| modbus(spec, at, None, ["date", "", "", ""].map(String::from)),
         );
     };
-    let number =
-        |number: f64| Value::rounded(number * stored.factor, 9).map(|value| value.to_string()).unwrap_or_default();
+    let number = |number: f64| Value::rounded(number, 9).map(|value| value.to_string()).unwrap_or_default();
     let notes = (stored.parts.iter().map(|(at, per)| format!("plus register {} / {per}", at.first)))
-        .chain(stored.no_data.iter().map(|(codes, why)| format!("{} to {} is {why}", codes.start(), codes.end())))
-        .chain(point.choices.iter().map(|choice| format!("{} is {}", choice.code, choice.id)))
+        .chain(stored.no_data.iter().map(|(codes, why)| format!("{} to {} is {why}", codes.first(), codes.largest())))
+        .chain(point.choices.iter().map(|choice| format!("{} is {}", choice.codes, choice.id)))
         .chain(stored.lookup.iter().enumerate().map(|(code, number)| format!("{code} is {number}")))
+        .chain(point.multiplier.map(|by| {
+            format!("times {}{}", if by.is_exponent { "10 ^ " } else { "" }, spec.profile.points[by.point].id)
+        }))
         .chain(point.when.iter().map(|when| format!("valid when {}", when.text())));
     modbus(
         spec,
         stored.field.at,
         stored.field.bits,
-        [stored.field.kind(), number(stored.scale), number(stored.offset), notes.collect::<Vec<_>>().join("; ")],
+        [
+            stored.field.kind(),
+            number(stored.scale * stored.factor),
+            number(stored.number_for(0.0)),
+            notes.collect::<Vec<_>>().join("; "),
+        ],
     )
+}
+
+fn alarm_bits(spec: &DeviceSpec, alarm: &Alarm) -> Option<Vec<String>> {
+    let first = alarm.places().first()?;
+    let is_plain = first.is_plain() && alarm.places().len() == 1;
+    let places =
+        alarm.places().iter().filter(|_| !is_plain).map(|place| format!("active in {}", reference::alarm_place(place)));
+    let kind = if first.bits[0] == first.bits[1] { "bool" } else { "u16" };
+    Some(modbus(
+        spec,
+        first.at,
+        Some(first.bits),
+        [kind.into(), "1".into(), "0".into(), places.collect::<Vec<_>>().join("; ")],
+    ))
 }
 
 pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
@@ -109,9 +130,7 @@ pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
                 Subject::Alarm(alarm) => row(
                     plain("alarms", "active"),
                     bacnet(vec![]),
-                    alarm.stored().map_or(none, |stored| {
-                        modbus(spec, stored.at, Some(stored.bits), ["bool", "1", "0", ""].map(String::from))
-                    }),
+                    alarm_bits(spec, alarm).unwrap_or(none),
                     &alarm.unverified,
                 ),
                 Subject::Reading(_, point) => {

@@ -42,6 +42,7 @@ pub(super) fn run(args: &Args, out: &mut impl Write) -> anyhow::Result<()> {
     }
     writeln!(out, "{}: {} {}, {}", profile.name, profile.model.maker, profile.model.name, profile.wire)?;
     profile.model.notes.iter().try_for_each(|note| writeln!(out, "- {note}"))?;
+    profile.model.sources.iter().try_for_each(|source| writeln!(out, "- Source: {source}"))?;
     for section in reference::sections(&profile) {
         writeln!(out, "\n{}", section.title)?;
         table(

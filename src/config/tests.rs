@@ -155,7 +155,7 @@ fn a_password_is_taken_as_typed_and_never_shown() {
 fn a_device_overrides_a_coils_value() {
     let config = parse(site("coil_value = 1\ncommands.stop.value = 0xFF00")).unwrap();
     let key = |id| &config.buses[0].devices[0].profile.commands.iter().find(|command| command.id == id).unwrap().key;
-    let press = |address, value| crate::profile::Key::Press(crate::modbus::Query::WriteCoil { address, value });
+    let press = |address, value| crate::profile::Key::Press(vec![crate::modbus::Query::WriteCoil { address, value }]);
     assert_eq!((key("start"), key("stop")), (&press(0, 1), &press(1, 0xFF00)));
 }
 

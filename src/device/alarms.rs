@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::{ActiveAlarm, Alarms, What};
 use crate::base::time::Stamp;
 use crate::base::words::Language;
-use crate::profile::{Alarm, Common, Profile, Severity, State};
+use crate::profile::{Alarm, AlarmBits, Common, Image, Profile, Quality, Severity, State};
 
 /// The gateway's own alarm, for an engine that has not run for too long.
 pub(crate) const OVERDUE: &str = "run_overdue_warning";
@@ -14,6 +14,26 @@ pub(crate) fn overdue_label(language: Language) -> &'static str {
     match language {
         Language::English => "Engine has not run for too long",
         Language::Chinese => "发动机长时间未运行",
+    }
+}
+
+/// Whether it is a summary bit, and another of the controller's alarms that are `set` says more.
+pub(super) fn is_explained<'a>(alarm: &Alarm, set: impl Iterator<Item = &'a Alarm>) -> bool {
+    let mut others = set.filter(|other| other.test().is_none());
+    match alarm.common {
+        None => false,
+        Some(Common::Any) => others.any(|other| other.common != Some(Common::Any)),
+        Some(_) => others.any(|other| other.common.is_none() && other.severity == alarm.severity),
+    }
+}
+
+/// An optional word that is refused says that there is no such alarm. It cannot say that one has cleared.
+pub(super) fn keep_refused(active: &[ActiveAlarm], profile: &Profile, image: &Image, state: &mut State) {
+    let is_refused = |place: &AlarmBits| place.optional && image.words(place.at) == Err(Quality::Unsupported);
+    for at in active.iter().filter_map(|alarm| profile.alarm(&alarm.id)) {
+        if profile.alarms[at].places().iter().any(is_refused) {
+            state.alarms[at] = state.alarms[at].filter(|is_active| *is_active);
+        }
     }
 }
 
@@ -31,13 +51,7 @@ pub(super) fn update(
     // Alarms that are turned off are in here too: they still explain a common bit.
     let set: Vec<&Alarm> =
         bits.filter(|(alarm, bit)| bit.unwrap_or_else(|| was(&alarm.id))).map(|(alarm, _)| alarm).collect();
-    let own_bits = || set.iter().filter(|alarm| alarm.stored().is_some());
-    let explained = |alarm: &Alarm| match alarm.common {
-        None => false,
-        Some(Common::Any) => own_bits().any(|other| other.common != Some(Common::Any)),
-        Some(_) => own_bits().any(|other| other.common.is_none() && other.severity == alarm.severity),
-    };
-    let listed = set.iter().filter(|alarm| alarm.enabled && !explained(alarm));
+    let listed = set.iter().filter(|alarm| alarm.enabled && !is_explained(alarm, set.iter().copied()));
     let own = overdue.unwrap_or_else(|| was(OVERDUE)).then_some((OVERDUE, overdue_label(language), Severity::Warning));
     let mut now: Vec<ActiveAlarm> =
         (listed.map(|alarm| (alarm.id.as_str(), alarm.label.get(language), alarm.severity)).chain(own))
@@ -71,7 +85,7 @@ pub(super) fn summary(active: &[ActiveAlarm], profile: &Profile, state: Option<&
         ts,
         severity: active.first().map_or(Severity::None, |alarm| alarm.severity),
         active: active.to_vec(),
-        complete: state.is_some() && unknown.clone().all(|alarm| alarm.stored().is_none()),
+        complete: state.is_some() && unknown.clone().all(|alarm| alarm.test().is_some()),
         unknown: unknown.filter(|alarm| alarm.named).map(|alarm| alarm.id.clone()).collect(),
     }
 }

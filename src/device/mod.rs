@@ -16,6 +16,7 @@ mod request;
 mod runs;
 mod snapshot;
 mod stages;
+mod summaries;
 #[cfg(test)]
 mod tests;
 
@@ -41,6 +42,7 @@ pub(crate) use self::request::{Header, Request, RequestResult, SEND_WITHIN, Stat
 use self::runs::Runs;
 pub(crate) use self::runs::{RunRecord, Trace};
 pub(crate) use self::snapshot::{ActiveAlarm, Alarms, Link, Pairs, Readings, Snapshot};
+use self::summaries::Summaries;
 use crate::base::time::{Mono, Now, Stamp};
 use crate::base::words::Language;
 use crate::config::DeviceSpec;
@@ -85,6 +87,7 @@ pub(crate) struct Device {
     telemetry: Telemetry,
     runs: Runs,
     outages: Outages,
+    summaries: Summaries,
     own_alarms: OwnAlarms,
     delays: Delays,
     assessor: Assessor,
@@ -116,6 +119,7 @@ impl Device {
             telemetry: Telemetry::default(),
             runs: Runs::default(),
             outages: Outages::default(),
+            summaries: Summaries::default(),
             own_alarms: OwnAlarms::default(),
             delays: Delays::default(),
             assessor: Assessor::default(),
@@ -228,6 +232,7 @@ impl Device {
         self.derived.forget();
         self.runs.gap();
         self.outages.gap();
+        self.summaries = Summaries::default();
         self.own_alarms = OwnAlarms::default();
         self.delays = Delays::default();
         self.watch.lose();
@@ -241,7 +246,7 @@ impl Device {
             let result = self.record_service(at, note, request.header, now);
             return self.requests.results.push(result);
         }
-        match refusal(&self.snapshot) {
+        match refusal(&self.snapshot).or_else(|| request.write.refusal(&self.snapshot.image)) {
             Some(why) => self.requests.results.push(request.header.ends(Status::Rejected, why)),
             None => self.requests.admit(request),
         }

@@ -28,7 +28,7 @@ impl Device {
             wanted.now.extend(self.spans_behind(&["running"]));
         }
         if self.has_settled(progress, now) {
-            self.update_records(&state, now);
+            self.update_records(&state, fresh, now);
         }
         if !self.derived.is_waiting(now) {
             self.update_readings(&state, fresh, progress, now);
@@ -72,11 +72,14 @@ impl Device {
         }
     }
 
-    /// Adds the alarms that have a `test`, and applies the delays. Gives the registers that a test is waiting for.
+    /// Leaves in `state` each alarm as it is to be shown. Gives the registers that one is waiting for.
     fn update_signals(&mut self, state: &mut State, fresh: Option<Span>, progress: &Progress, now: Now) -> Vec<Span> {
-        let mut wanted = Vec::new();
+        let source = (&*self.spec.profile, &*self.snapshot.image);
+        alarms::keep_refused(&self.memory.alarms, source.0, source.1, state);
+        let has_tried_all = progress.alarms_read || self.has_waited(now);
+        let mut wanted = self.summaries.hold_back(source, state, &self.memory.alarms, fresh, has_tried_all);
         if self.has_settled(progress, now) && !self.derived.is_waiting(now) {
-            wanted = self.own_alarms.update((&self.spec.profile, &self.snapshot.image), state, fresh);
+            wanted.extend(self.own_alarms.update(source, state, fresh));
         } else {
             self.own_alarms.hold(state);
         }
@@ -118,7 +121,7 @@ impl Device {
     }
 
     /// A record is dated by the first read that showed a change, and not by the one that bore it out.
-    fn update_records(&mut self, state: &State, now: Now) {
+    fn update_records(&mut self, state: &State, fresh: Option<Span>, now: Now) {
         let profile = self.spec.profile.clone();
         let sample = Sample::new(&profile, state);
         let mut records = Vec::new();
@@ -126,7 +129,7 @@ impl Device {
             records.extend(self.outages.observe(&mut self.memory.outage, sample, moment));
         }
         if let Some(moment) = self.derived.moment_of(profile.point("running"), now) {
-            records.extend(self.runs.observe(&mut self.memory, (&self.spec, self.language), sample, moment));
+            records.extend(self.runs.observe(&mut self.memory, (&self.spec, self.language), sample, fresh, moment));
         }
         for record in records {
             self.assessor.note(&mut self.memory, &record, now);
@@ -168,6 +171,13 @@ impl Device {
         let profile = self.spec.profile.clone();
         self.output.changed |= self.telemetry.update(&mut self.snapshot, (&profile, state), fresh, progress, now.mono);
         self.learn(readings::facts(&profile, state));
+        if let Some(signature) = profile.marks().filter(|signature| signature.holds(state) == Some(false)) {
+            let (signature, name) = (signature.text(), &profile.name);
+            self.remark(
+                "product",
+                format!("the controller does not show {signature}; check that {name} is the right profile"),
+            );
+        }
         for (_, point) in profile.shown(Role::Reading).filter(|(at, point)| point.counter && state.values[*at].is_ok())
         {
             if let Some(order) = point.stored().and_then(|stored| stored.field.surprising_order(&self.snapshot.image)) {

@@ -1,14 +1,20 @@
 //! One alarm of a model, and what raises it.
 
-use std::ops::RangeInclusive;
 use std::time::Duration;
 
-use super::{Condition, Image, Show};
+use super::field::mask_of;
+use super::{Codes, Condition, Image, Show};
 use crate::base::words::{Label, words};
 use crate::modbus::Span;
 
 words! {
     Severity { None = "none", Warning = "warning", Shutdown = "shutdown" }
+}
+
+impl Severity {
+    pub(super) fn in_chinese(self) -> &'static str {
+        if self == Self::Shutdown { "停机" } else { "警告" }
+    }
 }
 
 words! {
@@ -27,10 +33,12 @@ pub(crate) struct Alarm {
     /// While this holds, the bit is left over from earlier, and so not known.
     pub(crate) stale_when: Option<Condition>,
     /// The values of its register that mean that the bit is not known.
-    pub(crate) no_data: Vec<RangeInclusive<u32>>,
+    pub(crate) no_data: Vec<Codes>,
     /// How long its signal must be on before it is raised, and off before it is cleared.
     pub(crate) delay: Duration,
     pub(crate) clear_delay: Duration,
+    /// It is read with the telemetry, and not in each sweep.
+    pub(crate) slow: bool,
     pub(crate) show: Show,
     pub(crate) unverified: Option<String>,
     pub(crate) enabled: bool,
@@ -41,8 +49,8 @@ pub(crate) struct Alarm {
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Signal {
-    /// The controller's own.
-    Stored(AlarmBits),
+    /// The controller's own. It is active if it is so in any of these places.
+    Stored(Vec<AlarmBits>),
     /// The gateway's, from the readings.
     Test(Condition),
 }
@@ -53,23 +61,47 @@ pub(crate) struct AlarmBits {
     pub(crate) at: Span,
     /// The lowest and the highest.
     pub(crate) bits: [u8; 2],
+    /// The values of those bits at which it is active.
+    pub(crate) active: Codes,
+    pub(crate) when: Option<Condition>,
+    /// A controller that refuses the address has no such alarm.
+    pub(crate) optional: bool,
+    /// For an unnamed alarm: the named ones in the same bits, which take their codes from it while they apply.
+    pub(crate) named: Vec<AlarmBits>,
+}
+
+/// Alarm words that are one read of their own, made only while a condition holds.
+#[derive(Debug, PartialEq)]
+pub(crate) struct AlarmTable {
+    pub(crate) span: Span,
+    pub(crate) when: Option<Condition>,
 }
 
 impl AlarmBits {
+    pub(super) fn new(at: Span, bits: [u8; 2], active: Codes) -> Self {
+        Self { at, bits, active, when: None, optional: false, named: Vec::new() }
+    }
+
     pub(crate) fn mask(&self) -> u16 {
-        let [low, high] = self.bits;
-        (u16::MAX >> (15 - high)) & (u16::MAX << low)
+        mask_of(self.bits)
+    }
+
+    /// It is one bit, and active when that is set.
+    pub(crate) fn is_plain(&self) -> bool {
+        self.bits[0] == self.bits[1] && !self.active.contains(0)
     }
 
     pub(crate) fn is_active(&self, word: u16) -> bool {
-        word & self.mask() != 0
+        self.active.contains(((word & self.mask()) >> self.bits[0]).into())
     }
 
     /// Makes an image show it as active, or not.
     pub(crate) fn put(&self, image: &mut Image, is_active: bool) {
         let word = image.word(self.at.table, self.at.first).unwrap_or(0);
         if self.is_active(word) != is_active {
-            image.store(self.at, &[word ^ self.mask()]);
+            let idle = || (0..=u16::MAX).find(|code| !self.active.contains((*code).into())).unwrap_or(0);
+            let code = if is_active { self.active.first() as u16 } else { idle() };
+            image.store(self.at, &[word & !self.mask() | (code << self.bits[0]) & self.mask()]);
         }
     }
 }
@@ -87,6 +119,7 @@ impl Alarm {
             no_data: Vec::new(),
             delay: Duration::ZERO,
             clear_delay: Duration::ZERO,
+            slow: false,
             show: Show::Detail,
             unverified: None,
             enabled: true,
@@ -95,10 +128,11 @@ impl Alarm {
         }
     }
 
-    pub(crate) fn stored(&self) -> Option<&AlarmBits> {
+    /// None for one that has a `test`.
+    pub(crate) fn places(&self) -> &[AlarmBits] {
         match &self.signal {
-            Signal::Stored(bits) => Some(bits),
-            Signal::Test(_) => None,
+            Signal::Stored(places) => places,
+            Signal::Test(_) => &[],
         }
     }
 
@@ -107,9 +141,5 @@ impl Alarm {
             Signal::Stored(_) => None,
             Signal::Test(test) => Some(test),
         }
-    }
-
-    pub(crate) fn span(&self) -> Option<Span> {
-        self.stored().map(|stored| stored.at)
     }
 }

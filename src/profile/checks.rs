@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::build::Origins;
-use super::{Limits, Profile, Role, Source};
+use super::{Codes, Limits, Profile, Role, Source};
 use crate::base::document::{Origin, Problems};
 use crate::modbus::{Span, Table};
 
@@ -21,7 +21,7 @@ impl Limits {
         }
     }
 
-    fn check_read(&self, span: Span) -> Result<(), String> {
+    pub(super) fn check_read(&self, span: Span) -> Result<(), String> {
         match self.last.get(&span.table) {
             _ if span.count() > self.max_registers => Err(format!("bad range: {span} is more than one read can hold")),
             Some(last) if span.last > *last => {
@@ -40,19 +40,42 @@ struct Claim<'a> {
     id: &'a str,
     origin: &'a Origin,
     mask: u16,
-    is_setting: bool,
+    role: Role,
+    /// For an alarm, the codes that it takes; for a point, `None`.
+    codes: Option<&'a Codes>,
     conditional: bool,
+}
+
+impl Claim<'_> {
+    /// A setting or a fact may be another side of a reading, two conditions may share one register, and so may the
+    /// alarms of one field, each with its own codes.
+    fn clashes_with(&self, other: &Self) -> bool {
+        let has_other_codes = match (self.codes, other.codes) {
+            (Some(own), Some(others)) => self.mask == other.mask && !own.overlaps(others),
+            (None, None) => false,
+            _ => self.mask == other.mask && self.mask.count_ones() > 1,
+        };
+        self.mask & other.mask != 0
+            && self.role == other.role
+            && !(self.conditional && other.conditional)
+            && !has_other_codes
+    }
 }
 
 pub(super) fn compare(profile: &Profile, origins: &Origins, problems: &mut Problems) {
     let mut ids: BTreeMap<&str, &Origin> = BTreeMap::new();
-    let points = profile.points.iter().map(|point| (point.id.as_str(), point.span())).zip(&origins.points);
-    let alarms = profile.alarms.iter().map(|alarm| (alarm.id.as_str(), alarm.span())).zip(&origins.alarms);
-    for ((id, span), origin) in points.chain(alarms) {
+    let points =
+        profile.points.iter().map(|point| (point.id.as_str(), point.span().into_iter().collect())).zip(&origins.points);
+    let alarms = profile
+        .alarms
+        .iter()
+        .map(|alarm| (alarm.id.as_str(), alarm.places().iter().map(|place| place.at).collect::<Vec<_>>()))
+        .zip(&origins.alarms);
+    for ((id, spans), origin) in points.chain(alarms) {
         if let Some(first) = ids.insert(id, origin) {
             problems.add(origin.problem(format!("the id `{id}` is already used at {first}; choose another")));
         }
-        if let Some(Err(why)) = span.map(|span| profile.limits.check_read(span)) {
+        if let Err(why) = spans.into_iter().try_for_each(|span| profile.limits.check_read(span)) {
             problems.add(origin.problem(format!("{id}: {why}")));
         }
     }
@@ -82,7 +105,8 @@ pub(super) fn compare(profile: &Profile, origins: &Origins, problems: &mut Probl
                     id: &point.id,
                     origin,
                     mask,
-                    is_setting: point.role == Role::Setting,
+                    role: point.role,
+                    codes: None,
                     conditional: point.when.is_some(),
                 };
                 claims.entry((span.table, address)).or_default().push(claim);
@@ -90,20 +114,23 @@ pub(super) fn compare(profile: &Profile, origins: &Origins, problems: &mut Probl
         }
     }
     for (alarm, origin) in profile.alarms.iter().zip(&origins.alarms).filter(|(alarm, _)| alarm.enabled) {
-        let Some(stored) = alarm.stored() else { continue };
-        let claim =
-            Claim { id: &alarm.id, origin, mask: stored.mask(), is_setting: false, conditional: alarm.when.is_some() };
-        claims.entry((stored.at.table, stored.at.first)).or_default().push(claim);
+        // An unnamed alarm gives way to the named ones by itself.
+        for place in alarm.places().iter().filter(|place| place.named.is_empty()) {
+            let conditional = alarm.when.is_some() || place.when.is_some();
+            let claim = Claim {
+                id: &alarm.id,
+                origin,
+                mask: place.mask(),
+                role: Role::Reading,
+                codes: Some(&place.active),
+                conditional,
+            };
+            claims.entry((place.at.table, place.at.first)).or_default().push(claim);
+        }
     }
     for ((table, address), claims) in &claims {
         for (at, claim) in claims.iter().enumerate() {
-            // A setting may be the writable side of a reading, and two conditions may share one register.
-            let clashes = |other: &&Claim<'_>| {
-                other.mask & claim.mask != 0
-                    && other.is_setting == claim.is_setting
-                    && !(other.conditional && claim.conditional)
-            };
-            if let Some(other) = claims[..at].iter().find(clashes) {
+            if let Some(other) = claims[..at].iter().find(|other| other.clashes_with(claim)) {
                 let why = format!(
                     "{} overlaps {} ({}) at {table} {address}; move one, or turn one off",
                     claim.id, other.id, other.origin

@@ -1,6 +1,8 @@
 //! A date and time spread over several registers, and how to set it without passing through a date that is not one.
 
+use jiff::Timestamp;
 use jiff::civil::{Date, DateTime, Time};
+use jiff::tz::Offset;
 
 use super::{Field, Image, Quality, Reading, Value};
 use crate::base::words::words;
@@ -10,12 +12,20 @@ words! {
     Part {
         Year = "year", Month = "month", Day = "day", Weekday = "weekday",
         Hour = "hour", Minute = "minute", Second = "second",
+        /// Seconds since 1970, in UTC; or by the local clock.
+        Unix = "unix", UnixLocal = "unix_local",
+    }
+}
+
+impl Part {
+    pub(super) fn is_unix(self) -> bool {
+        matches!(self, Self::Unix | Self::UnixLocal)
     }
 }
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Calendar {
-    /// Always has the year, month and day.
+    /// Always has the year, month and day; or Unix time alone.
     pub(super) fields: Vec<(Part, Field)>,
     pub(super) span: Span,
     /// Added to the stored year.
@@ -42,10 +52,32 @@ impl Calendar {
         self.fields.iter().find(|(each, _)| *each == part).map(|(_, field)| field)
     }
 
+    /// It shows UTC, and not local time.
+    pub(crate) fn is_utc(&self) -> bool {
+        self.field(Part::Unix).is_some()
+    }
+
+    pub(super) fn unix(&self) -> Option<&Field> {
+        self.field(Part::Unix).or(self.field(Part::UnixLocal))
+    }
+
+    fn number(&self, part: Part, image: &Image) -> Result<i64, Quality> {
+        self.field(part).map_or(Ok(0), |field| Ok(field.count_of(field.code(image)?)? as i64))
+    }
+
     pub(crate) fn read(&self, image: &Image) -> Result<DateTime, Quality> {
-        let code = |part| self.field(part).map_or(Ok(0), |field| field.code(image));
-        let small = |part| i8::try_from(code(part)?).map_err(|_| Quality::Invalid);
-        let year = i16::try_from(code(Part::Year)? + u32::from(self.century)).map_err(|_| Quality::Invalid)?;
+        if let Some(field) = self.unix() {
+            let seconds = match field.code(image)? {
+                0 => return Err(Quality::NoData),
+                0xFFFF_FFFF | u64::MAX => return Err(Quality::NotAvailable),
+                seconds => seconds,
+            };
+            let time = i64::try_from(seconds).ok().and_then(|seconds| Timestamp::from_second(seconds).ok());
+            return time.map(|time| Offset::UTC.to_datetime(time)).ok_or(Quality::Invalid);
+        }
+        let small = |part| i8::try_from(self.number(part, image)?).map_err(|_| Quality::Invalid);
+        let year =
+            i16::try_from(self.number(Part::Year, image)? + i64::from(self.century)).map_err(|_| Quality::Invalid)?;
         let date = Date::new(year, small(Part::Month)?, small(Part::Day)?);
         let time = Time::new(small(Part::Hour)?, small(Part::Minute)?, small(Part::Second)?, 0);
         date.and_then(|date| Ok(date.to_datetime(time?))).map_err(|_| Quality::Invalid)
@@ -53,20 +85,20 @@ impl Calendar {
 
     pub(super) fn decode(&self, image: &Image) -> Reading {
         let time = self.read(image)?;
-        Ok(Value::Word(
-            if self.field(Part::Hour).is_some() { time.to_string() } else { time.date().to_string() }.into(),
-        ))
+        let has_time = self.field(Part::Hour).or(self.unix()).is_some();
+        let text = if has_time { time.to_string() } else { time.date().to_string() };
+        Ok(Value::Word((text + if self.is_utc() { "Z" } else { "" }).into()))
     }
 
     /// Whether the clock in `image` agrees with `time`, as nearly as it can be set and read.
     pub(crate) fn agrees(&self, image: &Image, time: DateTime) -> bool {
-        let slack = if self.field(Part::Second).is_some() { 10 } else { 125 };
+        let slack = if self.field(Part::Second).or(self.unix()).is_some() { 10 } else { 125 };
         self.read(image).is_ok_and(|shown| shown.duration_until(time).as_secs().abs() <= slack)
     }
 
-    fn code(&self, part: Part, time: DateTime) -> u32 {
+    fn wanted(&self, part: Part, time: DateTime) -> i64 {
         let number = match part {
-            Part::Year => i32::from(time.year()) - i32::from(self.century),
+            Part::Year => i64::from(time.year()) - i64::from(self.century),
             Part::Month => time.month().into(),
             Part::Day => time.day().into(),
             Part::Weekday => match time.weekday().to_sunday_zero_offset() {
@@ -76,8 +108,9 @@ impl Calendar {
             Part::Hour => time.hour().into(),
             Part::Minute => time.minute().into(),
             Part::Second => time.second().into(),
+            Part::Unix | Part::UnixLocal => Offset::UTC.to_timestamp(time).map_or(0, Timestamp::as_second),
         };
-        number.max(0).cast_unsigned()
+        number.max(0)
     }
 
     /// The writes for a controller that takes one register at a time, given a fresh reading.
@@ -87,8 +120,7 @@ impl Calendar {
         let shown = self.read(image).ok();
         // In its last hour, the new minute may carry the controller past midnight before the hour is set.
         let unsure = shown.is_none_or(|shown| shown.hour() == 23);
-        let wrong =
-            |part: &Part| unsure || self.field(*part).is_some_and(|f| f.code(image) != Ok(self.code(*part, time)));
+        let wrong = |part: &Part| unsure || self.number(*part, image) != Ok(self.wanted(*part, time));
         let date: Vec<Part> = [Part::Year, Part::Month, Part::Day, Part::Weekday].into_iter().filter(wrong).collect();
         let other_month =
             unsure || shown.is_none_or(|shown| (shown.year(), shown.month()) != (time.year(), time.month()));
@@ -106,12 +138,13 @@ impl Calendar {
     pub(crate) fn apply(&self, step: ClockStep, time: DateTime, image: &mut Image) -> Span {
         let mut touched: Option<Span> = None;
         for (part, field) in &self.fields {
-            match step {
-                ClockStep::SafeDay if *part == Part::Day => field.put(image, 27),
-                ClockStep::Set(only) if only == *part => field.put(image, self.code(*part, time)),
-                ClockStep::All => field.put(image, self.code(*part, time)),
+            let number = match step {
+                ClockStep::SafeDay if *part == Part::Day => 27,
+                ClockStep::Set(only) if only == *part => self.wanted(*part, time),
+                ClockStep::All => self.wanted(*part, time),
                 _ => continue,
-            }
+            };
+            field.put(image, field.code_of(number as f64).unwrap_or(0));
             touched = Some(touched.map_or(field.at, |span| span.join(field.at)));
         }
         touched.unwrap_or(self.span)
@@ -120,7 +153,7 @@ impl Calendar {
     /// Whether the fields fill their span, so that one write can set them all without touching anything else.
     pub(crate) fn is_solid(&self) -> bool {
         self.span.addresses().all(|address| {
-            let here = self.fields.iter().filter(|(_, field)| field.at.first == address);
+            let here = self.fields.iter().filter(|(_, field)| field.at.addresses().contains(&address));
             here.fold(0, |mask, (_, field)| mask | field.mask()) == u16::MAX
         })
     }

@@ -1,14 +1,13 @@
 //! One line of a profile as written, and the checks that need nothing but that line.
 
 use std::collections::BTreeMap;
-use std::ops::RangeInclusive;
 
 use serde::Deserialize;
 
 use super::clock::Part;
 use super::field::Encoding;
 use super::point::Stored;
-use super::{Access, Calendar, Common, Effect, Field, Group, Level, Quality, Role, Severity, Show, WordOrder};
+use super::{Access, Calendar, Codes, Common, Effect, Field, Group, Level, Quality, Role, Severity, Show, WordOrder};
 use crate::base::document::real;
 use crate::base::words::{Label, is_one_line, quoted};
 use crate::modbus::{Span, Table};
@@ -21,9 +20,12 @@ pub(super) fn flaw<T>(key: &'static str, why: impl Into<String>) -> Result<T, Fl
 }
 
 const MAX_LABEL_CHARS: usize = 120;
+const MAX_TEXT_REGISTERS: usize = 60;
 
 /// From a controller's unit to the vocabulary's: the factor, and the decimals that keep the controller's resolution.
-const CONVERSIONS: [(&str, &str, f64, u8); 10] = [
+const CONVERSIONS: [(&str, &str, f64, u8); 12] = [
+    ("°F", "°C", 5.0 / 9.0, 1),
+    ("F", "°C", 5.0 / 9.0, 1),
     ("psi", "kPa", 6.894_757_293_168, 1),
     ("bar", "kPa", 100.0, 1),
     ("MPa", "kPa", 1000.0, 0),
@@ -47,7 +49,12 @@ pub(super) struct Entry {
     pub(super) bit: Option<u8>,
     bits: Option<[u8; 2]>,
     r#type: Option<Encoding>,
+    length: Option<u8>,
     word_order: WordOrder,
+    swap_bytes: bool,
+    pub(super) times: Option<String>,
+    pub(super) exponent: Option<String>,
+    pub(super) optional: bool,
     first_word_max: Option<u16>,
     #[serde(deserialize_with = "real::some")]
     scale: Option<f64>,
@@ -101,6 +108,13 @@ pub(super) struct Entry {
     effect: Option<Effect>,
     pub(super) severity: Option<Severity>,
     pub(super) common: Option<Common>,
+    pub(super) active: Option<Codes>,
+    pub(super) warning: Option<Codes>,
+    pub(super) shutdown: Option<Codes>,
+    pub(super) also: Vec<Entry>,
+    pub(super) width: Option<u8>,
+    pub(super) alone: bool,
+    pub(super) writes: Vec<Entry>,
     pub(super) delay: Option<String>,
     pub(super) clear_delay: Option<String>,
     pub(super) value: Option<u16>,
@@ -127,12 +141,6 @@ pub(super) struct DatePart {
     bits: Option<[u8; 2]>,
     offset: Option<u16>,
     sunday: Option<u8>,
-}
-
-/// A whole number in decimal or, after `0x`, in hexadecimal, as the keys of code tables are written.
-pub(super) fn parse_code(text: &str) -> Option<u32> {
-    let text = text.trim();
-    text.strip_prefix("0x").map_or_else(|| text.parse().ok(), |hex| u32::from_str_radix(hex, 16).ok())
 }
 
 /// An id is safe in a topic, a template, an entity id and a metric's label.
@@ -215,16 +223,37 @@ impl Entry {
         if place.table.holds_bits() && (bits.is_some() || encoding != Encoding::Bool) {
             return flaw("type", format!("a {} is one bit, so it takes no `type`, `bit` or `bits`", place.table));
         }
-        if bits.is_some() && encoding > Encoding::U16 {
-            return flaw("type", "part of a register is `bool` or `u16`");
+        if bits.is_some() && encoding > Encoding::Bcd {
+            return flaw("type", "part of a register is `bool`, `u16` or `bcd`");
         }
         if self.word_order >= WordOrder::Decimal && encoding != Encoding::U32 {
             return flaw("word_order", format!("`{}` is for the type `u32`", self.word_order));
         }
-        let Some(at) = Span::counted(place.table, place.first, encoding.registers()) else {
+        if self.swap_bytes && (bits.is_some() || place.table.holds_bits() || !self.add.is_empty()) {
+            return flaw("swap_bytes", "`swap_bytes` is for whole registers, with no `add`; number bits as they come");
+        }
+        let registers = match (encoding.registers(), self.length.map(usize::from)) {
+            (Some(registers), None) | (None, Some(registers @ 1..=MAX_TEXT_REGISTERS)) => registers,
+            _ => {
+                return flaw(
+                    "length",
+                    format!(
+                        "a `text` or `hex`, and nothing else, has a `length` of 1 to {MAX_TEXT_REGISTERS} registers"
+                    ),
+                );
+            }
+        };
+        let Some(at) = Span::counted(place.table, place.first, registers) else {
             return flaw(place.table.word(), "the value runs past address 65535");
         };
-        Ok(Field { at, encoding, bits, order: self.word_order, first_word_max: self.first_word_max.unwrap_or(9999) })
+        Ok(Field {
+            at,
+            encoding,
+            bits,
+            order: self.word_order,
+            first_word_max: self.first_word_max.unwrap_or(9999),
+            swap_bytes: self.swap_bytes,
+        })
     }
 
     fn conversion(&self) -> Result<Option<(f64, u8)>, Flaw> {
@@ -239,12 +268,18 @@ impl Entry {
         }
     }
 
+    fn is_in_fahrenheit(&self) -> bool {
+        self.from_unit.as_ref().is_some_and(|from| from.trim_start_matches('°').eq_ignore_ascii_case("f"))
+    }
+
     pub(super) fn decimals(&self) -> Result<u8, Flaw> {
         let own = decimals_of(self.scale.unwrap_or(1.0)).max(decimals_of(self.offset));
         Ok(match (self.decimals, self.conversion()?) {
             (Some(10..), _) => return flaw("decimals", "`decimals` runs from 0 to 9"),
             (Some(decimals), _) => decimals,
-            _ if self.r#type == Some(Encoding::F32) || !self.sum.is_empty() => 6,
+            (None, Some((_, decimals))) if self.is_in_fahrenheit() => decimals.max(own),
+            _ if matches!(self.r#type, Some(Encoding::F32 | Encoding::F64)) || !self.sum.is_empty() => 6,
+            _ if self.times.is_some() || self.exponent.is_some() => 6,
             (None, Some((factor, decimals))) if factor < 1.0 => decimals + own,
             (None, Some((_, decimals))) => decimals,
             (None, None) if !self.add.is_empty() => own.max(2),
@@ -262,16 +297,13 @@ impl Entry {
         }
     }
 
-    pub(super) fn no_data(&self) -> Result<Vec<(RangeInclusive<u32>, Quality)>, Flaw> {
-        let codes = |(key, why): (&String, &Quality)| {
-            let (low, high) = key.split_once('-').unwrap_or((key, key));
-            match (parse_code(low), parse_code(high)) {
-                (Some(low), Some(high)) if low <= high && !why.is_unheard() => Ok((low..=high, *why)),
-                _ => flaw(
-                    "no_data",
-                    "`no_data` maps codes such as 32766, 0xFFFF or 251-254 to reasons such as \"no_sensor\"",
-                ),
-            }
+    pub(super) fn no_data(&self) -> Result<Vec<(Codes, Quality)>, Flaw> {
+        let codes = |(key, why): (&String, &Quality)| match Codes::parse(key) {
+            Some(codes) if !why.is_unheard() => Ok((codes, *why)),
+            _ => flaw(
+                "no_data",
+                "`no_data` maps codes such as 32766, 0xFFFF or 251-254 to reasons such as \"no_sensor\"",
+            ),
         };
         self.no_data.iter().map(codes).collect()
     }
@@ -288,6 +320,9 @@ impl Entry {
             field: self.field(place)?,
             scale,
             offset: self.offset,
+            zero: if self.is_in_fahrenheit() { 32.0 } else { 0.0 },
+            otherwise: None,
+            optional: self.optional,
             factor: self.conversion()?.map_or(1.0, |(factor, _)| factor),
             parts: self.add.iter().map(|addend| (Span::one(place.table, addend.at), addend.per)).collect(),
             lookup: self.lookup.clone(),
@@ -296,26 +331,43 @@ impl Entry {
         })
     }
 
-    pub(super) fn calendar(place: Span, parts: &BTreeMap<Part, DatePart>) -> Result<Calendar, Flaw> {
-        if place.table.holds_bits() || ![Part::Year, Part::Month, Part::Day].iter().all(|part| parts.contains_key(part))
-        {
-            return flaw("date", "a date is in registers, and has a `year`, a `month` and a `day`");
+    pub(super) fn calendar(&self, place: Span, parts: &BTreeMap<Part, DatePart>) -> Result<Calendar, Flaw> {
+        let is_unix = parts.keys().any(|part| part.is_unix());
+        let is_whole = if is_unix {
+            parts.len() == 1
+        } else {
+            [Part::Year, Part::Month, Part::Day].iter().all(|part| parts.contains_key(part))
+        };
+        if place.table.holds_bits() || !is_whole {
+            return flaw(
+                "date",
+                "a date is in registers, and has a `year`, a `month` and a `day`; or only `unix` or `unix_local`",
+            );
         }
+        let encoding = match (is_unix, self.r#type) {
+            (true, None) => Encoding::U32,
+            (true, Some(own @ (Encoding::U32 | Encoding::U64))) | (false, Some(own @ Encoding::Bcd)) => own,
+            (true, _) => return flaw("type", "Unix time is `u32` or `u64`"),
+            (false, _) => Encoding::U16,
+        };
         let mut calendar = Calendar { fields: Vec::new(), span: place, century: 0, sunday: 0 };
         for (part, raw) in parts {
-            let at = Span::one(place.table, raw.at);
-            let bits = checked_bits("date", raw.bits)?;
+            let own = Self {
+                bits: raw.bits,
+                r#type: Some(encoding),
+                word_order: if is_unix { self.word_order } else { WordOrder::HighFirst },
+                swap_bytes: self.swap_bytes,
+                ..Self::default()
+            };
+            let field = own.field(Span::one(place.table, raw.at)).map_err(|(_, why)| ("date", why))?;
             match (part, raw.offset, raw.sunday) {
                 (_, None, None) => {}
                 (Part::Year, Some(offset), None) => calendar.century = offset,
                 (Part::Weekday, None, Some(sunday @ (0 | 7))) => calendar.sunday = sunday,
                 _ => return flaw("date", "only `year` takes an `offset`, and only `weekday` takes `sunday` (0 or 7)"),
             }
-            calendar.span = calendar.span.join(at);
-            calendar.fields.push((
-                *part,
-                Field { at, encoding: Encoding::U16, bits, order: WordOrder::HighFirst, first_word_max: 0 },
-            ));
+            calendar.span = calendar.span.join(field.at);
+            calendar.fields.push((*part, field));
         }
         Ok(calendar)
     }

@@ -3,7 +3,9 @@
 use std::collections::BTreeSet;
 
 use super::condition::any;
-use super::{Alarm, Condition, Image, Point, Profile, Quality, Reading, Ref, Severity, Source, Value};
+use super::{
+    Alarm, AlarmBits, Condition, Image, Multiplier, Point, Profile, Quality, Reading, Ref, Severity, Source, Value,
+};
 use crate::modbus::Span;
 
 /// Everything that an image says, in the profile's order.
@@ -69,12 +71,39 @@ impl State {
     }
 
     fn bit(&self, alarm: &Alarm, image: &Image) -> Option<bool> {
-        let stored = alarm.stored()?;
-        self.alarm(alarm, || {
-            let word = image.word(stored.at.table, stored.at.first).ok()?;
-            let no_data = alarm.no_data.iter().any(|codes| codes.contains(&word.into()));
-            (!no_data).then(|| stored.is_active(word))
-        })
+        if alarm.test().is_some() {
+            return None;
+        }
+        if alarm.places().iter().all(|place| self.applies(place.when.as_ref()) == Some(false)) {
+            return Some(false);
+        }
+        self.alarm(alarm, || any(alarm.places().iter().map(|place| self.is_active_at(place, alarm, image))))
+    }
+
+    fn is_active_at(&self, place: &AlarmBits, alarm: &Alarm, image: &Image) -> Option<bool> {
+        if !self.applies(place.when.as_ref())? {
+            return Some(false);
+        }
+        let word = match image.word(place.at.table, place.at.first) {
+            Err(Quality::Unsupported) if place.optional => return Some(false),
+            word => word.ok().filter(|word| !alarm.no_data.iter().any(|codes| codes.contains((*word).into())))?,
+        };
+        if !place.is_active(word) {
+            return Some(false);
+        }
+        let named = place.named.iter().filter(|named| named.is_active(word));
+        any(named.map(|named| self.applies(named.when.as_ref()))).map(|has_a_name| !has_a_name)
+    }
+
+    fn multiply(&mut self, at: usize, point: &Point) {
+        let (Some(Multiplier { point: other, is_exponent }), Ok(Value::Number(number))) =
+            (point.multiplier, &self.values[at])
+        else {
+            return;
+        };
+        let by = self.values[other].clone().and_then(|value| value.number().ok_or(Quality::Invalid));
+        let product = by.map(|by| number * if is_exponent { 10_f64.powf(by) } else { by });
+        self.values[at] = product.and_then(|product| Value::rounded(product, point.decimals));
     }
 
     /// Some shutdown of the controller's is active, whatever its delay.
@@ -129,6 +158,9 @@ impl Profile {
         let mut state = State { values, ..State::default() };
         let points = |derived| self.points.iter().enumerate().filter(move |(_, p)| p.source.is_derived() == derived);
         for (at, point) in points(false) {
+            state.multiply(at, point);
+        }
+        for (at, point) in points(false) {
             state.apply_when(at, point);
         }
         for (at, point) in points(false) {
@@ -136,9 +168,9 @@ impl Profile {
         }
         state.alarms = self.alarms.iter().map(|alarm| state.bit(alarm, image)).collect();
         state.any_shutdown = any(self.alarms_from(Severity::Shutdown).map(|at| state.alarms[at]));
-        let is_unread = |at: usize| {
-            state.alarms[at].is_none() && self.alarms[at].span().is_some_and(|span| image.words(span).is_err())
-        };
+        let is_unread =
+            |place: &AlarmBits| image.words(place.at).is_err() && state.applies(place.when.as_ref()) != Some(false);
+        let is_unread = |at: usize| state.alarms[at].is_none() && self.alarms[at].places().iter().any(is_unread);
         state.may_hide_a_shutdown = self.alarms_from(Severity::Shutdown).any(is_unread);
         state.any_alarm = any(self.alarms_from(Severity::Warning).map(|at| state.alarms[at]));
         for (at, point) in points(true) {
@@ -160,7 +192,7 @@ impl Profile {
 
     /// The controller's alarms that are turned on, and at least as bad as `least`.
     fn alarms_from(&self, least: Severity) -> impl Iterator<Item = usize> {
-        let counts = move |alarm: &Alarm| alarm.enabled && alarm.severity >= least && alarm.stored().is_some();
+        let counts = move |alarm: &Alarm| alarm.enabled && alarm.severity >= least && alarm.test().is_none();
         (0..self.alarms.len()).filter(move |at| counts(&self.alarms[*at]))
     }
 
@@ -171,12 +203,21 @@ impl Profile {
             Ref::AnyAlarm => self.alarms_from(Severity::Warning).map(Ref::Alarm).collect(),
             Ref::Alarm(at) => {
                 let alarm = &self.alarms[at];
-                alarm.when.iter().chain(&alarm.stale_when).chain(alarm.test()).flat_map(Condition::refs).collect()
+                let of_places = alarm.places().iter().filter_map(|place| place.when.as_ref());
+                alarm
+                    .when
+                    .iter()
+                    .chain(&alarm.stale_when)
+                    .chain(alarm.test())
+                    .chain(of_places)
+                    .flat_map(Condition::refs)
+                    .collect()
             }
             Ref::Point(at) => {
-                let Point { when, stale_when, instead, fallback, source, .. } = &self.points[at];
+                let Point { when, stale_when, instead, fallback, multiplier, source, .. } = &self.points[at];
                 let conditions = when.iter().chain(stale_when).chain(instead.iter().map(|(_, condition)| condition));
-                conditions.flat_map(Condition::refs).chain(source.refs()).chain(fallback.map(Ref::Point)).collect()
+                let others = fallback.iter().copied().chain(multiplier.map(|multiplier| multiplier.point));
+                conditions.flat_map(Condition::refs).chain(source.refs()).chain(others.map(Ref::Point)).collect()
             }
         }
     }
@@ -193,25 +234,27 @@ impl Profile {
         found
     }
 
-    pub(super) fn when_of(&self, target: Ref) -> Option<&Condition> {
+    /// Its own registers, each with the condition under which it counts.
+    pub(super) fn places_of(&self, target: Ref) -> Vec<(Span, Option<&Condition>)> {
         match target {
-            Ref::Point(at) => self.points[at].when.as_ref(),
-            Ref::Alarm(at) => self.alarms[at].when.as_ref(),
-            Ref::AnyShutdown | Ref::AnyAlarm => None,
+            Ref::Point(at) => {
+                self.points[at].span().map(|span| (span, self.points[at].when.as_ref())).into_iter().collect()
+            }
+            Ref::Alarm(at) => {
+                let alarm = &self.alarms[at];
+                alarm.places().iter().map(|place| (place.at, place.when.as_ref().or(alarm.when.as_ref()))).collect()
+            }
+            Ref::AnyShutdown | Ref::AnyAlarm => Vec::new(),
         }
     }
 
-    pub(crate) fn span_of(&self, target: Ref) -> Option<Span> {
-        match target {
-            Ref::Point(at) => self.points[at].span(),
-            Ref::Alarm(at) => self.alarms[at].span(),
-            Ref::AnyShutdown | Ref::AnyAlarm => None,
-        }
+    pub(crate) fn spans_of(&self, target: Ref) -> impl Iterator<Item = Span> {
+        self.places_of(target).into_iter().map(|(span, _)| span)
     }
 
     /// The registers that must be read to know `roots`.
     pub(crate) fn spans_behind(&self, roots: impl IntoIterator<Item = Ref>) -> Vec<Span> {
-        let mut spans: Vec<Span> = self.closure(roots).into_iter().filter_map(|target| self.span_of(target)).collect();
+        let mut spans: Vec<Span> = self.closure(roots).into_iter().flat_map(|target| self.spans_of(target)).collect();
         spans.sort();
         spans.dedup();
         spans
@@ -219,6 +262,9 @@ impl Profile {
 
     /// Every address that means something, whether or not its point is turned on.
     pub(crate) fn documented(&self) -> impl Iterator<Item = Span> {
-        self.points.iter().filter_map(Point::span).chain(self.alarms.iter().filter_map(Alarm::span))
+        self.points
+            .iter()
+            .filter_map(Point::span)
+            .chain(self.alarms.iter().flat_map(Alarm::places).map(|place| place.at))
     }
 }

@@ -1,5 +1,6 @@
 //! Finds a profile, the parts it includes and the profile it extends, and lays them and a device's overrides into one.
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
 use super::{Profile, build};
@@ -41,13 +42,24 @@ pub(crate) fn is_path(name: &str) -> bool {
 
 /// Loads the profile that `name` names; a path is taken from `folder`. `device` may hold overrides.
 pub(crate) fn load(name: &Node, folder: &Path, device: Option<&Node>, files: Files<'_>) -> Result<Profile, Problems> {
-    let mut layers = Layers { files, merged: Node::table(name.origin.clone()), open: Vec::new(), done: Vec::new() };
+    let mut layers = Layers {
+        files,
+        merged: Node::table(name.origin.clone()),
+        open: Vec::new(),
+        done: Vec::new(),
+        is_built_in: false,
+        built_in_ids: BTreeSet::new(),
+    };
     layers.add(name, folder)?;
     if let Some(device) = device {
         layers.override_by(device)?;
     }
     let text = name.text().unwrap_or_default();
-    build::profile(if is_path(text) { text.to_owned() } else { text.to_lowercase() }, layers.merged)
+    let mut profile = build::profile(if is_path(text) { text.to_owned() } else { text.to_lowercase() }, layers.merged)?;
+    let is_built_in =
+        |id: &str| [Some(id), build::cause_in(id)].into_iter().flatten().any(|id| layers.built_in_ids.contains(id));
+    profile.keep_own_numbers(is_built_in);
+    Ok(profile)
 }
 
 impl Profile {
@@ -63,6 +75,9 @@ struct Layers<'a> {
     /// The chain of files being read.
     open: Vec<String>,
     done: Vec<String>,
+    /// Whether what is being laid comes with the gateway, and the ids that did.
+    is_built_in: bool,
+    built_in_ids: BTreeSet<String>,
 }
 
 impl Layers<'_> {
@@ -112,6 +127,7 @@ impl Layers<'_> {
         }
         self.done.extend(self.open.pop());
         self.merged.origin = node.origin.clone();
+        self.is_built_in = !is_path(text);
         node.into_entries().into_iter().try_for_each(|(section, entries)| self.lay(&section, entries))
     }
 
@@ -131,11 +147,16 @@ impl Layers<'_> {
         let placed = ["coil", "discrete", "holding", "input", "test", "cases", "sum", "date"]
             .iter()
             .any(|key| entry.get(key).is_some());
+        let is_of_a_cause = build::cause_in(id)
+            .is_some_and(|cause| self.merged.get("alarms").is_some_and(|alarms| alarms.get(cause).is_some()));
         let home = match section {
-            "points" if !has(&"points") && !placed && build::is_unnamed_id(id) => "alarms",
+            "points" if !has(&"points") && !placed && (build::is_unnamed_id(id) || is_of_a_cause) => "alarms",
             "points" => ["points", "alarms", "settings", "commands"].into_iter().find(has).unwrap_or(section),
             _ => section,
         };
+        if self.is_built_in {
+            self.built_in_ids.insert(id.to_owned());
+        }
         overlay(self.merged.entry(home, &entry.origin).entry(id, &entry.origin), entry);
         Ok(())
     }
@@ -157,6 +178,7 @@ impl Layers<'_> {
     }
 
     fn override_by(&mut self, device: &Node) -> Result<(), Problems> {
+        self.is_built_in = false;
         if let Some(value) = device.get("coil_value") {
             self.merged.entry("line", &value.origin).set("coil_value", value.clone());
         }

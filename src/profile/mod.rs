@@ -6,6 +6,7 @@ mod alarm;
 mod build;
 mod checks;
 mod clock;
+mod codes;
 mod condition;
 mod entry;
 mod evaluate;
@@ -27,8 +28,9 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-pub(crate) use self::alarm::{Alarm, AlarmBits, Common, Severity, Signal};
+pub(crate) use self::alarm::{Alarm, AlarmBits, AlarmTable, Common, Severity, Signal};
 pub(crate) use self::clock::{Calendar, ClockStep};
+pub(crate) use self::codes::Codes;
 pub(crate) use self::condition::{Condition, Ref, any};
 pub(crate) use self::evaluate::State;
 pub(crate) use self::field::{Field, WordOrder};
@@ -36,7 +38,7 @@ pub(crate) use self::identity::Identity;
 pub(crate) use self::image::Image;
 pub(crate) use self::layers::{Files, built_in_names, load};
 pub(crate) use self::plan::{Block, Class};
-pub(crate) use self::point::{Choice, Group, Point, Role, Shape, Show, Source};
+pub(crate) use self::point::{Choice, Group, Multiplier, Point, Role, Shape, Show, Source};
 pub(crate) use self::setting::Writable;
 pub(crate) use self::threshold::Threshold;
 pub(crate) use self::value::{Quality, Reading, Value};
@@ -53,13 +55,16 @@ pub(crate) struct Profile {
     /// Readings, settings and facts for `info`. Disabled ones stay, since others may depend on them.
     pub(crate) points: Vec<Point>,
     pub(crate) alarms: Vec<Alarm>,
+    pub(crate) alarm_tables: Vec<AlarmTable>,
     pub(crate) commands: Vec<Command>,
     pub(crate) rules: Vec<Rule>,
     pub(crate) thresholds: BTreeMap<String, Threshold>,
     pub(crate) exceptions: BTreeMap<u8, Exception>,
     pub(crate) identity: Option<Identity>,
-    /// What the settings of this model always show, to tell it from models with the same identity.
+    /// What this model always shows, to tell it from others.
     pub(crate) signature: Option<Condition>,
+    /// What a scan cannot be sure of.
+    pub(crate) doubt: Option<String>,
 }
 
 words! {
@@ -78,6 +83,8 @@ pub(crate) struct Model {
     pub(crate) kind: Kind,
     /// For the reference page.
     pub(crate) notes: Vec<String>,
+    /// Whom its facts are from, if not from its maker's manual.
+    pub(crate) sources: Vec<String>,
 }
 
 /// What a model accepts on the line.
@@ -93,6 +100,8 @@ pub(crate) struct Limits {
     pub(crate) last: BTreeMap<Table, u16>,
     /// The holding registers that take writes; empty if not stated.
     pub(crate) writable: Vec<[u16; 2]>,
+    /// It takes 06H, and 10H.
+    pub(crate) write_single: bool,
     pub(crate) write_multiple: bool,
     pub(crate) coil_value: u16,
 }
@@ -124,6 +133,8 @@ pub(crate) struct Command {
     pub(crate) label: Label,
     pub(crate) key: Key,
     pub(crate) access: Access,
+    /// It is refused unless this held at the last read.
+    pub(crate) when: Option<Condition>,
     /// What a later read shows once it has worked.
     pub(crate) confirm: Option<Condition>,
     /// The same, for a sign that may have other causes: it counts only if it was not so before.
@@ -132,6 +143,16 @@ pub(crate) struct Command {
     pub(crate) under_way: Option<Condition>,
     pub(crate) show: Show,
     pub(crate) unverified: Option<String>,
+}
+
+impl Limits {
+    /// One write of holding registers, by the function that the model takes for so many.
+    fn write(&self, first: u16, values: Vec<u16>) -> Query {
+        match values[..] {
+            [value] if self.write_single => Query::WriteRegister { address: first, value },
+            _ => Query::WriteRegisters { first, values },
+        }
+    }
 }
 
 impl Command {
@@ -143,7 +164,8 @@ impl Command {
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Key {
-    Press(Query),
+    /// Its writes, in order.
+    Press(Vec<Query>),
     /// Sets the date point with this index to local time.
     SetClock(usize),
 }
@@ -183,6 +205,21 @@ impl Profile {
         self.alarms.iter().filter(|alarm| alarm.named && alarm.enabled)
     }
 
+    /// Its signature, if that alone tells it from all other models: it rests on registers that name the product.
+    pub(crate) fn marks(&self) -> Option<&Condition> {
+        let is_a_fact = |target| matches!(target, Ref::Point(at) if self.points[at].role == Role::Info);
+        self.signature.as_ref().filter(|signature| signature.refs().all(is_a_fact))
+    }
+
+    /// The registers of the points that have a `default`.
+    pub(crate) fn factory_image(&self) -> Image {
+        let mut image = Image::default();
+        for point in &self.points {
+            point.default.as_ref().and_then(|value| point.encode(&mut image, value));
+        }
+        image
+    }
+
     /// An exception code in words, with the code.
     pub(crate) fn explain(&self, code: u8) -> String {
         let text = self.exceptions.get(&code).map_or(exception_text(code), |exception| &exception.reason);
@@ -208,7 +245,10 @@ pub(crate) fn fuzz(data: &[u8]) {
         assert!(span.bytes() <= 250);
         image.store(span, &span.addresses().map(|_| random.u16(..) >> random.u8(..16)).collect::<Vec<_>>());
     }
-    let state = profile.evaluate(&image);
+    let mut state = profile.evaluate(&image);
+    profile.test_alarms(&mut state);
+    let mut changed = profile.factory_image();
+    profile.alarms.iter().flat_map(Alarm::places).for_each(|place| place.put(&mut changed, random.bool()));
     for (at, point) in profile.points.iter().enumerate() {
         if let Ok(value) = state.values[at].clone().map_err(|_| String::new()).and_then(|value| point.check(&value)) {
             profile.reads_before(at);

@@ -9,6 +9,8 @@ use super::{Profile, Role};
 use crate::base::words::stable_hash;
 
 const LIST: &str = include_str!("../../config/point-numbers.txt");
+/// The end of the list in the first release. An owner's id that was listed later was already numbered by its hash.
+const FIRST_LIST_ENDS: u16 = 621;
 const PER_DEVICE: u32 = 10_000;
 const FIRST_SERVICE: u16 = 4000;
 pub(crate) const FIRST_READINESS: u16 = 4900;
@@ -25,7 +27,11 @@ pub(crate) fn listed(id: &str) -> Option<u16> {
 }
 
 fn number(id: &str, pinned: Option<u16>) -> u16 {
-    pinned.or_else(|| listed(id)).unwrap_or_else(|| FIRST_OWN + (stable_hash(id) % u64::from(FIRST_OWN)) as u16)
+    pinned.or_else(|| listed(id)).unwrap_or_else(|| by_hash(id))
+}
+
+fn by_hash(id: &str) -> u16 {
+    FIRST_OWN + (stable_hash(id) % u64::from(FIRST_OWN)) as u16
 }
 
 /// The gateway's own points follow the list's: first the services, and then those of readiness.
@@ -39,6 +45,16 @@ pub(crate) fn instance(device: u16, id: &str, pinned: Option<u16>) -> u32 {
 }
 
 impl Profile {
+    /// An owner's id keeps its number when a built-in profile comes to use the same.
+    pub(super) fn keep_own_numbers(&mut self, is_built_in: impl Fn(&str) -> bool) {
+        let points = self.points.iter_mut().map(|point| (&point.id, &mut point.number));
+        for (id, number) in points.chain(self.alarms.iter_mut().map(|alarm| (&alarm.id, &mut alarm.number))) {
+            if number.is_none() && listed(id) > Some(FIRST_LIST_ENDS) && !is_built_in(id) {
+                *number = Some(by_hash(id));
+            }
+        }
+    }
+
     pub(crate) fn check_numbers(&self) -> Result<(), String> {
         let points = self.shown(Role::Reading).map(|(_, point)| (point.id.as_str(), point.number));
         let mut taken = BTreeMap::new();

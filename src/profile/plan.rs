@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Condition, Profile, Ref, Role};
+use super::{AlarmTable, Condition, Profile, Ref, Role};
 use crate::base::words::words;
 use crate::modbus::{Span, Table};
 
@@ -24,7 +24,7 @@ pub(crate) struct Block {
     pub(crate) span: Span,
     /// The block is left out while this does not hold.
     pub(crate) gate: Option<Condition>,
-    /// Some alarms cannot be told until it has been read once.
+    /// Some alarms cannot be told, or some key be offered, until it has been read once.
     pub(crate) unlocks_alarms: bool,
 }
 
@@ -45,8 +45,13 @@ impl Profile {
     /// Alarm blocks first, then telemetry, then slow data.
     pub(crate) fn plan(&self) -> Vec<Block> {
         let mut needs = self.needs();
-        let behind_alarms = self.spans_behind([Ref::AnyAlarm]);
+        let unlocking = self.unlocking();
         let mut blocks: Vec<Block> = Vec::new();
+        for AlarmTable { span, when } in &self.alarm_tables {
+            let items: Vec<Span> = span.addresses().map(|address| Span::one(span.table, address)).collect();
+            blocks.extend(Block::new(Class::Alarm, &items, when.clone()));
+            needs.retain(|need| need.class != Class::Alarm || !span.contains(need.span));
+        }
         for class in Class::ALL.iter().copied() {
             while let Some(mut own) = needs.iter().find(|need| need.class == class).map(|need| need.span) {
                 // Bits cost an eighth of a byte, so the less urgent ones come along with the first that are read.
@@ -67,16 +72,25 @@ impl Profile {
                 let rides =
                     |other: &&Block| other.class < class && other.gate == block.gate && self.bridges(own, other.own);
                 block.span = blocks.iter().find(rides).map_or(own, |other| own.join(other.own));
-                block.unlocks_alarms = behind_alarms.iter().any(|span| own.overlaps(*span));
+                block.unlocks_alarms = unlocking.iter().any(|span| own.overlaps(*span));
                 blocks.push(block);
             }
         }
         blocks
     }
 
+    /// What must be read before the alarms can be told, or a key be offered.
+    fn unlocking(&self) -> Vec<Span> {
+        let of_keys = self.commands.iter().flat_map(|command| &command.when).flat_map(Condition::refs);
+        self.spans_behind(of_keys.chain([Ref::AnyAlarm]))
+    }
+
     fn class_of(&self, target: Ref) -> Class {
-        let Ref::Point(at) = target else { return Class::Alarm };
-        let point = &self.points[at];
+        let point = match target {
+            Ref::Point(at) => &self.points[at],
+            Ref::Alarm(at) if self.alarms[at].slow => return Class::Telemetry,
+            _ => return Class::Alarm,
+        };
         // A setting in a coil latches an output, which is a state like any other.
         let is_state = point.role == Role::Reading || point.span().is_some_and(|span| span.table == Table::Coil);
         if is_state && !point.slow { Class::Telemetry } else { Class::Slow }
@@ -85,7 +99,7 @@ impl Profile {
     /// The registers that must be read to know `roots`, apart from settings and other slow data.
     pub(crate) fn polled_behind(&self, roots: impl IntoIterator<Item = Ref>) -> Vec<Span> {
         let polled = self.closure(roots).into_iter().filter(|target| self.class_of(*target) != Class::Slow);
-        let spans: BTreeSet<Span> = polled.filter_map(|target| self.span_of(target)).collect();
+        let spans: BTreeSet<Span> = polled.flat_map(|target| self.spans_of(target)).collect();
         spans.into_iter().collect()
     }
 
@@ -105,17 +119,21 @@ impl Profile {
         let alarms = self.alarms.iter().enumerate().filter(|(_, alarm)| alarm.enabled).map(|(at, _)| Ref::Alarm(at));
         let conditions =
             self.commands.iter().flat_map(super::Command::conditions).chain(self.rules.iter().map(|rule| &rule.never));
+        let conditions = conditions.chain(self.commands.iter().flat_map(|command| &command.when));
         let writes = self.points.iter().filter_map(|point| point.write.as_ref()).flat_map(|write| write.refs());
         let clocks = self.commands.iter().filter_map(|command| match command.key {
             super::Key::SetClock(at) => Some(Ref::Point(at)),
             super::Key::Press(_) => None,
         });
         let roots = points.chain(alarms).chain(conditions.flat_map(Condition::refs)).chain(writes).chain(clocks);
-        let mut all: Vec<Need<'_>> = (self.closure(roots).into_iter())
-            .filter_map(|target| {
-                Some(Need { span: self.span_of(target)?, class: self.class_of(target), when: self.when_of(target) })
-            })
-            .collect();
+        let mut all = Vec::new();
+        for target in self.closure(roots) {
+            all.extend(self.places_of(target).into_iter().map(|(span, when)| Need {
+                span,
+                class: self.class_of(target),
+                when,
+            }));
+        }
         all.sort_by_key(|need| need.span);
         all.dedup_by(|next, kept| {
             let joins = kept.span.overlaps(next.span) && kept.span.join(next.span).count() <= self.limits.max_registers;

@@ -1,10 +1,9 @@
 //! One named value of a model: where it comes from, and how its code becomes engineering units and back.
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use super::field::Encoding;
-use super::{Calendar, Condition, Field, Image, Quality, Reading, Value, Writable};
+use super::{Calendar, Codes, Condition, Field, Image, Quality, Reading, Value, Writable};
 use crate::base::words::{Label, Language, Units, words};
 use crate::modbus::Span;
 
@@ -42,6 +41,8 @@ pub(crate) struct Point {
     pub(crate) instead: Vec<(Arc<str>, Condition)>,
     /// The point whose value it takes while `when` does not hold.
     pub(crate) fallback: Option<usize>,
+    /// Another point that it is multiplied by.
+    pub(crate) multiplier: Option<Multiplier>,
     pub(crate) write: Option<Box<Writable>>,
     /// The value it leaves the factory with.
     pub(crate) default: Option<Value>,
@@ -59,9 +60,17 @@ pub(crate) struct Point {
     pub(crate) number: Option<u16>,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Multiplier {
+    pub(crate) point: usize,
+    /// The point holds a power of ten.
+    pub(crate) is_exponent: bool,
+}
+
 #[derive(Debug, PartialEq)]
 pub(crate) struct Choice {
-    pub(crate) code: u32,
+    /// Never empty. A write takes the first.
+    pub(crate) codes: Codes,
     pub(crate) id: Arc<str>,
     pub(crate) label: Label,
 }
@@ -77,19 +86,24 @@ pub(crate) enum Source {
     Sum(Vec<usize>),
 }
 
-/// A value held in registers: (count × scale + offset + parts) × factor.
+/// A value held in registers: (count × scale + offset + parts − zero) × factor.
 #[derive(Debug, PartialEq)]
 pub(crate) struct Stored {
     pub(crate) field: Field,
     pub(crate) scale: f64,
     pub(crate) offset: f64,
     /// From the controller's unit to the vocabulary's.
+    pub(crate) zero: f64,
     pub(crate) factor: f64,
+    /// The choice for a code that its table lacks.
+    pub(crate) otherwise: Option<Arc<str>>,
+    /// A controller that refuses it has no such value.
+    pub(crate) optional: bool,
     /// Further registers, each with the number of its counts that make one unit: minutes and seconds after hours.
     pub(crate) parts: Vec<(Span, f64)>,
     /// The number that each code from 0 stands for.
     pub(crate) lookup: Vec<f64>,
-    pub(crate) no_data: Vec<(RangeInclusive<u32>, Quality)>,
+    pub(crate) no_data: Vec<(Codes, Quality)>,
     pub(crate) write_only: bool,
 }
 
@@ -105,7 +119,7 @@ impl Stored {
     }
 
     pub(crate) fn is_float(&self) -> bool {
-        self.field.encoding == Encoding::F32
+        matches!(self.field.encoding, Encoding::F32 | Encoding::F64)
     }
 
     /// The size of one count, in engineering units.
@@ -114,11 +128,16 @@ impl Stored {
     }
 
     pub(super) fn count_for(&self, number: f64) -> f64 {
-        (number / self.factor - self.offset) / self.scale
+        (number / self.factor + self.zero - self.offset) / self.scale
     }
 
-    pub(super) fn number_for(&self, count: f64) -> f64 {
-        (count * self.scale + self.offset) * self.factor
+    pub(crate) fn number_for(&self, count: f64) -> f64 {
+        self.converted(count * self.scale + self.offset)
+    }
+
+    /// From the controller's unit to the vocabulary's.
+    pub(super) fn converted(&self, number: f64) -> f64 {
+        (number - self.zero) * self.factor
     }
 }
 
@@ -143,6 +162,7 @@ impl Point {
         match &self.source {
             _ if !self.choices.is_empty() => Shape::Choice,
             Source::Stored(stored) if stored.field.encoding == Encoding::Bool => Shape::Boolean,
+            Source::Stored(stored) if stored.field.is_text() => Shape::Text,
             Source::Test(_) => Shape::Boolean,
             Source::Date(_) | Source::Cases(..) => Shape::Text,
             Source::Stored(_) | Source::Sum(_) => Shape::Number,
@@ -171,21 +191,29 @@ impl Point {
             Source::Date(calendar) => return calendar.decode(image),
             _ => return Err(Quality::NotRead),
         };
-        let code = stored.field.code(image)?;
-        if let Some((_, why)) = stored.no_data.iter().find(|(codes, _)| codes.contains(&code)) {
+        let absent = |why| if stored.optional && why == Quality::Unsupported { Quality::NotAvailable } else { why };
+        if stored.field.is_text() {
+            return stored.field.text(image).map(|text| Value::Word(text.into())).map_err(absent);
+        }
+        let code = stored.field.code(image).map_err(absent)?;
+        if let Some((_, why)) = stored.no_data.iter().find(|(codes, _)| codes.contains(code)) {
             return Err(*why);
         }
         if !self.choices.is_empty() {
-            let choice = self.choices.iter().find(|choice| choice.code == code);
-            return Ok(choice.map_or_else(|| Value::unlisted(code), |choice| Value::Word(choice.id.clone())));
+            let choice = self.choices.iter().find(|choice| choice.codes.contains(code));
+            let id = choice.map(|choice| &choice.id).or(stored.otherwise.as_ref());
+            return Ok(id.map_or_else(|| Value::unlisted(code), |id| Value::Word(id.clone())));
         }
         if stored.field.encoding == Encoding::Bool {
             return Ok(Value::Bool(code != 0));
         }
         if !stored.lookup.is_empty() {
-            return Ok(stored.lookup.get(code as usize).map_or_else(|| Value::unlisted(code), |n| Value::Number(*n)));
+            return Ok(usize::try_from(code)
+                .ok()
+                .and_then(|at| stored.lookup.get(at))
+                .map_or_else(|| Value::unlisted(code), |n| Value::Number(*n)));
         }
-        let mut number = stored.number_for(stored.field.count_of(code));
+        let mut number = stored.number_for(stored.field.count_of(code)?);
         for (at, per) in &stored.parts {
             number += f64::from(image.word(at.table, at.first)?) / per * stored.factor;
         }
@@ -196,8 +224,8 @@ impl Point {
     pub(crate) fn encode(&self, image: &mut Image, value: &Value) -> Option<()> {
         let stored = self.stored()?;
         let code = match (value, self.shape()) {
-            (Value::Bool(flag), Shape::Boolean) => u32::from(*flag),
-            (Value::Word(word), Shape::Choice) => stored.field.code_of(self.choice(word)?.code.into())?,
+            (Value::Bool(flag), Shape::Boolean) => u64::from(*flag),
+            (Value::Word(word), Shape::Choice) => stored.field.code_of(self.choice(word)?.codes.first() as f64)?,
             (Value::Number(number), Shape::Number) if !stored.lookup.is_empty() => {
                 stored.field.code_of(stored.lookup.iter().position(|each| each == number)? as f64)?
             }

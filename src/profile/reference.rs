@@ -1,6 +1,6 @@
 //! A model's reference: its tables, for a page of the docs or for a terminal.
 
-use super::{Effect, Key, Point, Profile, Role, Source, Threshold};
+use super::{AlarmBits, Effect, Key, Point, Profile, Role, Source, Threshold};
 use crate::base::words::Language;
 use crate::modbus::{Query, Span};
 
@@ -31,6 +31,24 @@ fn place(span: Span, bits: Option<[u8; 2]>) -> String {
         Some([low, high]) if low == high => format!("{span} bit {low}"),
         Some([low, high]) => format!("{span} bits {low}-{high}"),
         None => span.to_string(),
+    }
+}
+
+pub(crate) fn alarm_place(own: &AlarmBits) -> String {
+    let bits = place(own.at, Some(own.bits));
+    match &own.when {
+        _ if own.is_plain() => bits,
+        None => format!("{bits} at {}", own.active),
+        Some(when) => format!("{bits} at {}, when {}", own.active, when.text()),
+    }
+}
+
+fn write(query: &Query) -> String {
+    match query {
+        Query::WriteCoil { address, value } => format!("coil {address} = {value:04X}"),
+        Query::WriteRegister { address, value } => format!("holding {address} = {value}"),
+        Query::WriteRegisters { first, values } => format!("holding {first} = {values:?}"),
+        Query::Read(_) | Query::Identify => String::new(),
     }
 }
 
@@ -78,10 +96,10 @@ pub(crate) fn sections<'a>(profile: &'a Profile) -> Vec<Section> {
     let settings = points(Role::Setting);
     let facts = points(Role::Info);
     let mut alarms: Vec<_> = profile.named_alarms().collect();
-    alarms.sort_by_key(|alarm| alarm.stored().map(|stored| (stored.at, stored.bits)));
+    alarms.sort_by_key(|alarm| alarm.places().first().map(|place| (place.at, place.bits)));
     let alarms = alarms.into_iter().map(|alarm| {
         let source = match &alarm.signal {
-            super::Signal::Stored(stored) => place(stored.at, Some(stored.bits)),
+            super::Signal::Stored(places) => places.iter().map(alarm_place).collect::<Vec<_>>().join("; "),
             super::Signal::Test(_) => "derived".into(),
         };
         [named(&alarm.id, &alarm.label, alarm.unverified.as_ref()), vec![alarm.severity.to_string(), source]].concat()
@@ -89,16 +107,15 @@ pub(crate) fn sections<'a>(profile: &'a Profile) -> Vec<Section> {
     let alarms = alarms.collect();
     let commands = profile.commands.iter().map(|command| {
         let write = match &command.key {
-            Key::Press(Query::WriteCoil { address, value }) => format!("coil {address} = {value:04X}"),
-            Key::Press(Query::WriteRegister { address, value }) => format!("holding {address} = {value}"),
-            Key::Press(Query::WriteRegisters { first, values }) => format!("holding {first} = {values:?}"),
-            _ => "the clock's registers".into(),
+            Key::Press(writes) => writes.iter().map(write).collect::<Vec<_>>().join(", then "),
+            Key::SetClock(_) => "the clock's registers".into(),
         };
         let confirmed = if command.conditions().next().is_some() || matches!(command.key, Key::SetClock(_)) {
             "confirmed"
         } else {
             "accepted"
         };
+        let write = command.when.iter().fold(write, |write, when| format!("{write}, when {}", when.text()));
         let effect = if command.access.effect == Effect::Starts { ", may start the engine" } else { "" };
         [
             named(&command.id, &command.label, command.unverified.as_ref()),
@@ -144,17 +161,28 @@ pub(crate) fn page(profile: &Profile) -> String {
     let Profile { name, model, wire, .. } = profile;
     let line = match profile.limits.fixed_address {
         Some(address) => format!("It is fixed at address {address}, {wire}"),
+        None if !model.sources.is_empty() => {
+            format!("Its line settings are set at the panel; the profile takes {wire}")
+        }
         None => format!("It leaves the factory at {wire}"),
+    };
+    let doubted = if model.sources.is_empty() {
+        "what the manual leaves in doubt"
+    } else {
+        "no manual was read, and what rests on one source"
     };
     let mut page = format!(
         "# {} {}\n\nProfile `{name}`, a {} controller. {line}. Nothing here has been tried on real hardware; \
-         what the manual leaves in doubt is marked unverified.\n\nThis page is the output of `genset2mqtt profiles {name} --markdown`.\n",
+         {doubted} is marked unverified.\n\nThis page is the output of `genset2mqtt profiles {name} --markdown`.\n",
         model.maker,
         model.name,
         model.kind.word().replace('_', " "),
     );
     if !model.notes.is_empty() {
         page += &format!("\n- {}\n", model.notes.join("\n- "));
+    }
+    if !model.sources.is_empty() {
+        page += &format!("\n## Sources\n\nIts facts, and no code, come from:\n\n- {}\n", model.sources.join("\n- "));
     }
     for Section { title, columns, rows } in sections(profile) {
         page += &format!("\n## {title}\n\n| {} |\n|{}\n", columns.join(" | "), "---|".repeat(columns.len()));

@@ -70,8 +70,12 @@ impl Point {
             |count: f64| Value::rounded(stored.number_for(count), self.decimals).ok().and_then(|value| value.number());
         let count = stored.count_for(asked);
         stored.field.code_of(count).ok_or_else(outside)?;
-        let nearest =
-            if stored.is_float() { held(f64::from(count as f32)) } else { held(count.round()) }.ok_or_else(outside)?;
+        let nearest = if stored.is_float() {
+            held(stored.field.code_of(count).and_then(|code| stored.field.count_of(code).ok()).unwrap_or(count))
+        } else {
+            held(count.round())
+        }
+        .ok_or_else(outside)?;
         let tested = if stored.is_float() { asked } else { nearest };
         if write.off != Some(tested) && write.range.is_some_and(|[low, high]| !(low..=high).contains(&tested)) {
             return Err(outside());
@@ -189,7 +193,7 @@ impl Profile {
         }
         let single = |(address, value)| match span.table {
             Table::Coil => Query::WriteCoil { address, value: if value == 0 { 0 } else { self.limits.coil_value } },
-            _ => Query::WriteRegister { address, value },
+            _ => self.limits.write(address, vec![value]),
         };
         Some(span.addresses().zip(values).map(single).collect())
     }

@@ -44,7 +44,8 @@ fn own(text: &str) -> Result<Profile, String> {
 }
 
 fn read(point: &str, words: &[u16]) -> Reading {
-    let profile = own(&format!("[points]\nx = {{ holding = 0, {point} }}\n[choices.c]\n1 = 'one'")).unwrap();
+    let profile =
+        own(&format!("[points]\nx = {{ holding = 0, {point} }}\n[choices.c]\n1 = 'one'\n'3, 7-9' = 'many'")).unwrap();
     let mut image = Image::default();
     image.store(Span::counted(Table::Holding, 0, words.len()).unwrap(), words);
     profile.evaluate(&image).values[0].clone()
@@ -63,6 +64,30 @@ fn every_encoding_decodes() {
         ("type = 'f32'", &[0x7FC0, 0], "no_data"),
         ("type = 'f32'", &[0xFF80, 0], "no_data"),
         ("from_unit = 'W', unit = 'kW'", &[1234], "1.234"),
+        ("type = 'text', length = 3", &[0x2041, 0x4209, 0x0043], "AB"),
+        ("type = 'text', length = 2, swap_bytes = true", &[0x4241, 0x0043], "ABC"),
+        ("type = 'text', length = 1", &[0xFFFF], "invalid"),
+        ("type = 'hex', length = 2", &[0x12, 0xABCD], "0012ABCD"),
+        ("type = 'u64'", &[0, 1, 0, 2], "4294967298"),
+        ("type = 'i64', word_order = 'low_first'", &[0xFFFE, 0xFFFF, 0xFFFF, 0xFFFF], "-2"),
+        ("type = 'u64', no_data = { 0xFFFFFFFFFFFFFFFF = 'no_sensor' }", &[0xFFFF; 4], "no_sensor"),
+        ("type = 'f64'", &[0x406C, 0xC333, 0x3333, 0x3333], "230.1"),
+        ("type = 'f32', swap_bytes = true, word_order = 'low_first'", &[0x9A19, 0x6643], "230.1"),
+        ("type = 'bcd', scale = 0.1", &[0x1234], "123.4"),
+        ("type = 'bcd', bits = [8, 15]", &[0x591A], "59"),
+        ("type = 'bcd'", &[0x12A4], "invalid"),
+        ("type = 'bcd32'", &[0x0012, 0x3456], "123456"),
+        ("type = 'i16', from_unit = '°F', unit = '°C'", &[212], "100"),
+        ("type = 'i16', scale = 0.1, from_unit = 'F', unit = '°C'", &[0xFE70], "-40"),
+        ("date = { unix = { at = 0 } }", &[0x69A5, 0x5FA0], "2026-03-02T10:00:00Z"),
+        ("word_order = 'low_first', date = { unix_local = { at = 0 } }", &[0x5FA0, 0x69A5], "2026-03-02T10:00:00"),
+        (
+            "type = 'bcd', date = { year = { at = 0 }, month = { at = 1, bits = [8, 15] }, day = { at = 1, bits = [0, 7] } }",
+            &[0x2026, 0x1231],
+            "2026-12-31",
+        ),
+        ("choices = 'c'", &[8], "many"),
+        ("choices = 'c', otherwise = 'one'", &[17], "one"),
         ("choices = 'c'", &[17], "unknown_17"),
         ("lookup = [60, 50]", &[2], "unknown_2"),
         ("add = [{ at = 1, per = 60 }]", &[7, 30], "7.5"),
@@ -70,6 +95,62 @@ fn every_encoding_decodes() {
     ] {
         assert_eq!(read(point, words).map_or_else(|why| why.to_string(), |value| value.to_string()), shown, "{point}");
     }
+}
+
+fn image(words: &[u16]) -> Image {
+    let mut image = Image::default();
+    image.store(Span::counted(Table::Holding, 0, words.len()).unwrap(), words);
+    image
+}
+
+#[test]
+fn a_scale_may_be_held_in_another_register() {
+    let text = "[points]\na = { holding = 0, times = 'by' }\nb = { holding = 1, exponent = 'by' }
+        by = { holding = 2, type = 'i16', no_data = { 0x8000 = 'not_available' }, enabled = false }";
+    let profile = own(text).unwrap();
+    assert_eq!(profile.plan()[0].own.count(), 3);
+    assert_eq!(profile.evaluate(&image(&[7, 2301, 0xFFFF])).values[..2], [-7.0, 230.1].map(|n| Ok(Value::Number(n))));
+    assert_eq!(profile.evaluate(&image(&[7, 2301, 0x8000])).values[0], Err(Quality::NotAvailable));
+}
+
+#[test]
+fn an_alarm_may_be_active_at_zero_or_at_one_code_of_a_field() {
+    let text = "[points]\nfault = { holding = 1 }\noil_warning.label = 'Mine'\n[alarms]\nloop_shutdown = { holding = 0, bit = 0, active = 0 }
+        hot_shutdown = { holding = 1, active = 7 }\ncold_warning = { holding = 1, active = [8, '10-12'] }
+        oil = { holding = 0, bits = [4, 5], warning = 1, shutdown = 2 }";
+    let (points, alarms) = text.split_at(text.find("[alarms]").unwrap());
+    let profile = own(&format!("{alarms}\n{points}")).unwrap();
+    let active = |words: [u16; 2]| {
+        let bits = profile.alarms.iter().zip(profile.evaluate(&image(&words)).alarms);
+        bits.filter(|(_, bit)| bit.unwrap()).map(|(alarm, _)| alarm.label.en.as_str()).collect::<Vec<_>>().join(", ")
+    };
+    assert_eq!(
+        [[0x31, 9], [0x10, 7], [0x21, 11]].map(active),
+        ["", "Loop shutdown, Hot shutdown, Mine", "Cold warning, Oil shutdown"]
+    );
+}
+
+#[test]
+fn a_model_that_takes_only_10h_is_sent_nothing_else() {
+    let text = "[line]\nwrite_single = false\n[commands]\nstop = { holding = 5, value = 9 }\n[settings]
+        a = { holding = 0, from_unit = '°F', unit = '°C', min = 32, max = 212 }
+        b = { holding = 1, type = 'bcd', swap_bytes = true, min = 0, max = 9999 }";
+    let profile = own(text).unwrap();
+    let write = |at: usize, number| {
+        profile.writes_for(at, &profile.points[at].check(&Value::Number(number))?, &Image::default())
+    };
+    let one = |first, value| vec![Query::WriteRegisters { first, values: vec![value] }];
+    assert_eq!((write(0, 100.0), write(1, 1234.0)), (Ok(one(0, 212)), Ok(one(1, 0x3412))));
+    assert!(write(0, 105.0).unwrap_err().contains("0 to 100 °C"));
+    assert_eq!(profile.commands[0].key, Key::Press(one(5, 9)));
+}
+
+#[test]
+fn an_owners_id_keeps_its_number_when_a_later_built_in_has_the_same() {
+    let profile =
+        own(&format!("extends = '{}'\n[points]\nearth_current = {{ holding = 144 }}", name_of("pump"))).unwrap();
+    assert!(numbers::listed("earth_current").is_some());
+    assert!(profile.points[profile.point("earth_current").unwrap()].number >= Some(5000));
 }
 
 #[test]
@@ -108,6 +189,14 @@ fn a_bad_profile_is_refused_with_its_line() {
         ("[points]\nb = { holding = 1, when = 'aa > 1' }", "nearest is `a`"),
         ("[points]\nb = { test = 'b' }", "earlier derived"),
         ("[points]\n'b c' = { holding = 1 }", "`label`"),
+        ("[points]\nb = { holding = 1, type = 'text' }", "`length`"),
+        ("[points]\nb = { holding = 1, times = 'b' }", "not scaled in turn"),
+        ("[alarms]\nb_warning = { holding = 1, bits = [0, 1], active = 4 }", "codes 0 to 3"),
+        ("[alarms]\nb_warning = { holding = 1, bits = [0, 1] }", "`active` codes"),
+        ("[alarms]\nb = { holding = 1, warning = 2, shutdown = [2, 3] }", "overlaps b_warning"),
+        ("[alarms]\nb_warning = { holding = 1, active = 'on' }", "not a code"),
+        ("[alarm_words]\nb = { holding = 1, to = 200, severity = 'warning', alone = true }", "one read"),
+        ("[commands]\nb = { writes = [{ holding = 1, valeu = 2 }] }", "nearest is `value`"),
         ("[settings]\nb = { holding = 1, min = 5, max = 1 }", "above `max`"),
         ("[settings]\nb = { holding = 1, min = 0, max = 70000 }", "does not fit"),
         ("[settings]\nb = { holding = 1 }", "needs `min` and `max`"),
@@ -164,9 +253,10 @@ fn a_profile_extends_a_built_in_one_and_keeps_its_limits() {
 #[test]
 fn one_id_has_one_unit_on_all_models() {
     let (profiles, mut kinds) = (built_ins(), BTreeMap::new());
-    assert_eq!(profiles.len(), 10);
-    for (profile, point) in profiles.iter().flat_map(|profile| profile.points.iter().map(move |point| (profile, point)))
-    {
+    assert_eq!(profiles.len(), 14);
+    for (profile, point) in profiles.iter().flat_map(|profile| {
+        profile.points.iter().filter(|point| point.role != Role::Info).map(move |point| (profile, point))
+    }) {
         assert_eq!(
             *kinds.entry(&point.id).or_insert((&point.unit, point.shape())),
             (&point.unit, point.shape()),
@@ -210,16 +300,12 @@ fn plans_cover_everything_within_each_models_limits() {
         let plan = profile.plan();
         assert!(profile.documented().all(|span| plan.iter().any(|block| block.own.contains(span))), "{}", profile.name);
         for Block { span, .. } in &plan {
-            assert!(
-                span.last <= profile.limits.last[&span.table]
-                    && (span.table.holds_bits() || span.count() <= profile.limits.max_registers)
-            );
-            assert_eq!(
-                plan.iter()
-                    .filter(|other| (other.span.table, other.span.bytes()) == (span.table, span.bytes()))
-                    .count(),
-                1
-            );
+            assert!(profile.limits.last.get(&span.table).is_none_or(|last| span.last <= *last));
+            assert!(span.table.holds_bits() || span.count() <= profile.limits.max_registers);
+            // A model that is read in long blocks has no two of a length, so a late reply cannot pass for another.
+            let alike =
+                plan.iter().filter(|other| (other.span.table, other.span.bytes()) == (span.table, span.bytes()));
+            assert!(alike.count() == 1 || profile.limits.last.is_empty(), "{}: {span}", profile.name);
         }
     }
 }
@@ -262,5 +348,15 @@ proptest! {
             bytes.splice(at..at + length, text.bytes());
         }
         fuzz(&bytes);
+    }
+}
+
+#[test]
+fn the_examples_in_the_docs_load() {
+    let blocks = |text: &'static str| text.split("```toml\n").skip(1).map(|block| block.split("```").next().unwrap());
+    let format: Vec<&str> = blocks(include_str!("../../docs/profiles.md")).collect();
+    let other_maker = blocks(include_str!("../../docs/controllers.md")).last().unwrap();
+    for text in [format[0], &format[1..].concat(), other_maker] {
+        assert_eq!(own(text).err(), None);
     }
 }

@@ -56,7 +56,7 @@ impl Value {
     }
 
     /// A code that its table does not list stays visible.
-    pub(crate) fn unlisted(code: u32) -> Self {
+    pub(crate) fn unlisted(code: u64) -> Self {
         Self::Word(format!("unknown_{code}").into())
     }
 

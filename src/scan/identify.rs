@@ -9,6 +9,8 @@ use crate::profile::{Image, Profile};
 enum Stage {
     Presence,
     Identity,
+    /// The registers in which a model names itself.
+    Marks,
     /// Where its holding registers end.
     Extent,
     Signature,
@@ -54,12 +56,33 @@ impl Identification {
         lasts.get(lasts.len() / 2).copied()
     }
 
+    /// The next candidate that names itself in registers, and those.
+    fn marked(&self) -> Option<(Arc<Profile>, Span)> {
+        self.candidates.iter().find_map(|profile| {
+            Some((profile.clone(), profile.spans_behind(profile.marks()?.refs()).into_iter().reduce(Span::join)?))
+        })
+    }
+
+    fn learn_marks(&mut self, result: &Result<Reply, Fault>) {
+        let Some((profile, span)) = self.marked() else { return };
+        let mut image = Image::default();
+        if let Ok(Reply::Words(words)) = result {
+            image.store(span, words);
+        }
+        let is_it = profile.marks().is_some_and(|marks| marks.holds(&profile.evaluate(&image)) == Some(true));
+        self.candidates.retain(|each| Arc::ptr_eq(each, &profile) == is_it);
+        if is_it {
+            self.stage = Stage::Done;
+        }
+    }
+
     /// `None` once there is no more to learn.
     pub(crate) fn question(&self) -> Option<Query> {
         let holding = |first, last| Query::Read(Span { table: Table::Holding, first, last });
         match self.stage {
             Stage::Presence => Some(holding(0, 0)),
             Stage::Identity => Some(Query::Identify),
+            Stage::Marks => self.marked().map(|(_, span)| Query::Read(span)),
             Stage::Extent => self.extent().map(|address| holding(address, address)),
             Stage::Signature => Some(holding(0, self.candidates.iter().map(|profile| last(profile)).min()?.min(119))),
             Stage::Done => None,
@@ -85,7 +108,7 @@ impl Identification {
             (Stage::Presence, Ok(_) | Err(Fault::Exception(_))) => {
                 (self.stage, self.finding) = (Stage::Identity, Finding::Stranger(None))
             }
-            (Stage::Identity, Err(Fault::Timeout | Fault::Exception(_))) => self.stage = Stage::Extent,
+            (Stage::Identity, Err(Fault::Timeout | Fault::Exception(_))) => self.stage = Stage::Marks,
             (_, Err(fault)) if !matches!(fault, Fault::Exception(1..=3)) && self.failures == 0 => {
                 return self.failures = 1;
             }
@@ -100,8 +123,9 @@ impl Identification {
                 };
                 let any_named = self.candidates.iter().any(named);
                 self.candidates.retain(|profile| !any_named || named(profile));
-                self.stage = if any_named { Stage::Signature } else { Stage::Extent };
+                self.stage = if any_named { Stage::Signature } else { Stage::Marks };
             }
+            (Stage::Marks, _) => self.learn_marks(result),
             (Stage::Extent, _) => {
                 let asked = self.extent().unwrap_or(0);
                 self.answers = if result.is_ok() { asked } else { self.answers };
@@ -123,6 +147,9 @@ impl Identification {
             _ => self.stage = Stage::Done,
         }
         self.failures = 0;
+        if self.stage == Stage::Marks && self.marked().is_none() {
+            self.stage = Stage::Extent;
+        }
         if self.stage == Stage::Extent && self.extent().is_none() {
             self.stage = Stage::Signature;
         }

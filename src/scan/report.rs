@@ -137,7 +137,7 @@ pub(crate) fn config(passes: &[Pass], broker: &str) -> Option<String> {
             let doubt = if models.len() > 1 {
                 format!("# These cannot be told apart; check the nameplate: {names}\n")
             } else {
-                String::new()
+                model.doubt.as_ref().map(|doubt| format!("# {doubt}\n")).unwrap_or_default()
             };
             write!(
                 text,

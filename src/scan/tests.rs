@@ -20,7 +20,7 @@ fn identify(
 ) -> Finding {
     let (mut identification, mut controller) =
         (Identification::new(models), Controller::new(model.clone(), 1, Default::default()));
-    for asked in 0..12 {
+    for asked in 0..15 {
         let Some(question) = identification.question() else { return identification.finding };
         assert!(!question.is_write());
         identification.learn(&answer(asked, controller.reply(&question)));
@@ -48,7 +48,7 @@ fn every_model_is_identified_whether_it_refuses_aloud_or_in_silence_and_through_
 #[test]
 fn models_that_cannot_be_told_apart_are_all_listed() {
     let models = models();
-    let twin = models.iter().find(|model| model.signature.is_some()).unwrap();
+    let twin = models.iter().find(|model| model.signature.is_some() && model.identity.is_some()).unwrap();
     let finding =
         identify(
             &models,

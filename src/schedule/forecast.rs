@@ -6,7 +6,7 @@ use super::{Job, Next, Schedule};
 use crate::base::time::{Mono, Now, Stamp, ms, secs};
 use crate::config::BusSpec;
 use crate::modbus::{Exchange, Query, Reply};
-use crate::profile::Class;
+use crate::profile::{Class, Condition};
 
 const SETTLE: Duration = secs(120);
 const OBSERVE: Duration = secs(600);
@@ -22,19 +22,18 @@ pub(crate) struct Forecast {
     pub(crate) telemetry: Vec<Option<f64>>,
 }
 
-/// Blocks behind a condition are taken as not read.
+/// A block behind a condition is taken as read if that holds as the controller leaves its factory.
 pub(crate) fn forecast(bus: &BusSpec) -> Forecast {
     let wire = bus.line.wire;
     let mut schedule = Schedule::new(bus, Mono::ZERO);
-    let planned = |(at, device): (usize, &std::sync::Arc<crate::config::DeviceSpec>)| {
-        device
-            .profile
-            .plan()
-            .into_iter()
-            .filter(|block| block.gate.is_none())
-            .map(move |block| (at, block, Mono::ZERO, 0_u32))
-    };
-    let mut blocks: Vec<_> = bus.devices.iter().enumerate().flat_map(planned).collect();
+    let mut blocks = Vec::new();
+    for (at, device) in bus.devices.iter().enumerate() {
+        let usual = device.profile.evaluate(&device.profile.factory_image());
+        let holds = |gate: &Condition| gate.holds(&usual) == Some(true);
+        schedule.set_gates(at, holds);
+        let read = device.profile.plan().into_iter().filter(|block| block.gate.as_ref().is_none_or(holds));
+        blocks.extend(read.map(|block| (at, block, Mono::ZERO, 0_u32)));
+    }
     // Each gap between two samples of an alarm block, with the time that the second reply then takes.
     let mut now = Mono::ZERO;
     let mut busy = Duration::ZERO;

@@ -208,7 +208,7 @@ impl Slave {
                 self.reads.answered(at, span);
                 for at in 0..self.reads.entries.len() {
                     let entry = &self.reads.entries[at];
-                    if span.contains(entry.block.own) && !entry.retrial {
+                    if span.contains(entry.block.own) && !entry.retrial && entry.open {
                         let due = next_due(self, entry);
                         let entry = &mut self.reads.entries[at];
                         entry.due = due;

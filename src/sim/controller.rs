@@ -3,6 +3,7 @@
 //! It shares the profile's mistakes, so it proves nothing about a register.
 
 use std::borrow::Cow;
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ use super::engine::Engine;
 use super::switch::Switch;
 use crate::base::words::{nearest, quoted};
 use crate::modbus::{Query, Span, Table};
-use crate::profile::{ClockStep, Common, Image, Key, Kind, Profile, Quality, Ref, Severity, Source, Value};
+use crate::profile::{AlarmBits, ClockStep, Common, Image, Key, Kind, Profile, Quality, Ref, Severity, Source, Value};
 use crate::sim::capture::Capture;
 
 const ILLEGAL_FUNCTION: u8 = 1;
@@ -50,6 +51,8 @@ pub(crate) struct Controller {
     pub(super) pinned: BTreeMap<String, Value>,
     pub(super) poked: BTreeMap<Span, u16>,
     pub(super) quirks: Quirks,
+    /// The last few writes.
+    key_writes: Vec<Query>,
     /// The simulation's local time, and how far the controller's clock is from it.
     now: DateTime,
     clock_offset: SignedDuration,
@@ -91,6 +94,7 @@ impl Controller {
             pinned,
             poked,
             quirks,
+            key_writes: Vec::new(),
             now,
             clock_offset,
         }
@@ -108,7 +112,7 @@ impl Controller {
                 .stored()
                 .and_then(|stored| Some((stored, stored.no_data.iter().find(|(_, why)| *why == Quality::NotSent)?)));
             if let Some((stored, (codes, _))) = unsent {
-                stored.field.put(&mut self.image, *codes.start());
+                stored.field.put(&mut self.image, codes.first());
             }
             point.default.as_ref().and_then(|value| point.encode(&mut self.image, value));
             if let Source::Date(calendar) = &point.source {
@@ -131,6 +135,12 @@ impl Controller {
         ];
         for (id, text) in commissioned {
             profile.point(id).and_then(|at| self.show(id, &profile.points[at].parse(text).ok()?));
+        }
+        // A spare sender is not fitted, where that is what a scan goes by.
+        let spare =
+            profile.point("sensor_1").filter(|_| profile.doubt.is_some()).and_then(|at| profile.points[at].stored());
+        if let Some((stored, (codes, _))) = spare.and_then(|stored| Some((stored, stored.no_data.first()?))) {
+            stored.field.put(&mut self.image, codes.first());
         }
     }
 
@@ -174,7 +184,7 @@ impl Controller {
                 failed |= engine.advance(seconds / steps, tripped);
             }
             let mut readings = engine.readings();
-            let [state, fallback] = engine.state();
+            let states = engine.state();
             let mode = Value::Word(engine.mode.into());
             readings.extend(
                 self.switch
@@ -183,8 +193,9 @@ impl Controller {
                     .chain(["mode", "mode_setting"].map(|id| (id.into(), mode.clone()))),
             );
             readings.iter().for_each(|(id, value)| _ = self.show(id, value));
-            self.show("engine_state", &Value::Word(state.into()))
-                .or_else(|| self.show("engine_state", &Value::Word(fallback.into())));
+            for id in ["engine_state", "reported_state"] {
+                states.iter().find_map(|state| self.show(id, &Value::Word((*state).into())));
+            }
             if failed {
                 self.alarm("fail_to_start_shutdown", true).or_else(|_| self.alarm("fail_to_start_warning", true)).ok();
             }
@@ -200,14 +211,32 @@ impl Controller {
     fn show_alarms(&mut self) {
         let no_mains = self.switch.as_ref().is_some_and(|switch| !switch.mains);
         let any = |severity| self.alarms.iter().any(|at| self.profile.alarms[*at].severity == severity);
+        let mut raised = Vec::new();
         for (at, alarm) in self.profile.alarms.iter().enumerate() {
             let active = match alarm.common {
                 Some(Common::Any) => !self.alarms.is_empty(),
-                Some(_) => any(alarm.severity),
+                // A model may have several for one severity.
+                Some(_) => any(alarm.severity) && (alarm.id.starts_with("common") || self.alarms.contains(&at)),
                 None => self.alarms.contains(&at) || (no_mains && alarm.id == "low_mains_voltage_warning"),
             };
-            if let Some(stored) = alarm.stored() {
-                stored.put(&mut self.image, active);
+            if active {
+                raised.push(alarm);
+            } else {
+                alarm
+                    .places()
+                    .iter()
+                    .take(if alarm.named { usize::MAX } else { 1 })
+                    .for_each(|place| place.put(&mut self.image, false));
+            }
+        }
+        // An alarm that moves with the model is shown where this one has it.
+        let state = raised.iter().any(|alarm| alarm.places().len() > 1).then(|| self.profile.evaluate(&self.image));
+        for alarm in raised {
+            let applies = |place: &&AlarmBits| {
+                state.as_ref().zip(place.when.as_ref()).is_none_or(|(state, when)| when.holds(state) == Some(true))
+            };
+            if let Some(place) = alarm.places().iter().find(applies).or(alarm.places().first()) {
+                place.put(&mut self.image, true);
             }
         }
     }
@@ -289,23 +318,39 @@ impl Controller {
         Ok([vec![data.len() as u8], data].concat())
     }
 
+    /// Whether the write is part of some key. The key acts at the last of its writes.
+    fn takes_as_key(&mut self, write: &Query) -> bool {
+        let profile = self.profile.clone();
+        let keys = profile.commands.iter().filter_map(|command| match &command.key {
+            Key::Press(writes) if writes.contains(write) => Some((&command.id, writes)),
+            _ => None,
+        });
+        self.key_writes.push(write.clone());
+        self.key_writes.drain(..self.key_writes.len().saturating_sub(8));
+        let pressed = keys
+            .clone()
+            .filter(|(_, writes)| self.key_writes.ends_with(writes))
+            .min_by_key(|(_, writes)| Reverse(writes.len()));
+        if let Some((id, _)) = pressed.filter(|_| !self.quirks.disobeys) {
+            self.press(id);
+        }
+        keys.count() > 0
+    }
+
     /// Gives the two words that the reply repeats.
     fn write(&mut self, request: &Query) -> Result<[u16; 2], u8> {
         let profile = self.profile.clone();
         let (table, first, words, echo) = match request {
             Query::WriteCoil { address, value } => (Table::Coil, *address, vec![u16::from(*value != 0)], *value),
-            Query::WriteRegister { address, value } => (Table::Holding, *address, vec![*value], *value),
+            Query::WriteRegister { address, value } if profile.limits.write_single => {
+                (Table::Holding, *address, vec![*value], *value)
+            }
             Query::WriteRegisters { first, values } if profile.limits.write_multiple => {
                 (Table::Holding, *first, values.clone(), values.len() as u16)
             }
             _ => return Err(ILLEGAL_FUNCTION),
         };
-        if let Some(command) =
-            profile.commands.iter().find(|command| matches!(&command.key, Key::Press(key) if key == request))
-        {
-            if !self.quirks.disobeys {
-                self.press(&command.id);
-            }
+        if self.takes_as_key(request) {
             return Ok([first, echo]);
         }
         let span = Span::counted(table, first, words.len()).ok_or(ILLEGAL_VALUE)?;

@@ -181,18 +181,18 @@ impl Engine {
         if self.is_turning() { self.speed / 1500.0 * 180.0 } else { 0.0 }
     }
 
-    /// The state's id, then the one to show on a model that lacks it.
-    pub(super) fn state(&self) -> [&'static str; 2] {
+    /// The state's id, then those to show on a model that lacks it.
+    pub(super) fn state(&self) -> &'static [&'static str] {
         match self.phase {
-            Phase::Standby => ["standby"; 2],
-            Phase::Preheat => ["preheat", "standby"],
-            Phase::Cranking => ["cranking"; 2],
-            Phase::CrankRest => ["crank_rest"; 2],
-            Phase::SafetyDelay => ["safety_delay", "running"],
-            Phase::WarmingUp => ["warming_up", "running"],
-            Phase::Running => ["running"; 2],
-            Phase::Cooling => ["cooling"; 2],
-            Phase::Stopping => ["stopping"; 2],
+            Phase::Standby => &["standby"],
+            Phase::Preheat => &["preheat", "standby"],
+            Phase::Cranking => &["cranking", "preheat"],
+            Phase::CrankRest => &["crank_rest", "preheat"],
+            Phase::SafetyDelay => &["safety_delay", "running"],
+            Phase::WarmingUp => &["warming_up", "running"],
+            Phase::Running => &["running"],
+            Phase::Cooling => &["cooling"],
+            Phase::Stopping => &["stopping", "after_stop"],
         }
     }
 
@@ -228,6 +228,7 @@ impl Engine {
             ("battery_2_voltage", 25.6),
             ("raw_water_temperature", 18.0 + 6.0 * pace),
             ("start_count", self.starts),
+            ("mains_frequency", 50.0),
             ("energy", self.energy),
             ("generator_frequency", 50.0 * pace),
             ("load_percent", power / 1.6),
@@ -254,6 +255,7 @@ impl Engine {
         for (line, next) in [(1, 2), (2, 3), (3, 1)] {
             numbers.push((format!("generator_voltage_l{line}_l{next}"), volts));
             numbers.push((format!("generator_voltage_l{line}_n"), volts / 3_f64.sqrt()));
+            numbers.push((format!("mains_voltage_l{line}_l{next}"), 400.0));
             numbers.push((format!("current_l{line}"), power * 1.6));
             numbers.push((format!("power_factor_l{line}"), factor));
         }
@@ -262,6 +264,7 @@ impl Engine {
             ("crank_1_output", cranking),
             ("fuel_output", self.speed > 0.0),
             ("running_output", self.is_turning()),
+            ("mains_normal", true),
             ("running_normally", self.is_ready()),
             ("generator_on_load", power > 0.0),
         ];

@@ -24,6 +24,8 @@ pub(crate) struct Site {
     pub(crate) config: Arc<Config>,
     pub(crate) line: Line,
     pub(crate) plant: Plant,
+    /// Up to when each controller has been run. It catches up when it is next looked at.
+    run_to: Vec<Mono>,
     pub(crate) mono: Mono,
     /// Added to the wall clock.
     pub(crate) clock_step: i64,
@@ -61,6 +63,7 @@ impl Site {
             config,
             line,
             plant,
+            run_to: vec![Mono::ZERO; count.into()],
             mono,
             clock_step,
             losses,
@@ -88,7 +91,15 @@ impl Site {
     }
 
     pub(crate) fn tell(&mut self, line: &str) {
+        (0..self.run_to.len()).for_each(|at| _ = self.controller(at));
         self.plant.tell(line).unwrap();
+    }
+
+    fn controller(&mut self, at: usize) -> &mut Controller {
+        let behind = self.mono - std::mem::replace(&mut self.run_to[at], self.mono);
+        let controller = &mut self.plant.controllers[at].1;
+        controller.advance(behind.as_secs_f64());
+        controller
     }
 
     /// As after a kill: only what the journal was given is remembered.
@@ -115,7 +126,6 @@ impl Site {
 
     pub(crate) fn pass(&mut self, time: Duration) {
         self.mono += time;
-        self.plant.controllers.iter_mut().for_each(|(_, controller)| controller.advance(time.as_secs_f64()));
     }
 
     pub(crate) fn run(&mut self, seconds: f64) {
@@ -170,7 +180,7 @@ impl Site {
 
     fn answer(&mut self, address: u8, request: &Query) -> Result<Reply, Fault> {
         self.sent.push((self.mono, address, request.clone()));
-        let reply = self.plant.controllers[usize::from(address) - 1].1.reply(request);
+        let reply = self.controller(usize::from(address) - 1).reply(request);
         if let Query::Read(span) = request
             && let Some(at) = self.forged.iter().position(|(own, _)| span.contains(*own))
         {

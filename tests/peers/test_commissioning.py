@@ -11,6 +11,7 @@ from rig.slave import Pymodbus, slave
 
 MIXED = {3: "smartgen-fpc915", 4: "smartgen-fpc615", 9: "smartgen-hsc941", 10: "smartgen-hmc4300", 11: "kutai-gc4k"}
 MIXED |= {12: "kutai-gc4k-e", 20: "kutai-gcu-5k", 21: "kutai-btb-ats-24ag", 32: "kutai-btb-ats-standard"}
+MIXED |= {5: "dse-gencomm", 6: "smartgen-hgm6100n", 7: "smartgen-hgm4000n", 8: "datakom-d500"}
 
 
 def test_a_scan_of_mixed_models_gives_a_config_that_runs_unedited(rig, broker, client):
@@ -27,11 +28,17 @@ def test_a_scan_of_mixed_models_gives_a_config_that_runs_unedited(rig, broker, c
 
 
 def test_a_scan_tells_models_apart_on_someone_elses_slaves(rig):
-    line = Pymodbus(rig, slave(1, 75, {}), slave(2, 306, {}))
-    scan = run("scan", "--port", line.port, "--baud", 9600, "--addresses", "1-2")
+    others = [slave(3, 2000, {768: 1}), slave(4, 11_700, {10609: 0xD512}), slave(5, 82, {30: 32766}), slave(6, 82, {})]
+    line = Pymodbus(rig, slave(1, 75, {}), slave(2, 306, {}), *others)
+    scan = run("scan", "--port", line.port, "--baud", 9600, "--addresses", "1-6")
+    assert scan.stdout.count("check the nameplate") == 2
     assert [row for row in scan.stdout.splitlines() if row.startswith("profile")] == [
         'profile = "smartgen-hmc4300"',
         'profile = "smartgen-fpc915"',
+        'profile = "dse-gencomm"',
+        'profile = "datakom-d500"',
+        'profile = "smartgen-hgm4000n"',
+        'profile = "smartgen-hgm6100n"',
     ]
 
 

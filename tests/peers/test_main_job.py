@@ -99,15 +99,15 @@ def test_every_transport_and_an_odd_baud_rate_carry_readings(rig, broker, client
         assert sim.writes() == ["05 00 04 FF FF"]
 
 
-def test_all_ten_models_share_one_line(rig, broker, client):
+def test_all_models_share_one_line(rig, broker, client):
     sim = Simulator(rig, "--baud", 38400)
     Gateway(rig, broker.url, sim.config[sim.config.index("[buses") :])
     names = [line[9:-1] for line in sim.config.splitlines() if line.startswith("[devices")]
-    assert len(names) == 10
+    assert len(names) == 14
     for name in names:
         telemetry = client.wait(f"{name}/telemetry", lambda t: "not_read" not in t["quality"].values())
         assert telemetry["values"]["running"] is False and telemetry["values"]["mode"] in ("auto", "remote")
         assert set(telemetry["values"]) == set(client.wait(f"{name}/info")["points"])
         assert client.wait(f"{name}/alarms")["severity"] == "none"
-    until(lambda: client.wait(f"{names[3]}/info")["serial"] == "SIM000000004", "the identity")
+    until(lambda: client.wait(f"{names[5]}/info")["serial"] == "SIM000000006", "the identity")
     assert sim.writes() == [] and shortest_gap(sim.requests()) >= 0.5

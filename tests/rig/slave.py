@@ -42,8 +42,13 @@ class Pymodbus:
             return server
 
         server = asyncio.run_coroutine_threadsafe(serve(), loop).result()
+        self.server, self.loop = server, loop
         rig.callback(loop.call_soon_threadsafe, loop.stop)
         rig.callback(lambda: asyncio.run_coroutine_threadsafe(server.shutdown(), loop).result())  # type: ignore[no-untyped-call]
+
+    def set(self, address: int, register: int, word: int) -> None:
+        """A holding register changes at the panel."""
+        asyncio.run_coroutine_threadsafe(self.server.async_setValues(address, 6, register, [word]), self.loop).result()
 
     def trace(self, sending: bool, data: bytes) -> bytes:
         if not sending:

@@ -5,19 +5,35 @@ use serde_json::{Value, json};
 use crate::base::time::{Mono, ms, secs};
 use crate::bus::redial::Redial;
 use crate::modbus::{Fault, Span};
-use crate::profile::{Class, built_in_names};
+use crate::profile::{Alarm, Block, Class, built_in_names};
 use crate::sim::site::{Forgery, Site};
 
 fn blocks(site: &Site, class: Class) -> Vec<Span> {
-    let plan = site.config.buses[0].devices[0].profile.plan();
-    plan.iter().filter(|block| block.class == class).map(|block| block.own).collect()
+    let profile = &site.config.buses[0].devices[0].profile;
+    let usual = profile.evaluate(&profile.factory_image());
+    let is_read = |block: &Block| block.gate.as_ref().is_none_or(|gate| gate.holds(&usual) == Some(true));
+    let is_optional = |block: &Block| {
+        profile
+            .alarms
+            .iter()
+            .flat_map(Alarm::places)
+            .filter(|place| place.at.first == block.own.first)
+            .map(|place| place.optional)
+            .min()
+            == Some(true)
+    };
+    let plan = profile.plan().into_iter().filter(|block| block.class == class && is_read(block) && !is_optional(block));
+    plan.map(|block| block.own).collect()
 }
 
 /// An alarm that a read of `block` shows.
 fn alarm_in(site: &Site, block: Span) -> String {
     let profile = &site.config.buses[0].devices[0].profile;
-    let mut alarms = profile.named_alarms().filter(|alarm| alarm.common.is_none() && alarm.id.ends_with("warning"));
-    alarms.find(|alarm| block.contains(alarm.span().unwrap())).unwrap().id.clone()
+    let alarms = profile
+        .alarms
+        .iter()
+        .filter(|alarm| alarm.enabled && alarm.common.is_none() && block.contains(alarm.places()[0].at));
+    alarms.min_by_key(|alarm| (alarm.severity, !alarm.named)).unwrap().id.clone()
 }
 
 #[test]
@@ -61,7 +77,9 @@ fn every_alarm_word_is_read_within_two_seconds_of_the_probe_that_finds_its_slave
         let probed = site.times(1, |_| true)[asked];
         site.until(|site| site.line.devices[0].snapshot().severity().is_some());
         let read = site.line.devices[0].snapshot().alarms.as_ref().unwrap().ts;
-        assert!(read.seconds_since(crate::base::time::Now::at(0).wall) - probed <= 2.0, "{profile}");
+        // A model whose alarms move with its model code needs two reads more.
+        let most = if site.config.buses[0].devices[0].profile.alarm_tables.is_empty() { 2.0 } else { 3.1 };
+        assert!(read.seconds_since(crate::base::time::Now::at(0).wall) - probed <= most, "{profile}");
     }
 }
 
@@ -82,18 +100,21 @@ fn one_blank_reply_changes_nothing_on_any_block_of_any_model() {
     for profile in built_in_names() {
         let mut site = Site::settled(profile, "");
         let alarm_blocks = blocks(&site, Class::Alarm);
-        alarm_blocks.iter().for_each(|block| site.tell(&format!("alarm 1 {} on", alarm_in(&site, *block))));
+        let alarms: Vec<String> = alarm_blocks.iter().map(|block| alarm_in(&site, *block)).collect();
+        alarms.iter().filter(|id| id.ends_with("warning")).for_each(|id| site.tell(&format!("alarm 1 {id} on")));
         site.tell(if profile.contains("ats") { "press 1 test" } else { "press 1 start" });
+        site.until(|site| site.value("running") == true);
         site.run(15.0);
         let events = site.events.len();
         for block in alarm_blocks.into_iter().chain(blocks(&site, Class::Telemetry)).filter(|block| block.bytes() > 2) {
             for fill in [0, 0xFFFF] {
                 site.forged = vec![(block, Forgery::Fill(fill))];
-                for _ in 0..20 {
+                let mut quarters_after = 0;
+                while quarters_after < 10 {
+                    quarters_after += u8::from(site.forged.is_empty());
                     site.run(0.25);
                     assert!(site.value("running") == true && site.value("battery_voltage") != 0, "{profile} {block}");
                 }
-                assert!(site.forged.is_empty());
             }
         }
         assert_eq!(site.events[events..], [Value::Null; 0], "{profile}");

@@ -9,7 +9,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use super::{bytes, serial};
 use crate::base::time::Mono;
 use crate::modbus::{Fault, Hex, Query, Reply, Span, Table, rtu_frame, rtu_pdu};
-use crate::profile::{ClockStep, Image, Key, Profile, State, Value, built_in_names};
+use crate::profile::{ClockStep, Command, Image, Key, Profile, State, Value, built_in_names};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -35,6 +35,9 @@ struct Case {
     alarms: Option<BTreeSet<String>>,
     unknown_alarms: Vec<String>,
     alarm_bits: BTreeMap<String, String>,
+    alarm_fields: BTreeMap<String, String>,
+    severity_codes: BTreeMap<String, Vec<u16>>,
+    offered: Option<BTreeSet<String>>,
     flag_bits: BTreeMap<String, String>,
     keys: BTreeMap<String, String>,
     ranges: BTreeMap<String, [f64; 2]>,
@@ -94,7 +97,7 @@ impl Trial<'_> {
         }
         let Some(id) = &case.command else { return Ok(Vec::new()) };
         match &profile.commands.iter().find(|command| command.id == *id).ok_or("no such command")?.key {
-            Key::Press(request) => Ok(vec![request.clone()]),
+            Key::Press(writes) => Ok(writes.clone()),
             Key::SetClock(at) => {
                 let (calendar, time, mut image) =
                     (profile.calendar(*at).unwrap(), case.clock.unwrap(), self.image.clone());
@@ -164,6 +167,23 @@ impl Trial<'_> {
         }
     }
 
+    fn alarm_fields(&mut self) {
+        let case = self.case;
+        assert_eq!(case.alarm_fields.is_empty(), case.severity_codes.is_empty(), "{}", case.name);
+        for ((at, cause), (severity, codes)) in
+            case.alarm_fields.iter().flat_map(|field| case.severity_codes.iter().map(move |each| (field, each)))
+        {
+            let (span, low) = place(at);
+            let id = format!("{cause}_{severity}");
+            for code in codes {
+                let mut image = self.image.clone();
+                image.store(span, &[code << low]);
+                let wanted = (severity != "none").then(|| id.clone());
+                self.expect(&id, self.active(&self.profile.evaluate(&image)), wanted.into_iter().collect());
+            }
+        }
+    }
+
     async fn run(&mut self) {
         let (profile, case) = (self.profile, self.case);
         self.exchange().await;
@@ -184,12 +204,19 @@ impl Trial<'_> {
             let severity = profile.alarm(id).map(|at| profile.alarms[at].severity.word());
             self.expect(id, id == "common_alarm" || severity.is_some_and(|word| id.ends_with(word)), true);
         }
+        self.alarm_fields();
+        if let Some(wanted) = &case.offered {
+            let is_offered =
+                |command: &&Command| command.when.as_ref().is_none_or(|when| when.holds(&state) == Some(true));
+            let offered = profile.commands.iter().filter(is_offered).map(|command| command.id.clone());
+            self.expect("the keys on offer", &offered.collect::<BTreeSet<_>>(), wanted);
+        }
         for ((at, id), on) in case.flag_bits.iter().flat_map(|row| [(row, true), (row, false)]) {
             self.expect(id, reading(&self.with_bit(at, on), id), Some(Ok(json!(on))));
         }
         for (id, wanted) in &case.keys {
             let sent = match profile.commands.iter().find(|command| command.id == *id).map(|command| &command.key) {
-                Some(Key::Press(request)) => Self::send(request, &[]).await.0,
+                Some(Key::Press(writes)) if writes.len() == 1 => Self::send(&writes[0], &[]).await.0,
                 _ => "no key".into(),
             };
             self.expect(&format!("command {id}"), sent, Hex(&frame(wanted)).to_string());
@@ -229,6 +256,10 @@ async fn every_worked_example_and_every_row_of_the_manuals_holds() {
             {
                 let mut image = Image::default();
                 Table::ALL.iter().for_each(|table| image.store(Span { table: *table, first: 0, last: 399 }, &[0; 400]));
+                profile
+                    .documented()
+                    .filter(|span| span.last > 399)
+                    .for_each(|span| image.store(span, &vec![0; span.count()]));
                 case.given.iter().for_each(|(at, word)| image.store(place(at).0, &[*word]));
                 let mut trial = Trial { profile, case, image, covered: &mut covered, failures: Vec::new() };
                 trial.run().await;

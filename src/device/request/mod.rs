@@ -12,7 +12,7 @@ pub(super) use self::queue::Queue;
 use crate::base::time::{Mono, secs};
 use crate::base::words::{misspelling, quoted, words};
 use crate::config::DeviceSpec;
-use crate::profile::{Effect, Key, Role, Value};
+use crate::profile::{Calendar, Effect, Image, Key, Role, Value};
 
 /// A write that cannot be sent within this time is not sent at all.
 pub(crate) const SEND_WITHIN: Duration = secs(5);
@@ -90,7 +90,10 @@ impl Write {
         spec.permits(name, command.access)?;
         let what = match command.key {
             Key::Press(_) => WriteKind::Press(at),
-            Key::SetClock(point) => WriteKind::SetClock(point, zone()?),
+            Key::SetClock(point) => {
+                let is_utc = spec.profile.calendar(point).is_some_and(Calendar::is_utc);
+                WriteKind::SetClock(point, zone().map(|local| if is_utc { TimeZone::UTC } else { local })?)
+            }
         };
         Ok(Self { spec: spec.clone(), what, effect: command.access.effect })
     }
@@ -118,6 +121,24 @@ impl Write {
             return Err(format!("{} has no service {}{hint}", spec.id, quoted(name)));
         };
         Ok(Self { spec: spec.clone(), what: WriteKind::Service(at, note), effect: Effect::None })
+    }
+
+    /// Why the controller does not offer this key, by its last readings.
+    pub(super) fn refusal(&self, image: &Image) -> Option<String> {
+        let profile = &self.spec.profile;
+        let command =
+            profile.commands.iter().enumerate().find_map(|(at, command)| match (&self.what, &command.key) {
+                (WriteKind::Press(own), _) if *own == at => Some(command),
+                (WriteKind::SetClock(own, _), Key::SetClock(point)) if own == point => Some(command),
+                _ => None,
+            })?;
+        let when = command.when.as_ref()?;
+        let state = match when.holds(&profile.evaluate(image)) {
+            Some(true) => return None,
+            Some(false) => "which is not so",
+            None => "which has not been read",
+        };
+        Some(format!("the controller offers {} only when {}, {state}; nothing was sent", command.id, when.text()))
     }
 
     pub(crate) fn value(&self) -> Option<&Value> {

@@ -100,7 +100,7 @@ impl Pending {
         if self.command(profile).is_none() {
             return profile.spans_behind(witnesses);
         }
-        let own = witnesses.iter().filter_map(|witness| profile.span_of(*witness));
+        let own = witnesses.iter().flat_map(|witness| profile.spans_of(*witness));
         own.chain(profile.polled_behind(witnesses.iter().copied())).collect()
     }
 
@@ -124,7 +124,7 @@ impl Pending {
         }
         self.steps = Some(match &self.request.write.what {
             WriteKind::Press(at) => match &profile.commands[*at].key {
-                Key::Press(query) => [Step::Send(query.clone())].into(),
+                Key::Press(writes) => writes.iter().cloned().map(Step::Send).collect(),
                 Key::SetClock(_) => return Err("the command is not a key".into()),
             },
             WriteKind::Set(at, value) => {
@@ -162,14 +162,26 @@ impl Pending {
             && matches!((now.wall.0 / 1000).rem_euclid(60), 59 | 0 | 1)
     }
 
+    pub(super) fn writes_left(&self) -> usize {
+        self.steps.as_ref().map_or(0, VecDeque::len)
+    }
+
+    /// `failed` of its writes have been used up with no acknowledgement.
+    pub(super) fn how_far(&self, failed: usize) -> String {
+        format!("{} of {} were acknowledged", self.acknowledged, self.acknowledged + failed + self.writes_left())
+    }
+
     /// Ends it early. Once anything has been sent, it can no longer be called rejected.
     pub(super) fn abandon(self, why: &str) -> RequestResult {
         match self.wrote {
             None => self.request.header.ends(Status::Rejected, format!("{why}; nothing was sent")),
-            Some(_) if self.steps.is_some_and(|steps| !steps.is_empty()) => self.request.header.ends(
-                Status::Unconfirmed,
-                format!("{why} after only some of its writes; check the value, and send it again"),
-            ),
+            Some(_) if self.writes_left() > 0 => {
+                let why = format!(
+                    "{why} after only some of its writes: {}; check the controller, and send it again",
+                    self.how_far(0)
+                );
+                self.request.header.ends(Status::Unconfirmed, why)
+            }
             Some(_) => self
                 .request
                 .header

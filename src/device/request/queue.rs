@@ -145,14 +145,30 @@ impl Queue {
         pending.steps.as_mut().and_then(VecDeque::pop_front);
         pending.acknowledged += usize::from(result.is_ok());
         match result {
-            Ok(_) if pending.steps.as_ref().is_some_and(|steps| !steps.is_empty()) => {
+            Ok(_) if pending.writes_left() > 0 => {
                 pending.request.deadline = now + SEND_WITHIN;
                 return self.waiting.push_front(pending);
             }
             Ok(_) => {}
             // 05H means "working on it", and a gateway's 0BH that the reply was lost behind it.
             Err(Fault::Exception(code)) if !matches!(code, 0x05 | 0x0B) => {
-                return self.results.push(pending.request.header.ends(Status::Failed, profile.explain(*code)));
+                let mut why = profile.explain(*code);
+                if pending.acknowledged + pending.writes_left() > 0 {
+                    why += &format!(
+                        ", at write {}; {}, and no more were sent",
+                        pending.acknowledged + 1,
+                        pending.how_far(1)
+                    );
+                }
+                return self.results.push(pending.request.header.ends(Status::Failed, why));
+            }
+            Err(_) if pending.writes_left() > 0 && pending.command(profile).is_some() => {
+                let why = format!(
+                    "the reply to write {} was lost; {}, and no more were sent",
+                    pending.acknowledged + 1,
+                    pending.how_far(1)
+                );
+                return self.results.push(pending.request.header.ends(Status::Unconfirmed, why));
             }
             Err(_) => pending.reply_lost = true,
         }
@@ -185,7 +201,7 @@ impl Queue {
         for mut pending in std::mem::take(&mut self.watching) {
             pending.was_otherwise |= pending.looks_changed(profile, &pending.seen) == Some(false);
             if pending.has_worked(profile, now) == Some(true) {
-                shown_by.extend(pending.witnesses(profile).into_iter().filter_map(|witness| profile.span_of(witness)));
+                shown_by.extend(pending.witnesses(profile).into_iter().flat_map(|witness| profile.spans_of(witness)));
                 self.results.push(RequestResult {
                     header: pending.request.header,
                     status: Status::Confirmed,

@@ -3,19 +3,16 @@
 use serde::{Deserialize, Serialize};
 
 use super::judge::judge;
+use super::steady::Steady;
 use super::{Look, RunRecord, Trace};
 use crate::base::words::tenths;
 use crate::device::{OVERDUE, What};
 
-/// Oil pressure needs this many seconds to build, and the alternator and the pump this many to settle.
-const OIL_SETTLES: f64 = 3.0;
-const OUTPUT_SETTLES: f64 = 5.0;
 const MAX_ALARMS: usize = 32;
 /// Seconds without a reading after which nothing can be called unbroken.
 const MAX_UNSEEN: f64 = 45.0;
 /// Seconds by which a record's two times may disagree with its duration before the clock is taken to have stepped.
 const MAX_DRIFT: f64 = 60.0;
-const LINE_VOLTAGES: [&str; 3] = ["generator_voltage_l1_l2", "generator_voltage_l2_l3", "generator_voltage_l3_l1"];
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -23,6 +20,8 @@ pub(in crate::device) struct Log {
     pub(super) record: RunRecord,
     energy_before: Option<f64>,
     trace: Trace,
+    #[serde(skip)]
+    steady: Steady,
     /// The starter was turning at the last sample.
     was_cranking: bool,
     pub(super) saw_start: bool,
@@ -60,13 +59,8 @@ impl Stretch {
     }
 }
 
-fn keep(extreme: &mut Option<f64>, value: Option<f64>, pick: fn(f64, f64) -> f64) {
+pub(super) fn keep(extreme: &mut Option<f64>, value: Option<f64>, pick: fn(f64, f64) -> f64) {
     *extreme = extreme.iter().copied().chain(value).reduce(pick);
-}
-
-fn widen(low: &mut Option<f64>, high: &mut Option<f64>, value: Option<f64>) {
-    keep(low, value, f64::min);
-    keep(high, value, f64::max);
 }
 
 /// In per cent of the rated power.
@@ -161,25 +155,8 @@ impl Log {
         self.measure(look);
         self.note_stretches(look, true);
         self.trace.note(look.sample, self.record.duration);
-        let record = &mut self.record;
-        let number = |id| look.sample.number(id);
-        keep(&mut record.peak_power, number("active_power"), f64::max);
-        let state = look.sample.word("engine_state");
-        let is_steady = !look.is_slowing && matches!(state, None | Some("waiting_for_load" | "running"));
-        let at_full_speed = is_steady || (!look.is_slowing && matches!(state, Some("warming_up" | "cooling")));
-        if at_full_speed && record.duration >= OIL_SETTLES {
-            keep(&mut record.min_oil_pressure, number("oil_pressure"), f64::min);
-        }
-        if is_steady && record.duration >= OUTPUT_SETTLES {
-            // A single-phase set has only the last.
-            let mut voltages: Vec<f64> =
-                LINE_VOLTAGES.into_iter().filter_map(number).filter(|volts| *volts > 0.0).collect();
-            voltages.extend(number("generator_voltage_l1_n").filter(|_| voltages.is_empty()));
-            voltages.into_iter().for_each(|volts| widen(&mut record.min_voltage, &mut record.max_voltage, Some(volts)));
-            widen(&mut record.min_frequency, &mut record.max_frequency, number("generator_frequency"));
-            widen(&mut record.min_outlet_pressure, &mut record.max_outlet_pressure, number("outlet_pressure"));
-            keep(&mut record.min_suction_pressure, number("suction_pressure"), f64::min);
-        }
+        keep(&mut self.record.peak_power, look.sample.number("active_power"), f64::max);
+        self.steady.note(look, &mut self.record);
     }
 
     fn note_stretches(&mut self, look: Look<'_>, is_running: bool) {

@@ -3,6 +3,7 @@
 mod judge;
 mod log;
 mod record;
+mod steady;
 mod trace;
 
 use std::time::Duration;
@@ -18,7 +19,8 @@ use super::{ActiveAlarm, Memory, What};
 use crate::base::time::{Mono, Now, Stamp, secs};
 use crate::base::words::Language;
 use crate::config::DeviceSpec;
-use crate::profile::Severity;
+use crate::modbus::Span;
+use crate::profile::{Ref, Severity};
 
 /// How long after our command a start is still put down to it: start delays and preheating come between.
 const CAUSE_LASTS: Duration = secs(120);
@@ -129,10 +131,19 @@ struct Look<'a> {
     /// The same, gap or not; `None` after a restart.
     since_last: Option<f64>,
     is_slowing: bool,
+    /// What has just been read.
+    fresh: Option<Span>,
     now: Now,
 }
 
 impl Look<'_> {
+    /// Whether some of what a point rests on has just been read.
+    fn has_just_read(self, id: &str) -> bool {
+        let profile = &self.spec.profile;
+        let spans = profile.polled_behind(profile.point(id).map(Ref::Point));
+        self.fresh.is_some_and(|fresh| spans.iter().any(|span| fresh.overlaps(*span)))
+    }
+
     fn has_failed(self) -> bool {
         self.alarms.iter().any(ActiveAlarm::is_failure_to_start)
     }
@@ -179,6 +190,7 @@ impl Runs {
         memory: &mut Memory,
         (spec, language): (&DeviceSpec, Language),
         sample: Sample<'_>,
+        fresh: Option<Span>,
         now: Now,
     ) -> Vec<What> {
         let Some(activity) = sample.activity() else {
@@ -192,8 +204,18 @@ impl Runs {
         let elapsed = if std::mem::take(&mut self.has_gap) { None } else { since_last };
         let is_slowing = self.speed.is_falling;
         let just_tripped = self.tripped.is_some_and(|at| now.mono < at + TRIP_LASTS) && memory.run != Run::Standing;
-        let look =
-            Look { spec, language, sample, alarms: &memory.alarms, just_tripped, elapsed, since_last, is_slowing, now };
+        let look = Look {
+            spec,
+            language,
+            sample,
+            alarms: &memory.alarms,
+            just_tripped,
+            elapsed,
+            since_last,
+            is_slowing,
+            fresh,
+            now,
+        };
         let mut events = Vec::new();
         memory.run = self.step(std::mem::take(&mut memory.run), activity, look, &mut events);
         self.had_failed = look.has_failed();

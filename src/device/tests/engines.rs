@@ -25,6 +25,8 @@ struct Model {
     #[serde(default)]
     setup: Vec<String>,
     words: BTreeMap<String, [u16; 7]>,
+    /// Every stage lasts so many times as long, on a model whose state is read seldom.
+    slowness: Option<f64>,
     trip: String,
     fail_to_start: String,
 }
@@ -40,13 +42,12 @@ fn models() -> Vec<Model> {
 
 fn poke(site: &mut Site, words: &[impl AsRef<str>]) {
     words.iter().for_each(|word| site.tell(&format!("poke 1 {}", word.as_ref())));
-    site.pass(crate::base::time::ms(0));
 }
 
 /// Holds a stage, and checks at every moment that `running`, `engine_state` and the records agree.
 fn hold(site: &mut Site, model: &Model, stage: Stage, seconds: f64) {
     poke(site, &model.words.iter().map(|(at, words)| format!("{at} {}", words[stage as usize])).collect::<Vec<_>>());
-    let end = site.mono.as_secs_f64() + seconds + site.chance.as_mut().unwrap().f64();
+    let end = site.mono.as_secs_f64() + seconds * model.slowness.unwrap_or(1.0) + site.chance.as_mut().unwrap().f64();
     while site.mono.as_secs_f64() < end {
         site.run(0.25);
         let snapshot = site.line.devices[0].snapshot();
@@ -87,7 +88,7 @@ fn each_start_failure_trip_and_stop_gets_exactly_one_right_record_on_every_engin
 
         play(&mut site, &[(Standby, 12.0), (Cranking, 2.0), (Idling, 10.0), (Running, 20.0), (Cooling, 5.0)]);
         play(&mut site, &[(Stopping, 3.0), (Standby, 15.0)]);
-        let duration = site.events("run_ended")[0]["duration"].as_f64().unwrap();
+        let duration = site.events("run_ended")[0]["duration"].as_f64().unwrap() / model.slowness.unwrap_or(1.0);
         assert!((29.0..45.0).contains(&duration), "{case}: {duration}");
         assert_eq!(take_records(&mut site), ["run_started null", "run_ended stopped"], "{case}");
 

@@ -3,6 +3,7 @@
 mod alarms;
 mod confirming;
 mod engines;
+mod other_maps;
 mod own_alarms;
 mod readiness;
 mod readings;

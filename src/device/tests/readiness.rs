@@ -28,8 +28,10 @@ fn every_model_is_ready_with_no_config_and_is_not_with_a_shutdown_or_out_of_auto
         let has_local = profile.point("local_mode").is_some();
         let [away, back] =
             if has_local { ["set 1 local_mode on", "set 1 local_mode off"] } else { ["press 1 stop", "press 1 auto"] };
-        assert_eq!(after(&mut site, away, 10.0), "false not_in_auto", "{}", profile.name);
-        assert_eq!(after(&mut site, back, 10.0), "true", "{}", profile.name);
+        for (line, wanted) in [(away, "false not_in_auto"), (back, "true")] {
+            site.tell(line);
+            assert!(site.until(|site| verdict(site) == wanted) < 14.0, "{}", profile.name);
+        }
         let is_shutdown = |alarm: &&crate::profile::Alarm| alarm.severity == crate::profile::Severity::Shutdown;
         if let Some(alarm) = profile.named_alarms().filter(is_shutdown).find(|alarm| alarm.id.starts_with("overspeed"))
         {

@@ -1,88 +1,73 @@
-//! Builds the named alarms, and one more for each bit of an alarm word that has no name.
+//! Builds the named alarms.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
-use super::{Line, Names, Origins, unplaced};
+use super::{Line, Names, Origins, alarm_words, unplaced};
 use crate::base::document::{Node, Problems};
 use crate::base::time::{DAY, duration_within};
 use crate::base::words::Label;
-use crate::modbus::{Span, Table};
-use crate::profile::entry::{Flaw, flaw};
-use crate::profile::{Alarm, AlarmBits, Common, Point, Severity, Show, Signal};
+use crate::profile::entry::{Entry, Flaw, flaw, is_id};
+use crate::profile::{Alarm, AlarmBits, AlarmTable, Codes, Common, Limits, Severity, Show, Signal};
 
-const ALARM_KEYS: &str = "bit severity common when stale_when no_data number test delay clear_delay";
-const WORD_KEYS: &str = "to severity when stale_when no_data delay clear_delay";
+const KEYS: &str = "bit bits active warning shutdown also severity common when stale_when no_data number test delay \
+                    clear_delay slow";
 const MAX_DELAY: Duration = DAY;
-const MAX_ALARMS: usize = 4096;
+const MAX_PLACES: usize = 8;
 
-/// Whether `id` has the form that unnamed bits get.
-pub(in crate::profile) fn is_unnamed_id(id: &str) -> bool {
-    let numbered =
-        |prefix| id.strip_prefix(prefix).is_some_and(|rest: &str| rest.starts_with(|c: char| c.is_ascii_digit()));
-    ["register_", "input_register_", "coil_", "discrete_"].into_iter().any(numbered) && severity_in(id).is_some()
-}
-
-fn severity_in(id: &str) -> Option<Severity> {
+pub(super) fn severity_in(id: &str) -> Option<Severity> {
     id.rsplit('_').next()?.parse().ok().filter(|severity| *severity != Severity::None)
 }
 
-/// The controller's alarms, and the lines of those with a `test`, which must wait for the derived points.
+/// The id without its severity, if it ends in one.
+pub(in crate::profile) fn cause_in(id: &str) -> Option<&str> {
+    severity_in(id).and(id.rsplit_once('_')).map(|(cause, _)| cause)
+}
+
+#[derive(Default)]
+pub(super) struct Stored<'a> {
+    pub(super) alarms: Vec<Alarm>,
+    pub(super) tables: Vec<AlarmTable>,
+    /// The lines of the alarms with a `test`, which must wait for the derived points.
+    pub(super) tests: Vec<Line<'a>>,
+}
+
+/// The controller's alarms. A line with no address amends one that another line has made.
 pub(super) fn stored<'a>(
     root: &'a Node,
     names: &Names<'_>,
+    limits: &Limits,
     origins: &mut Origins,
-) -> Result<(Vec<Alarm>, Vec<Line<'a>>), Problems> {
-    let mut later = Vec::new();
+) -> Result<Stored<'a>, Problems> {
     let mut problems = Problems::default();
-    let mut alarms = Vec::new();
-    let mut overrides = Vec::new();
+    let mut stored = Stored::default();
+    let mut amendments = Vec::new();
     for (id, node) in root.section("alarms") {
         if problems.is_full() {
             break;
         }
-        let Some(line) = problems.keep(Line::read(root, "alarms", id, node, &[ALARM_KEYS])) else { continue };
-        let alarm = match line.entry.place() {
-            _ if line.entry.test.is_some() => {
-                later.push(line);
-                continue;
-            }
-            Ok(None) if is_unnamed_id(id) => {
-                overrides.push(line);
-                continue;
-            }
-            Ok(None) => Err(unplaced(root, "alarms", id)),
-            Ok(Some(place)) => bits_of(&line, place).and_then(|bits| named(&line, Signal::Stored(bits), names)),
-            Err(flaw) => Err(flaw),
-        };
-        alarms.extend(problems.keep(line.blame(alarm)));
-        origins.alarms.push(line.node.origin);
+        let Some(line) = problems.keep(Line::read(root, "alarms", id, node, &[KEYS])) else { continue };
+        if line.entry.test.is_some() {
+            stored.tests.push(line);
+        } else if line.entry.place() == Ok(None) {
+            amendments.push(line);
+        } else {
+            stored.alarms.extend(problems.keep(line.blame(of_line(&line, names))).into_iter().flatten());
+            origins.alarms.resize(stored.alarms.len(), line.node.origin);
+        }
     }
     problems.stop()?;
-
-    let mut taken: BTreeSet<(Span, u8)> = BTreeSet::new();
-    for AlarmBits { at, bits: [low, high], .. } in alarms.iter().filter_map(Alarm::stored) {
-        taken.extend((*low..=*high).map(|bit| (*at, bit)));
+    stored.tables = alarm_words::add(root, names, limits, &mut stored.alarms, origins)?;
+    for line in amendments {
+        let alarm =
+            stored.alarms.iter_mut().find(|alarm| alarm.id == line.id).ok_or_else(|| match alarm_words::is_unnamed_id(
+                line.id,
+            ) {
+                true => ("", "no alarm word has this unnamed bit".into()),
+                false => unplaced(root, "alarms", line.id),
+            });
+        line.blame(alarm.and_then(|alarm| amend_by_itself(alarm, &line, names)))?;
     }
-    for stored in names.points.iter().filter_map(Point::stored) {
-        let bits = (0..16).filter(|bit| stored.field.mask() >> bit & 1 == 1);
-        taken.extend(
-            bits.flat_map(|bit| stored.field.at.addresses().map(move |at| (Span::one(stored.field.at.table, at), bit))),
-        );
-    }
-    for (id, node) in root.section("alarm_words") {
-        let line = Line::read(root, "alarm_words", id, node, &[WORD_KEYS])?;
-        line.blame(unnamed(&line, names, &mut taken, &mut alarms))?;
-        origins.alarms.resize(alarms.len(), line.node.origin);
-    }
-    for line in overrides {
-        let alarm = alarms
-            .iter_mut()
-            .find(|alarm| alarm.id == line.id)
-            .ok_or(("", "no alarm word has this unnamed bit".into()));
-        line.blame(alarm.and_then(|alarm| amend(alarm, &line, names)))?;
-    }
-    Ok((alarms, later))
+    Ok(stored)
 }
 
 pub(super) fn tested(lines: &[Line<'_>], names: &Names<'_>, origins: &mut Origins) -> Result<Vec<Alarm>, Problems> {
@@ -92,50 +77,108 @@ pub(super) fn tested(lines: &[Line<'_>], names: &Names<'_>, origins: &mut Origin
             return flaw("test", "an alarm with a `test` has no address, `bit` or `common`; give it an id of its own");
         }
         let test = names.required("test", entry.test.as_deref().unwrap_or_default())?;
-        named(line, Signal::Test(test), names)
+        let mut alarm = Alarm::new(line.id.into(), entry.label(line.id)?, severity_of(line)?, Signal::Test(test));
+        alarm.show = Show::Primary;
+        amend_by_itself(&mut alarm, line, names)?;
+        Ok(Alarm { named: true, ..alarm })
     };
     origins.alarms.extend(lines.iter().map(|line| line.node.origin.clone()));
     lines.iter().map(|line| line.blame(alarm(line))).collect()
 }
 
-fn bits_of(line: &Line<'_>, at: Span) -> Result<AlarmBits, Flaw> {
-    line.entry.field(at)?;
-    match line.entry.bit {
-        None if !at.table.holds_bits() => flaw(at.table.word(), "an alarm in a register needs its `bit`"),
-        bit => Ok(AlarmBits { at, bits: [bit.unwrap_or(0); 2] }),
-    }
-}
-
-fn named(line: &Line<'_>, signal: Signal, names: &Names<'_>) -> Result<Alarm, Flaw> {
-    let entry = &line.entry;
+fn severity_of(line: &Line<'_>) -> Result<Severity, Flaw> {
     let by_common =
-        entry.common.map(|common| if common == Common::Shutdown { Severity::Shutdown } else { Severity::Warning });
-    let Some(severity) = entry.severity.or(severity_in(line.id)).or(by_common) else {
-        return flaw("", "end the id in _warning or _shutdown, or give a `severity`");
-    };
-    let mut alarm = Alarm::new(line.id.to_owned(), entry.label(line.id)?, severity, signal);
-    alarm.show = if alarm.test().is_some() { Show::Primary } else { Show::Detail };
-    alarm.named = true;
-    amend(&mut alarm, line, names)?;
-    Ok(alarm)
+        line.entry.common.map(|common| if common == Common::Shutdown { Severity::Shutdown } else { Severity::Warning });
+    let severity = line.entry.severity.or(severity_in(line.id)).or(by_common);
+    severity.ok_or(("", "end the id in _warning or _shutdown, or give a `severity`".into()))
 }
 
-/// Takes over what a line says apart from the address.
-fn amend(alarm: &mut Alarm, line: &Line<'_>, names: &Names<'_>) -> Result<(), Flaw> {
+/// The codes that `warning` and `shutdown` give.
+pub(super) fn codes_by_severity(entry: &Entry) -> Vec<(Severity, Codes)> {
+    let given = [(Severity::Warning, &entry.warning), (Severity::Shutdown, &entry.shutdown)];
+    given.into_iter().filter_map(|(severity, codes)| Some((severity, codes.clone()?))).collect()
+}
+
+/// One alarm; or, for a cause with codes for its severities, one for each.
+fn of_line(line: &Line<'_>, names: &Names<'_>) -> Result<Vec<Alarm>, Flaw> {
     let entry = &line.entry;
+    let label = entry.label(line.id)?;
+    let build = |id: String, label, severity, active: Codes| {
+        let mut alarm = Alarm::new(id, label, severity, Signal::Stored(places(entry, &active, names)?));
+        amend(&mut alarm, entry, names)?;
+        Ok(Alarm { named: true, ..alarm })
+    };
+    let severities = codes_by_severity(entry);
+    if severities.is_empty() {
+        let active = entry.active.clone().unwrap_or(Codes::one(1));
+        return Ok(vec![build(line.id.into(), label, severity_of(line)?, active)?]);
+    }
+    if entry.active.is_some()
+        || entry.severity.is_some()
+        || entry.number.is_some()
+        || !is_id(&format!("{}_shutdown", line.id))
+    {
+        return flaw(
+            "",
+            "with `warning` or `shutdown`, the id is a cause of up to 55 characters, and takes no `active`, `severity` or `number`",
+        );
+    }
+    let each = |(severity, active): (Severity, Codes)| {
+        let zh = if label.zh.is_empty() { String::new() } else { format!("{}{}", label.zh, severity.in_chinese()) };
+        build(format!("{}_{severity}", line.id), Label { en: format!("{} {severity}", label.en), zh }, severity, active)
+    };
+    severities.into_iter().map(each).collect()
+}
+
+/// Its own, and those of `also`, which take from it the bits and the condition that they lack.
+fn places(entry: &Entry, active: &Codes, names: &Names<'_>) -> Result<Vec<AlarmBits>, Flaw> {
+    if entry.also.len() >= MAX_PLACES {
+        return flaw("also", format!("an alarm may be in at most {MAX_PLACES} places"));
+    }
+    let has_codes = entry.active.is_some() || !codes_by_severity(entry).is_empty();
+    let place = |own: &Entry| {
+        let at = own.place()?.ok_or(("also", "each place in `also` needs its address".to_owned()))?;
+        let bits = match own.field(at)?.bits.or(entry.field(at)?.bits) {
+            _ if at.table.holds_bits() => [0, 0],
+            Some(bits) if has_codes || bits[0] == bits[1] => bits,
+            None if has_codes => [0, 15],
+            _ => return flaw(at.table.word(), "an alarm in a register needs its `bit`, or its `active` codes"),
+        };
+        let when = names.condition("when", own.when.as_deref().or(entry.when.as_deref()))?;
+        check_fit(AlarmBits { when, ..AlarmBits::new(at, bits, active.clone()) })
+    };
+    [entry].into_iter().chain(&entry.also).map(place).collect()
+}
+
+pub(super) fn check_fit(place: AlarmBits) -> Result<AlarmBits, Flaw> {
+    let largest = place.mask() >> place.bits[0];
+    if place.active.largest() > largest.into() {
+        return flaw("", format!("its bits hold the codes 0 to {largest}, and not {}", place.active.largest()));
+    }
+    Ok(place)
+}
+
+/// What a line with no address says, its label and its condition included.
+fn amend_by_itself(alarm: &mut Alarm, line: &Line<'_>, names: &Names<'_>) -> Result<(), Flaw> {
+    if line.entry.label.is_some() {
+        alarm.label = line.entry.label(line.id)?;
+        alarm.named = true;
+    }
+    alarm.when = names.condition("when", line.entry.when.as_deref())?;
+    amend(alarm, &line.entry, names)
+}
+
+/// Takes over what a line says, apart from where and when the alarm is, and what it is called.
+pub(super) fn amend(alarm: &mut Alarm, entry: &Entry, names: &Names<'_>) -> Result<(), Flaw> {
     if entry.severity == Some(Severity::None) {
         return flaw("severity", "an alarm is a `warning` or a `shutdown`; `enabled = false` turns it off");
     }
-    if entry.label.is_some() && line.section == "alarms" {
-        alarm.label = entry.label(line.id)?;
-        alarm.named = true;
-    }
     alarm.severity = entry.severity.unwrap_or(alarm.severity);
-    alarm.when = names.condition("when", entry.when.as_deref())?.or(alarm.when.take());
     alarm.stale_when = names.condition("stale_when", entry.stale_when.as_deref())?.or(alarm.stale_when.take());
     alarm.no_data.extend(entry.no_data()?.into_iter().map(|(codes, _)| codes));
     alarm.delay = delay("delay", entry.delay.as_deref())?.unwrap_or(alarm.delay);
     alarm.clear_delay = delay("clear_delay", entry.clear_delay.as_deref())?.unwrap_or(alarm.clear_delay);
+    alarm.slow |= entry.slow;
     alarm.show = entry.show.unwrap_or(alarm.show);
     alarm.unverified = entry.unverified().or(alarm.unverified.take());
     alarm.enabled = entry.enabled.unwrap_or(alarm.enabled);
@@ -146,49 +189,4 @@ fn amend(alarm: &mut Alarm, line: &Line<'_>, names: &Names<'_>) -> Result<(), Fl
 
 fn delay(key: &'static str, text: Option<&str>) -> Result<Option<Duration>, Flaw> {
     text.map(|text| duration_within(key, text, Duration::ZERO..=MAX_DELAY).map_err(|why| (key, why))).transpose()
-}
-
-fn unnamed(
-    line: &Line<'_>,
-    names: &Names<'_>,
-    taken: &mut BTreeSet<(Span, u8)>,
-    alarms: &mut Vec<Alarm>,
-) -> Result<(), Flaw> {
-    let (Some(first), Some(severity)) = (line.entry.place()?, line.entry.severity) else {
-        return flaw("", "alarm words need a first address and a `severity`");
-    };
-    let last = line.entry.to.unwrap_or(first.first);
-    if last < first.first {
-        return flaw("to", "bad range: `to` is before the first address");
-    }
-    let signal = |at, bit| Signal::Stored(AlarmBits { at, bits: [bit; 2] });
-    let mut model = Alarm::new(String::new(), Label::default(), severity, signal(first, 0));
-    amend(&mut model, line, names)?;
-    let (prefix, en, zh) = match first.table {
-        Table::Coil => ("coil", "coil", "线圈"),
-        Table::Discrete => ("discrete", "input", "输入点"),
-        Table::Holding => ("register", "register", "寄存器"),
-        Table::Input => ("input_register", "input register", "输入寄存器"),
-    };
-    let severity_zh = if severity == Severity::Shutdown { "停机" } else { "警告" };
-    let width: u8 = if first.table.holds_bits() { 1 } else { 16 };
-    if alarms.len() + (usize::from(last - first.first) + 1) * usize::from(width) > MAX_ALARMS {
-        return flaw("to", format!("a profile may have at most {MAX_ALARMS} alarm bits"));
-    }
-    for (address, bit) in (first.first..=last).flat_map(|address| (0..width).map(move |bit| (address, bit))) {
-        let at = Span::one(first.table, address);
-        if taken.insert((at, bit)) {
-            let [id, en_bit, zh_bit] = match width {
-                1 => Default::default(),
-                _ => [format!("_bit_{bit}"), format!(" bit {bit}"), format!(" 位 {bit}")],
-            };
-            let label = Label {
-                en: format!("Unnamed {severity} ({en} {address}{en_bit})"),
-                zh: format!("未命名{severity_zh}（{zh} {address}{zh_bit}）"),
-            };
-            let id = format!("{prefix}_{address}{id}_{severity}");
-            alarms.push(Alarm { id, label, signal: signal(at, bit), ..model.clone() });
-        }
-    }
-    Ok(())
 }

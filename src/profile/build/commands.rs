@@ -3,10 +3,11 @@
 use super::{Line, Names, unplaced};
 use crate::base::document::{Node, Problems};
 use crate::modbus::{Query, Span, Table};
-use crate::profile::entry::{Flaw, flaw};
+use crate::profile::entry::{Entry, Flaw, flaw};
 use crate::profile::{Command, Effect, Key, Level, Limits, Show, Source};
 
-const KEYS: &str = "value words clock confirm confirm_change under_way level destructive effect";
+const KEYS: &str = "value words writes clock when confirm confirm_change under_way level destructive effect";
+const MAX_WRITES: usize = 8;
 
 pub(super) fn all(root: &Node, names: &Names<'_>, limits: &Limits, problems: &mut Problems) -> Vec<Command> {
     let mut commands = Vec::new();
@@ -24,32 +25,19 @@ pub(super) fn all(root: &Node, names: &Names<'_>, limits: &Limits, problems: &mu
 
 fn command(root: &Node, line: &Line<'_>, names: &Names<'_>, limits: &Limits) -> Result<Command, Flaw> {
     let entry = &line.entry;
-    let (key, written) = match (entry.place()?, &entry.clock, entry.value, entry.words.as_slice()) {
-        (None, None, ..) => return Err(unplaced(root, line.section, line.id)),
-        (None, Some(clock), None, []) => {
-            let at = names.point("clock", clock)?;
-            match &names.points[at].source {
-                Source::Date(calendar) => (Key::SetClock(at), calendar.span()),
-                _ => return flaw("clock", "`clock` names a point that has a `date`"),
-            }
-        }
-        (Some(at @ Span { table: Table::Coil, .. }), None, value, []) => {
-            (Key::Press(Query::WriteCoil { address: at.first, value: value.unwrap_or(limits.coil_value) }), at)
-        }
-        (Some(at @ Span { table: Table::Holding, .. }), None, Some(value), []) => {
-            (Key::Press(Query::WriteRegister { address: at.first, value }), at)
-        }
-        (Some(Span { table: Table::Holding, first, .. }), None, None, words @ [_, ..]) => {
-            match Span::counted(Table::Holding, first, words.len())
-                .filter(|_| words.len() <= 123 && limits.write_multiple)
-            {
-                Some(span) => (Key::Press(Query::WriteRegisters { first, values: words.to_vec() }), span),
-                None => return flaw("words", "`words` takes 1 to 123 values, on a model with `write_multiple`"),
-            }
-        }
-        _ => return flaw("", "a command is a `coil`, a `holding` register with a `value` or `words`, or a `clock`"),
+    let has_own = entry.value.is_some() || !entry.words.is_empty();
+    let key = match (entry.place()?, &entry.clock, &entry.writes[..]) {
+        (None, None, []) => return Err(unplaced(root, line.section, line.id)),
+        (None, Some(clock), []) if !has_own => set_clock(clock, names, limits)?,
+        (Some(_), None, []) => Key::Press(vec![write(entry, limits)?]),
+        (None, None, writes) if !has_own && writes.len() <= MAX_WRITES => Key::Press(
+            writes
+                .iter()
+                .map(|each| write(each, limits).map_err(|(_, why)| ("writes", why)))
+                .collect::<Result<_, _>>()?,
+        ),
+        _ => return flaw("", format!("a command has one of an address, a `clock`, and up to {MAX_WRITES} `writes`")),
     };
-    limits.check_write(written).map_err(|why| ("", why))?;
     // A key that an owner adds under one of the vocabulary's names is ranked rightly without being told.
     let effect = match line.id {
         "stop" | "off" => Effect::Stops,
@@ -62,10 +50,46 @@ fn command(root: &Node, line: &Line<'_>, names: &Names<'_>, limits: &Limits) -> 
         label: entry.label(line.id)?,
         key,
         access: entry.access(level, effect)?,
+        when: names.condition("when", entry.when.as_deref())?,
         confirm: names.condition("confirm", entry.confirm.as_deref())?,
         confirm_change: names.condition("confirm_change", entry.confirm_change.as_deref())?,
         under_way: names.condition("under_way", entry.under_way.as_deref())?,
         show: entry.show.unwrap_or(Show::Primary),
         unverified: entry.unverified(),
     })
+}
+
+fn set_clock(clock: &str, names: &Names<'_>, limits: &Limits) -> Result<Key, Flaw> {
+    let at = names.point("clock", clock)?;
+    let Source::Date(calendar) = &names.points[at].source else {
+        return flaw("clock", "`clock` names a point that has a `date`");
+    };
+    if calendar.unix().is_some_and(|field| field.at != calendar.span() || !limits.write_multiple) {
+        return flaw(
+            "clock",
+            "Unix time is set in one write, at the point's own address, on a model with `write_multiple`",
+        );
+    }
+    limits.check_write(calendar.span()).map_err(|why| ("", why))?;
+    Ok(Key::SetClock(at))
+}
+
+fn write(entry: &Entry, limits: &Limits) -> Result<Query, Flaw> {
+    let (query, written) = match (entry.place()?, entry.value, entry.words.as_slice()) {
+        (Some(at @ Span { table: Table::Coil, .. }), value, []) => {
+            (Query::WriteCoil { address: at.first, value: value.unwrap_or(limits.coil_value) }, at)
+        }
+        (Some(at @ Span { table: Table::Holding, .. }), Some(value), []) => (limits.write(at.first, vec![value]), at),
+        (Some(Span { table: Table::Holding, first, .. }), None, words @ [_, ..]) => {
+            match Span::counted(Table::Holding, first, words.len())
+                .filter(|_| words.len() <= 123 && limits.write_multiple)
+            {
+                Some(span) => (Query::WriteRegisters { first, values: words.to_vec() }, span),
+                None => return flaw("words", "`words` takes 1 to 123 values, on a model with `write_multiple`"),
+            }
+        }
+        _ => return flaw("", "a command is a `coil`, a `holding` register with a `value` or `words`, or a `clock`"),
+    };
+    limits.check_write(written).map_err(|why| ("", why))?;
+    Ok(query)
 }

@@ -1,5 +1,6 @@
 //! Builds a [`Profile`] from merged layers, naming the line of whatever is wrong.
 
+mod alarm_words;
 mod alarms;
 mod commands;
 mod points;
@@ -8,9 +9,11 @@ use std::collections::BTreeMap;
 
 use serde::Deserialize;
 
-pub(super) use self::alarms::is_unnamed_id;
+pub(super) use self::alarm_words::is_unnamed_id;
+pub(super) use self::alarms::cause_in;
+use super::codes::parse_code;
 use super::condition::{Meaning, Vocabulary};
-use super::entry::{Entry, Flaw, is_id, parse_code};
+use super::entry::{Entry, Flaw, is_id};
 use super::{Alarm, Condition, Limits, Point, Profile, Ref, Rule, Shape, Threshold, checks};
 use crate::base::document::{Node, Origin, Problems};
 use crate::base::words::{nearest, quoted};
@@ -18,6 +21,7 @@ use crate::modbus::{Parity, Table, Wire};
 
 const MAX_ENTRIES: usize = 2048;
 const MAX_TEMPLATE_DEPTH: usize = 4;
+const MAX_TEMPLATES: usize = 3;
 /// Keys that every kind of entry takes.
 const SHARED_KEYS: &str = "coil discrete holding input label label_zh show unverified enabled";
 
@@ -33,6 +37,7 @@ struct LineSection {
     max_gap: Option<u8>,
     last: BTreeMap<Table, u16>,
     writable: Vec<[u16; 2]>,
+    write_single: Option<bool>,
     write_multiple: Option<bool>,
     coil_value: Option<u16>,
 }
@@ -48,6 +53,7 @@ struct RuleEntry {
 #[serde(deny_unknown_fields)]
 struct ScanSection {
     signature: Option<String>,
+    doubt: Option<String>,
 }
 
 /// One entry, with its templates filled in.
@@ -66,24 +72,14 @@ impl<'a> Line<'a> {
             return Err(node.origin.problem(why));
         }
         let mut node = node.clone();
-        for _ in 0..MAX_TEMPLATE_DEPTH {
-            let Some(like) = node.remove("like") else { break };
-            let wanted = like.text().unwrap_or_default().to_lowercase();
-            let templates = root.section("templates");
-            let Some((_, template)) = templates.iter().find(|(name, _)| *name == wanted) else {
-                let hint = nearest(&wanted, templates.iter().map(|(name, _)| name.as_str()));
-                return Err(like.origin.problem(format!("{name}: no template is called {}{hint}", quoted(&wanted))));
-            };
-            for (key, value) in template.entries() {
-                if node.get(key).is_none() {
-                    node.set(key, value.clone());
-                }
-            }
+        let like = node.remove("like");
+        fill_in(&mut node, like.as_ref(), root, MAX_TEMPLATE_DEPTH)
+            .map_err(|(origin, why)| origin.problem(format!("{name}: {why}")))?;
+        for place in node.get("also").map_or(&[][..], Node::items) {
+            place.only(&["coil", "discrete", "holding", "input", "bit", "bits", "when"])?;
         }
-        if node.get("like").is_some() {
-            return Err(
-                node.problem("like", format!("{name}: templates may nest {MAX_TEMPLATE_DEPTH} deep; look for a cycle"))
-            );
+        for write in node.get("writes").map_or(&[][..], Node::items) {
+            write.only(&["coil", "holding", "value", "words"])?;
         }
         let known = keys.iter().chain([&SHARED_KEYS, &"like"]).flat_map(|keys| keys.split(' '));
         node.only(&known.collect::<Vec<_>>())?;
@@ -93,6 +89,31 @@ impl<'a> Line<'a> {
     fn blame<T>(&self, result: Result<T, Flaw>) -> Result<T, Problems> {
         result.map_err(|(key, why)| self.node.problem(key, format!("{}.{}: {why}", self.section, self.id)))
     }
+}
+
+/// Gives `node` the fields that it lacks from the templates that `like` names, the first of them first.
+fn fill_in(node: &mut Node, like: Option<&Node>, root: &Node, depth: usize) -> Result<(), (Origin, String)> {
+    let templates = root.section("templates");
+    let names = like.map_or(&[][..], Node::items);
+    for like in names {
+        if depth == 0 || names.len() > MAX_TEMPLATES {
+            let why =
+                format!("templates may nest {MAX_TEMPLATE_DEPTH} deep, {MAX_TEMPLATES} at a time; look for a cycle");
+            return Err((like.origin.clone(), why));
+        }
+        let wanted = like.text().unwrap_or_default().to_lowercase();
+        let Some((_, template)) = templates.iter().find(|(name, _)| *name == wanted) else {
+            let hint = nearest(&wanted, templates.iter().map(|(name, _)| name.as_str()));
+            return Err((like.origin.clone(), format!("no template is called {}{hint}", quoted(&wanted))));
+        };
+        for (key, value) in template.entries() {
+            if key != "like" && node.get(key).is_none() {
+                node.set(key, value.clone());
+            }
+        }
+        fill_in(node, template.get("like"), root, depth - 1)?;
+    }
+    Ok(())
 }
 
 /// What an entry with no address most likely is: a misspelt override.
@@ -177,8 +198,8 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
     let (mut points, later) = points::stored(&root, &choices, &mut origins, &mut problems);
     problems.stop()?;
     let thresholds = root.section("thresholds").iter().map(threshold).collect::<Result<_, _>>()?;
-    let (mut alarms, tests) =
-        alarms::stored(&root, &Names { points: &points, alarms: &[], thresholds: &thresholds }, &mut origins)?;
+    let alarms::Stored { mut alarms, tables: alarm_tables, tests } =
+        alarms::stored(&root, &Names { points: &points, alarms: &[], thresholds: &thresholds }, &limits, &mut origins)?;
     points::finish(later, &mut points, &alarms, &thresholds, &choices, &mut origins)?;
     let names = Names { points: &points, alarms: &alarms, thresholds: &thresholds };
     let tested = alarms::tested(&tests, &names, &mut origins)?;
@@ -190,8 +211,8 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
         Ok((code, node.extract(&format!("exceptions.{key}"))?))
     };
     let exceptions = root.section("exceptions").iter().filter_map(|each| problems.keep(exception(each))).collect();
-    let signature = names.condition("signature", root.extract_section::<ScanSection>("scan")?.signature.as_deref());
-    let signature = signature.map_err(|(_, why)| root.problem("scan", why))?;
+    let ScanSection { signature, doubt } = root.extract_section("scan")?;
+    let signature = names.condition("signature", signature.as_deref()).map_err(|(_, why)| root.problem("scan", why))?;
     let identity = root.get("identity").map(|node| node.extract("identity")).transpose()?;
     let mut model: super::Model = root.extract_section("model")?;
     if model.name.is_empty() {
@@ -206,12 +227,14 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
         limits,
         points,
         alarms,
+        alarm_tables,
         commands,
         rules,
         thresholds,
         exceptions,
         identity,
         signature,
+        doubt,
     };
     checks::compare(&profile, &origins, &mut problems);
     problems.stop()?;
@@ -250,11 +273,18 @@ fn line(root: &Node) -> Result<(Wire, Limits), Problems> {
         max_gap: raw.max_gap.unwrap_or(20).into(),
         last: raw.last,
         writable: raw.writable,
+        write_single: raw.write_single.unwrap_or(true),
         write_multiple: raw.write_multiple.unwrap_or(true),
         coil_value: raw.coil_value.unwrap_or(0xFF00),
     };
     if !(1..=125).contains(&limits.max_registers) {
         return Err(fail("max_registers", "`max_registers` runs from 1 to 125"));
+    }
+    if !limits.write_single && !limits.write_multiple {
+        return Err(fail(
+            "write_single",
+            "a model takes 06H or 10H, so `write_single` and `write_multiple` cannot both be false",
+        ));
     }
     if limits.coil_value == 0 {
         return Err(fail("coil_value", "`coil_value` switches a coil on, so it cannot be 0"));

@@ -7,14 +7,16 @@ use super::{Line, Names, Origins, Thresholds, unplaced};
 use crate::base::document::{Node, Problems};
 use crate::base::words::{Label, nearest, quoted};
 use crate::modbus::Table;
-use crate::profile::entry::{Entry, Flaw, flaw, is_id, parse_code, plain_text};
+use crate::profile::entry::{Entry, Flaw, flaw, is_id, plain_text};
 use crate::profile::{
-    Alarm, Choice, Condition, Effect, Group, Level, Point, Ref, Role, Shape, Show, Source, Value, Writable,
+    Alarm, Choice, Codes, Condition, Effect, Group, Level, Multiplier, Point, Ref, Role, Shape, Show, Source, Value,
+    Writable,
 };
 
-const VALUE_KEYS: &str = "bit bits type word_order first_word_max scale offset lookup no_data from_unit unit decimals \
+const VALUE_KEYS: &str = "bit bits type length word_order swap_bytes optional first_word_max scale offset lookup no_data from_unit unit decimals \
                           choices when stale_when group class number default";
-const READING_KEYS: &str = "add date test cases otherwise sum instead fallback topic slow counter max_rate";
+const READING_KEYS: &str =
+    "add times exponent date test cases otherwise sum instead fallback topic slow counter max_rate";
 const SETTING_KEYS: &str = "min max off values read_only write_only twin twin_when level destructive effect";
 
 type Choices = BTreeMap<String, Arc<[Choice]>>;
@@ -25,8 +27,8 @@ pub(super) fn choice_tables(root: &Node) -> Result<Choices, Problems> {
         let texts = texts.filter(|texts| (1..=3).contains(&texts.len())).unwrap_or_default();
         let id = texts.first().map(|id| id.to_lowercase()).filter(|id| is_id(id));
         let text = |at: usize| plain_text("label", texts.get(at).copied().unwrap_or_default()).ok();
-        match (parse_code(key), id, text(texts.len().min(2).saturating_sub(1)), text(2)) {
-            (Some(code), Some(id), Some(en), Some(zh)) => Ok(Choice { code, id: id.into(), label: Label { en, zh } }),
+        match (Codes::parse(key), id, text(texts.len().min(2).saturating_sub(1)), text(2)) {
+            (Some(codes), Some(id), Some(en), Some(zh)) => Ok(Choice { codes, id: id.into(), label: Label { en, zh } }),
             _ => Err(node
                 .origin
                 .problem("a choice is CODE = [\"id\", \"Label\", \"中文\"], with an id of a-z, 0-9 and _")),
@@ -35,7 +37,7 @@ pub(super) fn choice_tables(root: &Node) -> Result<Choices, Problems> {
     let table = |(name, node): &(String, Node)| {
         let choices: Arc<[Choice]> = node.entries().iter().map(choice).collect::<Result<_, _>>()?;
         let repeated = |(at, choice): (usize, &Choice)| {
-            choices[..at].iter().any(|other| other.id == choice.id || other.code == choice.code)
+            choices[..at].iter().any(|other| other.id == choice.id || other.codes.overlaps(&choice.codes))
         };
         if choices.is_empty() || choices.len() > 256 || choices.iter().enumerate().any(repeated) {
             return Err(node
@@ -69,7 +71,7 @@ pub(super) fn stored<'a>(
             }
             let source = entry.place().and_then(|place| match (place, &entry.date) {
                 (None, _) => Err(unplaced(root, section, id)),
-                (Some(place), Some(parts)) => Ok(Source::Date(Box::new(Entry::calendar(place, parts)?))),
+                (Some(place), Some(parts)) => Ok(Source::Date(Box::new(entry.calendar(place, parts)?))),
                 (Some(place), None) => Ok(Source::Stored(entry.stored(place)?)),
             });
             let Some(point) = problems.keep(line.blame(source.and_then(|source| point(&line, source, choices)))) else {
@@ -77,7 +79,8 @@ pub(super) fn stored<'a>(
             };
             origins.points.push(line.node.origin.clone());
             points.push(point);
-            if entry.when.is_some() || entry.stale_when.is_some() || entry.twin.is_some() || !entry.instead.is_empty() {
+            let links = [&entry.when, &entry.stale_when, &entry.twin, &entry.times, &entry.exponent];
+            if links.iter().any(|link| link.is_some()) || !entry.instead.is_empty() {
                 later.push((Some(points.len() - 1), line));
             }
         }
@@ -110,11 +113,18 @@ pub(super) fn finish(
         point.stale_when = links.stale_when;
         point.instead = links.instead;
         point.fallback = links.fallback;
+        point.multiplier = links.multiplier;
         if let Some(write) = &mut point.write {
             write.twin = links.twin;
         }
     }
-    Ok(())
+    let is_multiplied_in_turn =
+        |point: &Point| point.multiplier.is_some_and(|by| points[by.point].multiplier.is_some());
+    match points.iter().position(is_multiplied_in_turn) {
+        Some(at) => Err(origins.points[at]
+            .problem(format!("{}: its scale must be a point that is not scaled in turn", points[at].id))),
+        None => Ok(()),
+    }
 }
 
 /// What a point's line says of other points.
@@ -123,6 +133,7 @@ struct Links {
     stale_when: Option<Condition>,
     instead: Vec<(Arc<str>, Condition)>,
     fallback: Option<usize>,
+    multiplier: Option<Multiplier>,
     twin: Option<(usize, Option<Condition>)>,
 }
 
@@ -133,6 +144,7 @@ impl Links {
             stale_when: names.condition("stale_when", entry.stale_when.as_deref())?,
             instead: cases("instead", &entry.instead, &point.choices, names)?,
             fallback: entry.fallback.as_ref().map(|name| names.point("fallback", name)).transpose()?,
+            multiplier: multiplier(entry, names, point)?,
             twin: twin(entry, names, point)?,
         };
         let conditions = links.when.iter().chain(&links.stale_when).chain(links.instead.iter().map(|case| &case.1));
@@ -165,6 +177,21 @@ fn cases(
     names: &Names<'_>,
 ) -> Result<Vec<(Arc<str>, Condition)>, Flaw> {
     pairs.iter().map(|[id, condition]| Ok((choice_id(key, id, table)?, names.required(key, condition)?))).collect()
+}
+
+fn multiplier(entry: &Entry, names: &Names<'_>, this: &Point) -> Result<Option<Multiplier>, Flaw> {
+    let (key, name) = match (&entry.times, &entry.exponent) {
+        (None, None) => return Ok(None),
+        (Some(name), None) => ("times", name),
+        (None, Some(name)) => ("exponent", name),
+        _ => return flaw("times", "give `times` or `exponent`, not both"),
+    };
+    let point = names.point(key, name)?;
+    let is_plain = |point: &Point| point.shape() == Shape::Number && point.stored().is_some();
+    if !is_plain(this) || !is_plain(&names.points[point]) || this.stored().is_some_and(|stored| stored.zero != 0.0) {
+        return flaw(key, format!("`{key}` scales one stored number by another, and cannot go with °F"));
+    }
+    Ok(Some(Multiplier { point, is_exponent: key == "exponent" }))
 }
 
 fn twin(entry: &Entry, names: &Names<'_>, this: &Point) -> Result<Option<(usize, Option<Condition>)>, Flaw> {
@@ -236,6 +263,7 @@ fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Fl
         stale_when: None,
         instead: Vec::new(),
         fallback: None,
+        multiplier: None,
         write: None,
         default: None,
         slow: entry.slow,
@@ -251,14 +279,26 @@ fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Fl
     if !point.choices.is_empty() && !matches!(point.source, Source::Stored(_) | Source::Cases(..)) {
         return flaw("choices", "`choices` goes with an address or with `cases`");
     }
+    if let Source::Stored(stored) = &mut point.source {
+        if stored.field.is_text() && !point.choices.is_empty() {
+            return flaw("choices", "a text has no `choices`");
+        }
+        stored.otherwise = entry
+            .otherwise
+            .as_ref()
+            .filter(|_| !point.choices.is_empty())
+            .map(|id| choice_id("otherwise", id, &point.choices))
+            .transpose()?;
+    }
     if point.counter && point.shape() != Shape::Number {
         return flaw("counter", "only a number can be a counter");
     }
     // Limits and defaults are written in the controller's unit, as its manual prints them.
-    let factor = point.stored().map_or(1.0, |stored| stored.factor);
+    let (zero, factor) = point.stored().map_or((0.0, 1.0), |stored| (stored.zero, stored.factor));
     let decimals = point.decimals;
-    let converted =
-        |number: f64| Value::rounded(number * factor, decimals).ok().and_then(|value| value.number()).unwrap_or(number);
+    let converted = |number: f64| {
+        Value::rounded((number - zero) * factor, decimals).ok().and_then(|value| value.number()).unwrap_or(number)
+    };
     point.default =
         match entry.default.as_deref().map(|text| point.parse(text)).transpose().map_err(|why| ("default", why))? {
             Some(Value::Number(number)) => Some(Value::Number(converted(number))),
@@ -275,6 +315,9 @@ fn writable(entry: &Entry, point: &Point, converted: impl Fn(f64) -> f64) -> Res
     else {
         return flaw("", "only a coil or a holding register can be written; add `read_only = true`");
     };
+    if stored.field.is_text() {
+        return flaw("type", "a text cannot be written; add `read_only = true`");
+    }
     if stored.write_only && stored.field.bits.is_some() {
         return flaw("write_only", "part of a register cannot be written without reading the rest");
     }
