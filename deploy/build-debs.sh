@@ -63,7 +63,7 @@ Depends: libc6 (>= ${glibc#GLIBC_}), libgcc-s1, adduser, init-system-helpers
 Recommends: ca-certificates, tzdata
 Suggests: mosquitto
 Description: generator, pump and transfer-switch controllers on MQTT
- Polls SmartGen and Kutai controllers over RS485, and serves their readings
+ Polls engine controllers over RS485, and serves their readings
  and alarms to MQTT, Home Assistant, BACnet/IP, Modbus TCP and Prometheus.
 CONTROL
     dpkg-deb --root-owner-group -Zxz --build "$root" "dist/genset2mqtt_${version}_$arch.deb"

@@ -32,6 +32,11 @@ pub mod fuzzing {
         crate::outlet::mqtt::fuzz(data);
     }
 
+    #[cfg(feature = "bacnet")]
+    pub fn bacnet(data: &[u8]) {
+        crate::outlet::bacnet::fuzz(data);
+    }
+
     pub fn profile(data: &[u8]) {
         crate::profile::fuzz(data);
     }

@@ -20,6 +20,7 @@ from typing import Any
 import psutil
 
 from rig import Client, Gateway, Mosquitto, Request, Rig, Simulator, device, free_port, run, shortest_gap, until
+from rig.frontend import subscriber
 from rig.gateway import BINARY, kib
 from rig.greedy import crowd
 
@@ -34,6 +35,7 @@ class Line:
     dead: int = 0
     buses: int = 1
     greedy: bool = False
+    subscriber: bool = False
     # The most that may pass between two readings of telemetry, for the bound.
     telemetry: float = 5.0
 
@@ -41,7 +43,7 @@ class Line:
 ROUNDS = [
     [Line("1 slave", 1), Line("8 slaves", 8), Line("8, two dead", 8, dead=2), Line("32 slaves", 32, telemetry=15)],
     [Line("10 buses of 32", 32, buses=10, telemetry=15)],
-    [Line("8, 50 greedy clients", 8, greedy=True)],
+    [Line("8, 50 greedy clients", 8, greedy=True), Line("8, all in confirmed COV", 8, subscriber=True)],
 ]
 Row = dict[str, str]
 # A bus and an address, and an alarm's id, register and bit.
@@ -122,14 +124,14 @@ def ours(rig: Rig, line: Line, seconds: float, binary: list[str]) -> Row:
     )
     ports = {"http": free_port(), "modbus": free_port(), "bacnet": free_port()}
     servers = "[http]\nlisten = {http}\n[modbus_server]\nlisten = {modbus}\n[bacnet]\nlisten = {bacnet}".format(**ports)
-    gateway = Gateway(rig, broker.url, tables + (servers if line.greedy else ""), command=binary)
+    gateway = Gateway(rig, broker.url, tables + (servers if line.greedy or line.subscriber else ""), command=binary)
     plan = run("check", "--config", gateway.file).stdout
     bits = warnings(rig)
+    others = rig.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
+    told = others.submit(subscriber, ports["bacnet"], WARM_UP + seconds + 10) if line.subscriber else None
     time.sleep(WARM_UP)
     if line.greedy:
-        pests = multiprocessing.get_context("spawn").Process(target=pester, args=(ports, seconds))
-        pests.start()
-        rig.callback(pests.join)
+        rig.callback(others.submit(pester, ports, seconds).result)
     began = time.time()
     flips = flip(sims, line, bits, seconds)
     private = gateway.kib("RssAnon")
@@ -170,6 +172,8 @@ def ours(rig: Rig, line: Line, seconds: float, binary: list[str]) -> Row:
         "Private memory, MiB": f"{private / 1024:.1f}",
         "Shortest gap to a slave, s": f"{min(shortest_gap(sim.requests()) for sim in sims):.3f}",
     }
+    if told:
+        row["Warnings' changes told by BACnet"] = str(told.result())
     if line.dead:
         row["Line spent on the dead, %"] = f"{100 * on_dead / took:.1f}"
         probes = [r.t for r in records[0] if r.address == line.slaves]

@@ -52,8 +52,11 @@ impl Bus {
         let (request_sender, requests) = mpsc::channel(spec.devices.len() * crate::hub::MAX_PENDING * 2);
         let (report, report_receiver) =
             watch::channel(Report { health: line.health(false, clock.mono()), at: clock.mono() });
-        let snapshots: Vec<_> =
-            line.devices.iter().map(|device| watch::Sender::new(device.snapshot().clone())).collect();
+        let snapshots: Vec<_> = line
+            .devices
+            .iter()
+            .map(|device| watch::Sender::new(Snapshot { made: clock.mono(), ..device.snapshot().clone() }))
+            .collect();
         let devices = spec.devices.iter().zip(&snapshots).enumerate();
         let devices = devices.map(|(at, (spec, snapshot))| {
             DeviceHandle::new(spec.clone(), snapshot.subscribe(), at, request_sender.clone())
@@ -203,7 +206,11 @@ impl Driver {
         for (at, (device, snapshot)) in self.line.devices.iter_mut().zip(&self.snapshots).enumerate() {
             let output = device.take_output();
             if output.changed || asked == Some(at) {
-                snapshot.send_replace(device.snapshot().clone());
+                let new = Snapshot { made: self.clock.mono(), ..device.snapshot().clone() };
+                if !output.events.is_empty() && self.sinks.hub.edges.receiver_count() > 0 {
+                    self.sinks.hub.edges.send(Arc::new((device.spec.clone(), new.clone()))).ok();
+                }
+                snapshot.send_replace(new);
             }
             changed |= output.changed;
             output.remarks.iter().for_each(|remark| warn!("{}: {remark}", device.spec.id));

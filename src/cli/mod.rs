@@ -46,7 +46,13 @@ enum Command {
     /// Run the gateway; SIGHUP reloads the config
     Run(ConfigArg),
     /// Validate a config, and print each bus's read plan and expected load
-    Check(ConfigArg),
+    Check {
+        #[command(flatten)]
+        config: ConfigArg,
+        /// Print only what is wrong
+        #[arg(short, long)]
+        quiet: bool,
+    },
     /// Send a command, a setting or a record of a service through the broker, and print its result
     Send(send::Args),
     /// Find and identify the controllers on a line, and print a config for them
@@ -67,7 +73,7 @@ enum Command {
     /// List the built-in profiles, or one's points, alarms and commands
     Profiles(profiles::Args),
     /// Export every point with its MQTT topic, BACnet object and Modbus address, as CSV
-    Points(ConfigArg),
+    Points(points::Args),
     /// Run simulated controllers on a pseudo-terminal or a TCP port
     Simulate(simulate::Args),
     /// Print completions for a shell
@@ -151,7 +157,8 @@ fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Demo(args) => block_on(demo::run(args, out)),
         Command::Run(args) => block_on(crate::gateway::serve(&args.config)),
-        Command::Check(args) => check::run(&args.load(Secrets::Read)?, out),
+        Command::Check { config, quiet: true } => config.load(Secrets::Read).map(drop),
+        Command::Check { config, .. } => check::run(&config.load(Secrets::Read)?, out),
         Command::Send(args) => block_on(send::run(args, out)),
         Command::Scan(args) => block_on(scan::run(args, out)),
         Command::Read(args) => block_on(read::run(args, out)),
@@ -161,7 +168,7 @@ fn run(command: Command) -> anyhow::Result<()> {
             crate::journal::history::back_up(&config.load(Secrets::Skip)?.state_dir, &file)
         }
         Command::Profiles(args) => profiles::run(&args, out),
-        Command::Points(args) => points::run(&args.load(Secrets::Skip)?, out),
+        Command::Points(args) => points::run(&args, out),
         Command::Simulate(args) => block_on(simulate::run(args, out)),
         Command::Completions { shell } => {
             let mut script = Vec::new();

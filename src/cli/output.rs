@@ -4,6 +4,8 @@ use std::io::{self, Write};
 
 use unicode_width::UnicodeWidthStr;
 
+use crate::base::words::Language;
+
 /// Cells wider than this push their own row along, and leave the others be.
 const WIDEST_COLUMN: usize = 48;
 
@@ -26,14 +28,18 @@ pub(super) fn table(out: &mut impl Write, margin: &str, rows: &[Vec<String>]) ->
 pub(super) struct Csv<W: Write>(csv::Writer<W>);
 
 impl<W: Write> Csv<W> {
-    /// Excel takes a file for UTF-8 only if it is marked so, which matters once labels are Chinese.
-    pub(super) fn new(mut out: W, language: crate::base::words::Language, columns: &[&str]) -> io::Result<Self> {
-        if language == crate::base::words::Language::Chinese {
-            out.write_all("\u{feff}".as_bytes())?;
-        }
-        let mut csv = Self(csv::Writer::from_writer(out));
+    pub(super) fn new(out: W, language: Language, columns: &[&str]) -> io::Result<Self> {
+        let mut csv = Self::with_delimiter(out, language, b',')?;
         csv.row(columns.iter().map(|column| (*column).to_owned()))?;
         Ok(csv)
+    }
+
+    /// Excel takes a file for UTF-8 only if it is marked so, which matters once labels are Chinese.
+    pub(super) fn with_delimiter(mut out: W, language: Language, delimiter: u8) -> io::Result<Self> {
+        if language == Language::Chinese {
+            out.write_all("\u{feff}".as_bytes())?;
+        }
+        Ok(Self(csv::WriterBuilder::new().delimiter(delimiter).flexible(true).from_writer(out)))
     }
 
     /// Text that a spreadsheet would run as a formula gets an apostrophe before it.
@@ -58,7 +64,7 @@ impl<W: Write> Csv<W> {
 #[test]
 fn formulas_stay_text_and_negative_numbers_stay_numbers() {
     let mut bytes = Vec::new();
-    let mut csv = Csv::new(&mut bytes, crate::base::words::Language::English, &["a", "b", "c", "d"]).unwrap();
+    let mut csv = Csv::new(&mut bytes, Language::English, &["a", "b", "c", "d"]).unwrap();
     csv.row(["=1+1", " @x", "-4.5", "a,\"b\""].map(String::from)).unwrap();
     csv.finish().unwrap();
     assert_eq!(String::from_utf8(bytes).unwrap(), "a,b,c,d\n'=1+1,' @x,-4.5,\"a,\"\"b\"\"\"\n");

@@ -3,7 +3,7 @@
 use std::io::Write;
 
 use super::output::Csv;
-use crate::config::{Config, DeviceSpec};
+use crate::config::{Config, DeviceSpec, Secrets};
 use crate::modbus::Span;
 use crate::outlet::catalogue::{Subject, items};
 use crate::outlet::mqtt::Topics;
@@ -90,7 +90,43 @@ fn alarm_bits(spec: &DeviceSpec, alarm: &Alarm) -> Option<Vec<String>> {
     ))
 }
 
-pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    config: super::ConfigArg,
+    /// Print the BACnet objects as an EDE file instead; or the file of state texts that goes with it
+    #[cfg(feature = "bacnet")]
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "objects", value_parser = ["objects", "state-texts"])]
+    ede: Option<String>,
+}
+
+pub(super) fn run(args: &Args, out: &mut impl Write) -> anyhow::Result<()> {
+    let config = args.config.load(Secrets::Skip)?;
+    #[cfg(feature = "bacnet")]
+    if let Some(file) = &args.ede {
+        return ede(&config, file, out);
+    }
+    list(&config, out)
+}
+
+#[cfg(feature = "bacnet")]
+fn ede(config: &Config, file: &str, out: &mut impl Write) -> anyhow::Result<()> {
+    use crate::outlet::bacnet::ede;
+    let settings = config
+        .bacnet
+        .as_ref()
+        .ok_or_else(|| anyhow::anyhow!("an EDE file is for BACnet; add [bacnet] to the config"))?;
+    let rows = if file == "objects" {
+        ede::objects(config, settings, crate::base::time::Stamp::now())
+    } else {
+        ede::state_texts(config)
+    };
+    let mut csv = Csv::with_delimiter(out, config.language, b';')?;
+    rows.into_iter().try_for_each(|row| csv.row(row))?;
+    Ok(csv.finish()?)
+}
+
+fn list(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
     let mut csv = Csv::new(out, config.language, &COLUMNS)?;
     let states = |labels: Vec<&str>| {
         labels.iter().enumerate().map(|(at, label)| format!("{} is {label}", at + 1)).collect::<Vec<_>>().join("; ")
@@ -126,7 +162,9 @@ pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
                 Subject::Reason(_) => row(plain("readiness", "reasons"), bacnet(vec![]), none, &None),
                 Subject::FuelHours => row(hours("fuel_hours"), bacnet(vec![]), none, &None),
                 Subject::ServiceHours(_) => row(hours("service"), bacnet(vec![]), none, &None),
-                Subject::Overdue => row(plain("alarms", "active"), bacnet(vec![]), none, &None),
+                Subject::Overdue | Subject::OtherAlarms(_) => {
+                    row(plain("alarms", "active"), bacnet(vec![]), none, &None)
+                }
                 Subject::Alarm(alarm) => row(
                     plain("alarms", "active"),
                     bacnet(vec![]),

@@ -1,5 +1,6 @@
 //! The configuration: read leniently, then checked for meaning.
 
+mod bacnet;
 mod broker;
 mod buses;
 mod devices;
@@ -15,10 +16,13 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+pub(crate) use self::bacnet::Bacnet;
+#[cfg(feature = "bacnet")]
+pub(crate) use self::bacnet::{Bbmd, NotificationClass, Recipient, RecipientAt};
 pub(crate) use self::broker::{Broker, Protocol};
 pub(crate) use self::buses::{BusSpec, LineSpec, MAX_GAP, Port};
 pub(crate) use self::devices::DeviceSpec;
-pub(crate) use self::outlets::{Bacnet, HomeAssistant, Http, ModbusServer};
+pub(crate) use self::outlets::{HomeAssistant, Http, ModbusServer};
 pub(crate) use self::tls::Tls;
 pub(crate) use self::upkeep::{ReadinessLimits, Reason, RoutineTest, Service, Standard, Upkeep};
 use crate::base::document::{Node, Origin, Problems, read_file};
@@ -96,7 +100,7 @@ impl Config {
         let home_assistant = problems.keep(outlets::home_assistant(root)).flatten();
         let http = problems.keep(outlets::http(root, &sources)).flatten();
         let modbus_server = problems.keep(outlets::modbus_server(root)).flatten();
-        let bacnet = problems.keep(outlets::bacnet(root)).flatten();
+        let bacnet = problems.keep(bacnet::read(root)).flatten();
         let buses = problems.keep(buses::read(root, &sources)).unwrap_or_default();
         let Some(mqtt) = mqtt else { return Err(problems) };
         problems.stop()?;

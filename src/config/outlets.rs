@@ -33,17 +33,8 @@ pub(crate) struct ModbusServer {
     pub(crate) clients: Vec<IpNet>,
 }
 
-#[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Bacnet {
-    pub(crate) listen: std::net::SocketAddrV4,
-    pub(crate) broadcast: std::net::Ipv4Addr,
-    pub(crate) device_id: u32,
-    pub(crate) vendor_id: u16,
-    pub(crate) name: String,
-}
-
 /// The table under `name`, unless it is absent or has `enabled = false`.
-fn table<'a, T: DeserializeOwned>(root: &'a Node, name: &str) -> Result<Option<(&'a Node, T)>, Problems> {
+pub(super) fn table<'a, T: DeserializeOwned>(root: &'a Node, name: &str) -> Result<Option<(&'a Node, T)>, Problems> {
     #[derive(Deserialize)]
     struct Switch {
         enabled: Option<bool>,
@@ -54,7 +45,7 @@ fn table<'a, T: DeserializeOwned>(root: &'a Node, name: &str) -> Result<Option<(
 }
 
 /// A bare port is on loopback.
-fn listen(node: &Node, default_port: u16) -> Result<SocketAddr, Problems> {
+pub(super) fn listen(node: &Node, default_port: u16) -> Result<SocketAddr, Problems> {
     let loopback = |port| SocketAddr::from(([127, 0, 0, 1], port));
     let Some(text) = node.get("listen").and_then(Node::text) else { return Ok(loopback(default_port)) };
     let parsed = text.to_lowercase().replace("localhost", "127.0.0.1").parse().or_else(|_| text.parse().map(loopback));
@@ -131,48 +122,6 @@ pub(super) fn modbus_server(root: &Node) -> Result<Option<ModbusServer>, Problem
         max_connections: connections(node, table.max_connections, 16)?,
         idle_timeout: super::duration(node, "idle_timeout", secs(1)..=secs(3600))?.unwrap_or(secs(60)),
         clients: table.clients.iter().map(client).collect::<Result<_, _>>()?,
-    }))
-}
-
-pub(super) fn bacnet(root: &Node) -> Result<Option<Bacnet>, Problems> {
-    #[derive(Deserialize)]
-    #[serde(deny_unknown_fields)]
-    #[expect(dead_code, reason = "some keys are only typed here, and read from the document with their line")]
-    struct Table {
-        enabled: Option<bool>,
-        listen: Option<String>,
-        broadcast: Option<std::net::Ipv4Addr>,
-        device_id: Option<u32>,
-        /// The project has none of its own.
-        #[serde(default)]
-        vendor_id: u16,
-        name: Option<String>,
-    }
-    let Some((node, table)) = table::<Table>(root, "bacnet")? else { return Ok(None) };
-    if !cfg!(feature = "bacnet") {
-        return Err(node
-            .origin
-            .problem("this build has no BACnet; build it with the `bacnet` feature, or remove [bacnet]"));
-    }
-    let SocketAddr::V4(listen) = listen(node, 47808)? else {
-        return Err(node.problem("listen", "BACnet/IP needs an IPv4 address"));
-    };
-    let device_id = table.device_id.unwrap_or(485_001);
-    if device_id > 4_194_302 {
-        return Err(node.problem("device_id", "device_id runs from 0 to 4194302"));
-    }
-    let name = table.name.unwrap_or_else(|| format!("genset2mqtt-{device_id}"));
-    if !(1..=64).contains(&name.len()) || name.contains(|c: char| c.is_control() || c == '.') {
-        return Err(node.problem("name", "the BACnet name is one line of 1 to 64 bytes, with no dot"));
-    }
-    // A server on loopback announces itself there and nowhere else.
-    let usual = if listen.ip().is_loopback() { *listen.ip() } else { std::net::Ipv4Addr::BROADCAST };
-    Ok(Some(Bacnet {
-        listen,
-        broadcast: table.broadcast.unwrap_or(usual),
-        device_id,
-        vendor_id: table.vendor_id,
-        name,
     }))
 }
 

@@ -77,6 +77,14 @@ pub(super) fn update(
     cleared.chain(raised).collect()
 }
 
+/// The summary bits that are set. One that is not known keeps its state in `old`.
+pub(super) fn summaries(old: &[String], profile: &Profile, state: &State) -> Vec<String> {
+    let bits = profile.alarms.iter().zip(&state.alarms).filter(|(alarm, _)| alarm.common.is_some() && alarm.enabled);
+    bits.filter(|(alarm, bit)| bit.unwrap_or_else(|| old.contains(&alarm.id)))
+        .map(|(alarm, _)| alarm.id.clone())
+        .collect()
+}
+
 /// With no `state`, the alarms are only remembered.
 pub(super) fn summary(active: &[ActiveAlarm], profile: &Profile, state: Option<&State>, ts: Stamp) -> Alarms {
     let bits = profile.alarms.iter().zip(state.map_or(&[][..], |state| &state.alarms));

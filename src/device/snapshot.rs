@@ -26,6 +26,8 @@ pub(crate) struct Snapshot {
     pub(crate) telemetry: Option<Arc<Readings>>,
     pub(crate) settings: Option<Arc<Readings>>,
     pub(crate) alarms: Option<Arc<Alarms>>,
+    /// The summary bits that are set, whether or not another alarm explains them.
+    pub(crate) summaries: Arc<[String]>,
     pub(crate) readiness: Option<Arc<Readiness>>,
     /// The telemetry was read since the device was last lost, and so is more than its last words.
     pub(crate) telemetry_current: bool,
@@ -35,6 +37,9 @@ pub(crate) struct Snapshot {
     pub(crate) image: Arc<Image>,
     /// The last good read.
     pub(crate) heard: Option<Mono>,
+    /// When it was handed to the outlets.
+    #[cfg_attr(not(feature = "bacnet"), expect(dead_code, reason = "only BACnet dates its notifications"))]
+    pub(crate) made: Mono,
 }
 
 impl Snapshot {
@@ -69,7 +74,6 @@ impl Snapshot {
     pub(crate) fn shows_the_same_as(&self, other: &Self) -> bool {
         let parts = |each: &Self| {
             (
-                each.is_online(),
                 each.telemetry_current,
                 each.alarms_current,
                 each.telemetry.as_ref().map(Arc::as_ptr),
@@ -77,16 +81,19 @@ impl Snapshot {
                 each.readiness.as_ref().map(Arc::as_ptr),
             )
         };
-        parts(self) == parts(other)
+        parts(self) == parts(other) && self.link == other.link && self.summaries == other.summaries
     }
 
     /// Whether an alarm is active now; `None` if that is not known.
     pub(crate) fn alarm_state(&self, id: &str) -> Option<bool> {
-        let alarms = self
-            .alarms
-            .as_ref()
-            .filter(|alarms| self.alarms_current && !alarms.unknown.iter().any(|each| each == id))?;
-        Some(alarms.active.iter().any(|alarm| alarm.id == id))
+        let alarms = self.alarms.as_ref().filter(|_| self.alarms_current)?;
+        alarms.unknown.iter().all(|each| each != id).then(|| self.is_listed(id))
+    }
+
+    /// Whether an alarm was active when it was last read.
+    pub(crate) fn is_listed(&self, id: &str) -> bool {
+        let active = self.alarms.iter().flat_map(|alarms| &alarms.active).map(|alarm| &alarm.id);
+        active.chain(self.summaries.iter()).any(|each| each == id)
     }
 
     /// The worst that is active now; `None` if something worse could have been missed.

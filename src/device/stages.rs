@@ -106,6 +106,11 @@ impl Device {
             self.snapshot.alarms_current = true;
             self.output.changed = true;
         }
+        let summaries = alarms::summaries(&self.snapshot.summaries, profile, state);
+        if *self.snapshot.summaries != summaries {
+            self.snapshot.summaries = summaries.into();
+            self.output.changed = true;
+        }
         let mut trips = false;
         for edge in edges {
             trips |= self.runs.note_edge(&edge, now.mono);

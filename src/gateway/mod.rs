@@ -28,12 +28,13 @@ pub(crate) struct Gateway {
 }
 
 /// In the order in which they start.
-fn outlets(mqtt: mqtt::Inputs) -> Vec<Arc<dyn Outlet>> {
+#[cfg_attr(not(feature = "bacnet"), expect(unused_variables, reason = "only BACnet has a note of its own"))]
+fn outlets(mqtt: mqtt::Inputs, notes: &BTreeMap<String, String>) -> Vec<Arc<dyn Outlet>> {
     vec![
         Arc::new(outlet::http::Http(&[outlet::web::routes, outlet::prometheus::routes])),
         Arc::new(outlet::modbus_tcp::ModbusTcp),
         #[cfg(feature = "bacnet")]
-        Arc::new(outlet::bacnet::BacnetIp),
+        Arc::new(outlet::bacnet::BacnetIp::new(mqtt.recorder.clone(), notes.get(outlet::bacnet::NOTE).cloned())),
         Arc::new(mqtt::Mqtt::new(mqtt)),
     ]
 }
@@ -45,9 +46,10 @@ impl Gateway {
             Journal::start(config.state_dir.clone(), config.max_events).context("cannot start the journal")?;
         let hub = Hub::new(config.clone(), health);
         let (result_sender, results) = mpsc::channel(MAX_DEVICES * MAX_PENDING * 2);
-        let Recalled { memories, requests, retained } = recalled;
+        let Recalled { memories, requests, mut notes } = recalled;
+        let retained = notes.remove(mqtt::NOTE);
         let inputs = mqtt::Inputs { feed, results, recorder: recorder.clone(), requests, retained };
-        let mut outlets = Supervisor::new(hub.clone(), outlets(inputs));
+        let mut outlets = Supervisor::new(hub.clone(), outlets(inputs, &notes));
         outlets.apply(&config).await?;
         let sinks = Sinks { hub, recorder, results: result_sender };
         let mut gateway = Self { sinks, buses: Vec::new(), memories, outlets };

@@ -80,6 +80,13 @@ pub(crate) struct Refused {
     pub(crate) reason: String,
 }
 
+/// An outlet other than MQTT.
+#[derive(Clone, Debug, Hash, PartialEq, Serialize)]
+pub(crate) struct OutletHealth {
+    pub(crate) listening: bool,
+    pub(crate) error: Option<String>,
+}
+
 #[derive(Serialize)]
 pub(crate) struct GatewayHealth {
     pub(super) ts: Stamp,
@@ -88,6 +95,7 @@ pub(crate) struct GatewayHealth {
     pub(crate) buses: BTreeMap<String, BusHealth>,
     pub(crate) journal: JournalHealth,
     pub(crate) mqtt: BrokerHealth,
+    pub(crate) outlets: BTreeMap<&'static str, OutletHealth>,
     /// Why the last reload was refused.
     pub(crate) config_error: Option<String>,
 }

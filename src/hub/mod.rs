@@ -2,12 +2,15 @@
 
 mod health;
 
+use std::collections::BTreeMap;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{broadcast, mpsc, watch};
 
-pub(crate) use self::health::{BrokerHealth, BusHealth, BusState, Counts, DeviceHealth, GatewayHealth, Refused};
+pub(crate) use self::health::{
+    BrokerHealth, BusHealth, BusState, Counts, DeviceHealth, GatewayHealth, OutletHealth, Refused,
+};
 use crate::base::time::{Clock, Mono, Stamp, secs};
 use crate::config::{BusSpec, Config, DeviceSpec};
 use crate::device::{Request, Snapshot};
@@ -15,6 +18,7 @@ use crate::journal::JournalHealth;
 
 /// The requests that one device may have unfinished. As many stops again may join them.
 pub(crate) const MAX_PENDING: usize = 8;
+const MAX_EDGES: usize = 1024;
 
 #[derive(Clone)]
 pub(crate) struct DeviceHandle {
@@ -86,6 +90,9 @@ pub(crate) struct Hub {
     pub(crate) journal: watch::Receiver<JournalHealth>,
     pub(crate) broker: watch::Sender<BrokerHealth>,
     pub(crate) config_error: watch::Sender<Option<String>>,
+    pub(crate) outlets: watch::Sender<BTreeMap<&'static str, OutletHealth>>,
+    /// The snapshot after each event, for an outlet that must miss no edge however late it looks.
+    pub(crate) edges: broadcast::Sender<Arc<(Arc<DeviceSpec>, Snapshot)>>,
     changes: watch::Sender<()>,
 }
 
@@ -98,6 +105,8 @@ impl Hub {
             journal,
             broker: watch::Sender::default(),
             config_error: watch::Sender::default(),
+            outlets: watch::Sender::default(),
+            edges: broadcast::Sender::new(MAX_EDGES),
             changes: watch::Sender::default(),
         }
     }
@@ -113,6 +122,15 @@ impl Hub {
 
     pub(crate) fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
+    }
+
+    /// What is new goes to the log too.
+    pub(crate) fn report_outlet(&self, name: &'static str, listening: bool, error: Option<String>) {
+        let health = OutletHealth { listening, error };
+        if self.outlets.borrow().get(name) != Some(&health) {
+            health.error.iter().for_each(|error| tracing::warn!("{name}: {error}"));
+            self.outlets.send_modify(|outlets| drop(outlets.insert(name, health)));
+        }
     }
 
     /// Every bus task has been round its loop lately. The slowest round is a dial with a slow name lookup.
@@ -137,6 +155,7 @@ impl Hub {
             journal.dropped,
             journal.backlog > 16,
             &*self.config_error.borrow(),
+            &*self.outlets.borrow(),
             &self.broker.borrow().clash,
             &self.broker.borrow().refused,
         )
@@ -157,6 +176,7 @@ impl Hub {
                 .collect(),
             journal: self.journal.borrow().clone(),
             mqtt: self.broker.borrow().clone(),
+            outlets: self.outlets.borrow().clone(),
             config_error: self.config_error.borrow().clone(),
         }
     }

@@ -67,8 +67,8 @@ pub(crate) struct Left {
 pub(crate) struct Recalled {
     pub(crate) memories: BTreeMap<String, Memory>,
     pub(crate) requests: Vec<u64>,
-    /// The MQTT outlet's list of its retained topics.
-    pub(crate) retained: Option<String>,
+    /// What outlets have asked to be remembered, by name.
+    pub(crate) notes: BTreeMap<String, String>,
 }
 
 #[derive(Debug, Default)]
@@ -117,7 +117,7 @@ pub(crate) struct JournalHealth {
 enum Message {
     Events(Vec<Event>, Option<Box<Left>>),
     Request(u64),
-    Retained(String),
+    Note(&'static str, String),
     Limit(u64),
     Wake,
     Close(oneshot::Sender<()>),
@@ -155,8 +155,8 @@ impl Recorder {
         self.send(Message::Request(key));
     }
 
-    pub(crate) fn remember_retained(&self, list: String) {
-        self.send(Message::Retained(list));
+    pub(crate) fn remember(&self, name: &'static str, note: String) {
+        self.send(Message::Note(name, note));
     }
 
     pub(crate) fn set_limit(&self, max_events: u32) {
@@ -236,7 +236,7 @@ fn keep(
                     left.into_iter().for_each(|left| writer.remember(*left));
                 }
                 Message::Request(key) => writer.batch.requests.push(key),
-                Message::Retained(list) => drop(writer.batch.notes.insert("retained", list)),
+                Message::Note(name, note) => drop(writer.batch.notes.insert(name, note)),
                 Message::Limit(most) => writer.max_events = most,
                 Message::Wake => {}
                 Message::Close(done) => closing = Some(done),

@@ -134,7 +134,7 @@ impl Store {
         let pairs = |sql: &str| -> rusqlite::Result<BTreeMap<String, String>> {
             db.prepare(sql)?.query_map([], |row| Ok((row.get(0)?, row.get(1)?)))?.collect()
         };
-        let mut notes = pairs("SELECT name, value FROM notes")?;
+        let notes = pairs("SELECT name, value FROM notes")?;
         let note = |name: &str| notes.get(name).and_then(|text| text.parse::<i64>().ok()).unwrap_or(0);
         let number = |sql: &str, from: i64| db.query_row(sql, [from], |row| row.get::<_, i64>(0));
         let delivered = note("delivered");
@@ -156,7 +156,7 @@ impl Store {
                 .prepare("SELECT key FROM requests ORDER BY seq")?
                 .query_map([], |row| row.get(0).map(i64::cast_unsigned))?
                 .collect::<Result<_, _>>()?,
-            retained: notes.remove("retained"),
+            notes,
         };
         Ok((Self { db, rows, flushes: None, _lock: lock }, marks, recalled))
     }

@@ -162,7 +162,7 @@ fn a_format_1_journal_opens_whole() {
         (&"overspeed_warning".into(), &"start".into())
     );
     assert_eq!(
-        (recalled.requests.len(), recalled.retained.is_some(), writer.feed(10).len(), writer.health.state),
+        (recalled.requests.len(), recalled.notes.contains_key("retained"), writer.feed(10).len(), writer.health.state),
         (1, true, 1, JournalState::Ok)
     );
 }

@@ -6,7 +6,7 @@ use crate::base::words::{Language, words};
 use crate::config::{DeviceSpec, Reason};
 use crate::device::{OVERDUE, overdue_label, reason_label};
 use crate::profile::numbers::{FIRST_READINESS, instance, of_service};
-use crate::profile::{Alarm, Point, Role, Shape};
+use crate::profile::{Alarm, Point, Role, Severity, Shape};
 
 words! {
     /// In BACnet's terms.
@@ -19,6 +19,8 @@ pub(crate) enum Subject<'a> {
     Online,
     Severity,
     Overdue,
+    /// Those of this severity that have no name, and summary bits that nothing explains.
+    OtherAlarms(Severity),
     Ready,
     /// Whether this stands against readiness.
     Reason(Reason),
@@ -65,19 +67,32 @@ pub(crate) fn items<'a>(spec: &'a DeviceSpec, language: Language) -> impl Iterat
     let alarms = spec.profile.named_alarms().map(move |alarm| {
         item(&alarm.id, alarm.label.get(language), Subject::Alarm(alarm), Some(Object::Binary), alarm.number)
     });
-    own.into_iter().flatten().chain(readiness(spec, language)).chain(readings).chain(alarms)
+    own.into_iter().flatten().chain(concluded(spec, language)).chain(readings).chain(alarms)
 }
 
-fn readiness(spec: &DeviceSpec, language: Language) -> Vec<Item<'_>> {
-    let Some(limits) = &spec.upkeep.readiness else { return Vec::new() };
+/// What the gateway itself concludes.
+fn concluded(spec: &DeviceSpec, language: Language) -> Vec<Item<'_>> {
     let mut items = Vec::new();
     let mut add = |id: &str, label: &str, subject, object, number| {
         // A point of the owner's keeps its name.
         let is_taken = spec.profile.point(id).or(spec.profile.alarm(id)).is_some();
-        let id = if is_taken { format!("readiness.{id}") } else { id.to_owned() };
+        let id = if is_taken { format!("gateway.{id}") } else { id.to_owned() };
         let instance = instance(spec.bacnet_id, &id, Some(number));
         items.push(Item { id: id.into(), label: label.to_owned().into(), subject, object: Some(object), instance });
     };
+    for (id, en, zh, severity) in [
+        ("other_warning", "Other warning", "其他警告", Severity::Warning),
+        ("other_shutdown", "Other shutdown", "其他停机报警", Severity::Shutdown),
+    ] {
+        add(
+            id,
+            language.pick(en, zh),
+            Subject::OtherAlarms(severity),
+            Object::Binary,
+            FIRST_READINESS + 1 + severity as u16,
+        );
+    }
+    let Some(limits) = &spec.upkeep.readiness else { return items };
     add("ready", language.pick("Ready to start", "可随时起动"), Subject::Ready, Object::Binary, FIRST_READINESS);
     for reason in Reason::ALL.iter().copied().filter(|reason| !limits.ignore.contains(reason)) {
         let number = FIRST_READINESS + 10 + reason as u16;

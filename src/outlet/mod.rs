@@ -32,13 +32,14 @@ pub(crate) trait Outlet: Send + Sync {
         false
     }
 
-    /// Takes what it needs, such as a port, and gives the work of serving.
+    /// Takes what it needs, such as a port, and gives the work of serving. If it fails, it is tried again.
     fn start(&self, context: Context) -> LocalBoxFuture<'static, anyhow::Result<Serving>>;
 }
 
 /// It runs until it is dropped; or, for a vital outlet, until it has acted on [`Context::stop`].
 pub(crate) type Serving = LocalBoxFuture<'static, ()>;
 
+#[derive(Clone)]
 pub(crate) struct Context {
     pub(crate) hub: Hub,
     /// The config that it is started for. The hub has whichever is in force.

@@ -1,13 +1,17 @@
 //! Starts, restarts and stops the outlets, as the config asks.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use anyhow::Context as _;
 use tokio::sync::{oneshot, watch};
 
 use super::{Context, Outlet};
+use crate::base::time::secs;
 use crate::config::Config;
 use crate::hub::Hub;
+
+const RETRY_EVERY: Duration = secs(2);
 
 pub(crate) struct Supervisor {
     hub: Hub,
@@ -32,16 +36,17 @@ impl Supervisor {
         Self { hub, outlets: outlets.into_iter().map(|outlet| (outlet, None)).collect() }
     }
 
+    /// Fails only if no thread can be had. An outlet that cannot start says so in the health, and keeps trying.
     pub(crate) async fn apply(&mut self, config: &Arc<Config>) -> anyhow::Result<()> {
         for (outlet, running) in &mut self.outlets {
             let is_on = outlet.is_on(config);
             if let Some(old) = running.take_if(|running| !is_on || outlet.must_restart(&running.config, config)) {
                 old.stop().await;
+                self.hub.outlets.send_modify(|outlets| drop(outlets.remove(outlet.name())));
             }
             if is_on && running.is_none() {
                 let started = start(outlet.clone(), self.hub.clone(), config.clone()).await;
-                *running =
-                    Some(started.with_context(|| format!("[{}] cannot start; check its `listen`", outlet.name()))?);
+                *running = Some(started.with_context(|| format!("[{}] cannot start", outlet.name()))?);
             }
         }
         Ok(())
@@ -60,27 +65,46 @@ impl Supervisor {
     }
 }
 
+/// Returns after its first attempt.
 async fn start(outlet: Arc<dyn Outlet>, hub: Hub, config: Arc<Config>) -> anyhow::Result<Running> {
     let (stop, mut stopped) = watch::channel(());
-    let (starting, started) = oneshot::channel();
+    let (trying, tried) = oneshot::channel();
     let context = Context { hub, config: config.clone(), stop: stopped.clone() };
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(2).build()?;
     std::thread::Builder::new().name(outlet.name().into()).spawn(move || {
-        if !outlet.is_vital() {
+        if outlet.is_vital() {
+            drop(trying);
+            if let Ok(serving) = runtime.block_on(outlet.start(context)) {
+                runtime.block_on(serving);
+            }
+        } else {
             crate::base::os::yield_to_others();
+            runtime.block_on(async {
+                tokio::select! { _ = stopped.changed() => {}, () = keep_serving(&*outlet, context, trying) => {} }
+            });
         }
-        runtime.block_on(async {
-            let serving = match outlet.start(context).await {
-                Ok(serving) => serving,
-                Err(error) => return drop(starting.send(Err(error))),
-            };
-            starting.send(Ok(())).ok();
-            tokio::select! { () = serving => {}, _ = stopped.changed(), if !outlet.is_vital() => {} }
-        });
         // A name lookup that hangs must not hold up the end.
         runtime.shutdown_background();
         drop(stopped);
     })?;
-    started.await??;
+    tried.await.ok();
     Ok(Running { config, stop })
+}
+
+/// `trying` is dropped once the first attempt is over.
+async fn keep_serving(outlet: &dyn Outlet, context: Context, trying: oneshot::Sender<()>) {
+    let mut trying = Some(trying);
+    loop {
+        let started = outlet.start(context.clone()).await;
+        let error = started
+            .as_ref()
+            .err()
+            .map(|error| format!("{error:#}; it is tried every 2 s, and all else goes on. Check its `listen`"));
+        context.hub.report_outlet(outlet.name(), started.is_ok(), error);
+        trying.take();
+        if let Ok(serving) = started {
+            serving.await;
+        }
+        tokio::time::sleep(RETRY_EVERY).await;
+    }
 }

@@ -84,6 +84,8 @@ pub(super) struct Entry {
     pub(super) counter: bool,
     #[serde(deserialize_with = "real::some")]
     max_rate: Option<f64>,
+    #[serde(deserialize_with = "real::some")]
+    pub(super) deadband: Option<f64>,
     pub(super) group: Option<Group>,
     pub(super) show: Option<Show>,
     pub(super) class: Option<String>,

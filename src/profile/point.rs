@@ -51,6 +51,8 @@ pub(crate) struct Point {
     pub(crate) counter: bool,
     /// The most that a counter can grow in an hour.
     pub(crate) max_rate: f64,
+    /// A smaller change sends nothing by itself.
+    pub(crate) deadband: Option<f64>,
     pub(crate) group: Group,
     pub(crate) show: Show,
     /// Home Assistant's device class, where the unit does not settle it.

@@ -1,4 +1,4 @@
-"""BACnet with bacpypes3, Modbus TCP with mbpoll, and metrics with Prometheus's own parser."""
+"""Modbus TCP with mbpoll, metrics with Prometheus's own parser, and all the servers together."""
 
 import asyncio
 import csv
@@ -6,16 +6,11 @@ import socket
 import subprocess
 import urllib.request
 
-import psutil
-import pytest
-from bacpypes3.apdu import ErrorRejectAbortNack
-from bacpypes3.ipv4.app import NormalApplication
-from bacpypes3.local.device import DeviceObject
-from bacpypes3.pdu import Address, IPv4Address
 from bacpypes3.primitivedata import ObjectIdentifier
 from prometheus_client.parser import text_string_to_metric_families
 
-from rig import device, free_port, run, shortest_gap, until
+from rig import free_port, run, shortest_gap, until
+from rig.frontend import FrontEnd
 from rig.greedy import crowd
 
 
@@ -25,89 +20,6 @@ def points(gateway):
         for row in csv.DictReader(run("points", "--config", gateway.file).stdout.splitlines())
         if row["device"] == "g"
     }
-
-
-def bacnet_client():
-    return NormalApplication(
-        DeviceObject(objectIdentifier="device,9", objectName="test"), IPv4Address(f"127.0.0.1/32:{free_port()}")
-    )
-
-
-def test_bacpypes_finds_reads_and_subscribes_and_sees_a_fault_when_the_slave_dies(site, client):
-    port = free_port()
-    tables = f"[bacnet]\nlisten = {port}\ndevice_id = 485001\n"
-    sim, gateway = site(tables=tables, control="operate")
-    sim.tell("poke 1 holding 22 99", "poke 1 holding 23 32766")
-    client.wait("g/telemetry", lambda telemetry: telemetry["values"]["oil_temperature"] is None)
-    objects = {
-        name: ObjectIdentifier(row["bacnet_object"]) for name, row in points(gateway).items() if row["bacnet_object"]
-    }
-    bound = {each.laddr.ip for each in psutil.Process(gateway.process.pid).net_connections("udp")}
-    assert "127.0.0.1" in bound and "0.0.0.0" not in bound
-    server, own = Address(f"127.0.0.1:{port}"), ObjectIdentifier("device,485001")
-
-    async def main():
-        app = bacnet_client()
-
-        async def read(name, *properties):
-            found = await app.read_property_multiple(server, [objects[name], list(properties)])
-            return [value for *_, value in found]
-
-        assert [each.iAmDeviceIdentifier for each in await app.who_is(address=server)] == [own]
-        count = await app.read_property(server, own, "object-list", 0)
-        listed = [await app.read_property(server, own, "object-list", index + 1) for index in range(count)]
-        assert listed == [own, *objects.values()] == list(await app.read_property(server, own, "object-list"))
-        name, value, units, reliability = await read(
-            "coolant_temperature", "object-name", "present-value", "units", "reliability"
-        )
-        assert (name, value, str(units), str(reliability)) == (
-            "g.coolant_temperature",
-            99,
-            "degrees-celsius",
-            "no-fault-detected",
-        )
-        state, texts = await read("engine_state", "present-value", "state-text")
-        assert texts[state - 1] == "Standby" and len(await read("running", "all")) >= 10
-        flags, reliability = await read("oil_temperature", "status-flags", "reliability")
-        assert (list(flags), str(reliability)) == ([0, 1, 0, 0], "unreliable-other")
-        for target, name, value in [
-            (objects["running"], "present-value", "active"),
-            (objects["running"], "out-of-service", True),
-            (own, "description", "x"),
-        ]:
-            with pytest.raises(ErrorRejectAbortNack, match="denied"):
-                await app.write_property(server, target, name, value)
-
-        async with app.change_of_value(server, objects["overspeed_shutdown"], lifetime=120) as notices:
-
-            async def notice(wanted, test):
-                while True:
-                    name, value = await notices.get_value()
-                    if str(name) == wanted and test(value):
-                        return
-
-            await notice("present-value", lambda value: str(value) == "inactive")
-            sim.tell("alarm 1 overspeed_shutdown on")
-            await notice("present-value", lambda value: str(value) == "active")
-            sim.tell("silence 1 on")
-            await notice("status-flags", lambda flags: flags[1])
-        assert [str(each) for each in await read("overspeed_shutdown", "present-value", "reliability")] == [
-            "active",
-            "communication-failure",
-        ]
-        assert str((await read("coolant_temperature", "reliability"))[0]) == "communication-failure"
-
-        gateway.configure(
-            sim.bus() + device("first", "smartgen-fpc915", 2) + device("g", "smartgen-hmc4300", 1) + tables
-        )
-        gateway.reload()
-        await asyncio.sleep(1)
-        assert await app.read_property(server, own, "object-list", 0) > count
-        assert await read("coolant_temperature", "object-name") == ["g.coolant_temperature"]
-        app.close()
-
-    asyncio.run(asyncio.wait_for(main(), 90))
-    assert sim.writes() == []
 
 
 def mbpoll(port, *arguments):
@@ -132,6 +44,7 @@ def test_mbpoll_reads_the_manuals_register_and_gets_0b_when_the_slave_dies(site,
         "1",
     ]
     until(lambda: "[22]: \t99" in mbpoll(port, "-a", 17, "-r", 22, "127.0.0.1"))
+    assert "[22]: \t99" in mbpoll(port, "-a", 255, "-r", 22, "127.0.0.1")
     assert "Gateway path unavailable" in mbpoll(port, "-a", 1, "-r", 22, "127.0.0.1")
     assert "Illegal data address" in mbpoll(port, "-a", 17, "-r", 75, "127.0.0.1")
     assert "Illegal function" in mbpoll(port, "-a", 17, "-t", 0, "-r", 0, "127.0.0.1", 1)
@@ -143,7 +56,7 @@ def test_mbpoll_reads_the_manuals_register_and_gets_0b_when_the_slave_dies(site,
 
 def test_the_modbus_server_checks_quantities_and_limits_its_clients(site):
     port = free_port()
-    site(
+    _, gateway = site(
         "kutai-gc4k",
         tables=f'[modbus_server]\nlisten = {port}\nmax_connections = 2\nidle_timeout = "3s"\n'
         'clients = ["127.0.0.0/31"]',
@@ -153,6 +66,7 @@ def test_the_modbus_server_checks_quantities_and_limits_its_clients(site):
         return socket.create_connection(("127.0.0.1", port), 20, (source, 0))
 
     assert connect("127.0.0.2").recv(1) == b""
+    gateway.says("127.0.0.2 is turned away: it is not in `clients`")
     first, second = connect(), connect()
     assert connect().recv(1) == b""
     for request, reply in [
@@ -205,6 +119,33 @@ def test_metrics_parse_and_what_is_unknown_is_absent(site, client):
     )
 
 
+def test_the_common_bits_are_the_controllers_own(site, client):
+    port = free_port()
+    sim, _ = site("smartgen-fpc915", tables=f"[http]\nlisten = {port}")
+    sim.tell("poke 1 holding 1 1", "poke 1 holding 0 3")
+    client.event("g", "alarm_raised")
+    active = {key[1] for key, value in metrics(port).items() if key[0] == "alarm_active" and value}
+    assert active == {"common_alarm", "common_shutdown", "emergency_stop_shutdown"}
+
+
+def test_a_taken_port_stops_nothing_else_and_is_had_once_it_is_free(site, client):
+    ports = {name: free_port() for name in ["http", "modbus_server", "bacnet"]}
+    holders = {
+        name: socket.socket(type=socket.SOCK_DGRAM if name == "bacnet" else socket.SOCK_STREAM) for name in ports
+    }
+    for name, holder in holders.items():
+        holder.bind(("127.0.0.1", ports[name]))
+    sim, _ = site(tables="".join(f"[{name}]\nlisten = {port}\n" for name, port in ports.items()))
+    outlets = client.wait("bridge/health")["outlets"]
+    assert all(not outlets[name]["listening"] and f":{port}" in outlets[name]["error"] for name, port in ports.items())
+    sim.tell("alarm 1 overspeed_shutdown on")
+    client.event("g", "alarm_raised")
+    for name, holder in holders.items():
+        holder.close()
+        client.wait("bridge/health", lambda h, name=name: h["outlets"][name] == {"listening": True, "error": None})
+    assert metrics(ports["http"])["outlet_up", "bacnet"] == 1
+
+
 def test_fifty_greedy_clients_add_no_request_and_hold_back_no_alarm(site, client):
     """The benchmark measures the latency under the same crowd."""
     ports = {"http": free_port(), "modbus": free_port(), "bacnet": free_port()}
@@ -222,9 +163,6 @@ def test_fifty_greedy_clients_add_no_request_and_hold_back_no_alarm(site, client
     assert "[22]" in mbpoll(ports["modbus"], "-r", 22, "127.0.0.1")
 
     async def name():
-        app = bacnet_client()
-        return await app.read_property(
-            Address(f"127.0.0.1:{ports['bacnet']}"), ObjectIdentifier("analog-input,10007"), "object-name"
-        )
+        return await FrontEnd(ports["bacnet"]).read(ObjectIdentifier("analog-input,10007"), "object-name")
 
     assert asyncio.run(name()) == "g.engine_speed" and len(gateway.log.splitlines()) < 20

@@ -53,13 +53,14 @@ def test_scan_and_read_refuse_a_port_that_the_daemon_holds(rig, broker, client):
 
 
 def test_silence_a_shared_address_and_another_master_are_diagnosed(rig):
-    sim = Simulator(rig, "smartgen-hmc4300@1", "smartgen-hsc941@2", "smartgen-fpc915@2", "--baud", 19200)
+    # No model leaves its factory at 4800 baud, so a plain scan does not try it.
+    sim = Simulator(rig, "smartgen-hmc4300@1", "smartgen-hsc941@2", "smartgen-fpc915@2", "--baud", 4800)
     silent = run("scan", "--port", sim.port, "--addresses", "1-2")
     assert (
         (silent.returncode, silent.stdout) == (1, "") and "polarity" in silent.stderr and "--baud all" in silent.stderr
     )
-    shared = run("scan", "--port", sim.port, "--addresses", "1-2", "--baud", 19200)
-    assert "address 2 at 19200 8N1: two slaves" in shared.stderr and "smartgen-hmc4300" in shared.stdout
+    shared = run("scan", "--port", sim.port, "--addresses", "1-2", "--baud", 4800)
+    assert "address 2 at 4800 8N1: two slaves" in shared.stderr and "smartgen-hmc4300" in shared.stdout
 
     master, terminal = os.openpty()
     done = threading.Event()

@@ -95,3 +95,22 @@ def test_the_service_manager_is_told_of_readiness_life_reloads_and_the_end(rig, 
     assert [next(others), next(others)] == ["RELOADING=1", "READY=1"]
     gateway.stop()
     assert next(others) == "STOPPING=1"
+
+
+def test_the_units_reload_fails_on_a_bad_config(rig):
+    first = re.findall("ExecReload=(.*)", (REPO / "systemd/genset2mqtt.service").read_text())[0].split()
+    config = rig.path("config.toml")
+    for address, code in [(1, 0), (0, 1)]:
+        config.write_text(
+            'mqtt.url = "mqtt://127.0.0.1"\nbuses.line.port = "/x"\n' + device("g", "kutai-gc4k", address)
+        )
+        done = run(*first[1:-1], config)
+        assert (done.returncode, done.stdout, "1 to 247" in done.stderr) == (code, "", code > 0)
+
+
+def test_the_package_refuses_armv6(rig):
+    for machine, code in [("armv6l", 1), ("armv7l", 0), ("aarch64", 0)]:
+        (rig.folder / "uname").write_text(f"#!/bin/sh\necho {machine}\n")
+        (rig.folder / "uname").chmod(0o755)
+        done = subprocess.run([REPO / "deploy/debian/preinst"], env={"PATH": str(rig.folder)}, capture_output=True)
+        assert (done.returncode, b"needs ARMv7" in done.stderr) == (code, code > 0)

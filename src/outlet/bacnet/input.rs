@@ -1,18 +1,17 @@
-//! A read-only analog, binary or multi-state input, whose value and reliability change together.
+//! A read-only analog, binary or multi-state input: what it mirrors, and what it shows now.
 
-use std::borrow::Cow;
+use std::sync::Arc;
 
-use bacnet_objects::traits::BACnetObject;
-use bacnet_types::enums::{
-    EngineeringUnits as Units, ErrorClass, ErrorCode, ObjectType, PropertyIdentifier as P, Reliability,
-};
-use bacnet_types::error::Error;
-use bacnet_types::primitives::{ObjectIdentifier, PropertyValue};
+use bacnet_types::enums::{EngineeringUnits as Units, ObjectType, Reliability};
+use bacnet_types::primitives::{ObjectIdentifier, PropertyValue, StatusFlags};
+use serde::{Deserialize, Serialize};
 
+use crate::base::time::Stamp;
 use crate::base::words::Language;
-use crate::device::Snapshot;
+use crate::config::{DeviceSpec, NotificationClass as Class, Reason};
+use crate::device::{Link, Snapshot};
 use crate::outlet::catalogue::{Item, Object, Subject};
-use crate::profile::{Quality, Severity, Value};
+use crate::profile::{Choice, Point, Profile, Quality, Severity, Value};
 
 const UNITS: [(&str, Units); 20] = [
     ("V", Units::VOLTS),
@@ -37,186 +36,230 @@ const UNITS: [(&str, Units); 20] = [
     ("°", Units::DEGREES_PHASE),
 ];
 
-/// A present value, or why there is none.
-pub(super) type Status = Result<PropertyValue, Reliability>;
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum PresentValue {
+    Analog(f32),
+    Binary(bool),
+    /// From 1.
+    State(u32),
+}
 
-pub(super) fn status(item: &Item<'_>, snapshot: &Snapshot) -> Status {
-    let away = Reliability::COMMUNICATION_FAILURE;
-    let binary = |flag: bool| PropertyValue::Enumerated(flag.into());
-    let real = |number: f64| PropertyValue::Real(number as f32);
-    let readiness = snapshot.readiness.as_ref().filter(|_| snapshot.is_online()).ok_or(away);
-    let unknown = Reliability::UNRELIABLE_OTHER;
-    match item.subject {
-        Subject::Online => Ok(binary(snapshot.is_online())),
-        Subject::Severity => snapshot.severity().map(|worst| PropertyValue::Unsigned(worst as u64 + 1)).ok_or(away),
-        Subject::Overdue | Subject::Alarm(_) => snapshot.alarm_state(&item.id).map(binary).ok_or(away),
-        Subject::Ready => readiness?.ready.map(binary).ok_or(unknown),
-        Subject::Reason(reason) => readiness?.has(reason).map(binary).ok_or(unknown),
-        Subject::FuelHours => readiness?.fuel_hours.map(real).ok_or(unknown),
-        Subject::ServiceHours(at) => {
-            readiness?.service.get(at).and_then(|each| each.due_hours).map(real).ok_or(unknown)
+impl From<PresentValue> for PropertyValue {
+    fn from(value: PresentValue) -> Self {
+        match value {
+            PresentValue::Analog(number) => Self::Real(number),
+            PresentValue::Binary(flag) => Self::Enumerated(flag.into()),
+            PresentValue::State(state) => Self::Unsigned(state.into()),
         }
-        Subject::Reading(place, point) => match snapshot
-            .telemetry
-            .as_ref()
-            .filter(|_| snapshot.telemetry_current)
-            .and_then(|all| all.get(place))
-            .ok_or(away)?
-        {
-            Ok(Value::Bool(flag)) => Ok(binary(*flag)),
-            Ok(Value::Number(number)) => Ok(PropertyValue::Real(*number as f32)),
-            Ok(Value::Word(word)) => {
-                let state = point.choices.iter().position(|choice| choice.id == *word);
-                state.map(|at| PropertyValue::Unsigned(at as u64 + 1)).ok_or(Reliability::UNRELIABLE_OTHER)
-            }
-            Err(Quality::NotRead | Quality::Stale) => Err(away),
-            Err(Quality::NoSensor) => Err(Reliability::NO_SENSOR),
-            Err(_) => Err(Reliability::UNRELIABLE_OTHER),
-        },
     }
 }
 
-/// The library has one way to change an object and tell its subscribers, which takes one value; so both travel in it.
-pub(super) fn as_update(status: Status) -> PropertyValue {
-    status.unwrap_or_else(|why| PropertyValue::List(vec![PropertyValue::Enumerated(why.to_raw())]))
+/// A [`Subject`] that borrows nothing.
+enum Source {
+    Online,
+    Severity,
+    Alarm(String),
+    OtherAlarms(Severity, Arc<Profile>),
+    Reading(usize, Arc<[Choice]>),
+    Ready,
+    Reason(Reason),
+    FuelHours,
+    ServiceHours(usize),
 }
 
-#[derive(Clone)]
+/// An input's intrinsic reporting.
+pub(super) struct Reporting {
+    pub(super) class: Class,
+    /// The value at which it is off normal.
+    pub(super) alarm_value: bool,
+    pub(super) event: Event,
+}
+
+/// What has been announced of an input. It outlives a restart.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Event {
+    pub(super) is_offnormal: bool,
+    pub(super) awaits_acknowledgement: bool,
+    pub(super) raised: Option<Stamp>,
+    pub(super) cleared: Option<Stamp>,
+    /// For an input that stands for several things, those that were active.
+    pub(super) causes: Vec<String>,
+}
+
 pub(super) struct Input {
-    id: ObjectIdentifier,
-    object: Object,
-    name: String,
-    description: String,
-    units: Units,
-    states: Vec<String>,
+    pub(super) id: ObjectIdentifier,
+    pub(super) name: String,
+    pub(super) description: String,
+    pub(super) units: Units,
+    pub(super) cov_increment: f32,
+    /// A multi-state input's states; or a binary one's inactive and active text.
+    pub(super) texts: Vec<String>,
     /// The last good one, while there is a fault.
-    value: PropertyValue,
-    reliability: u32,
+    pub(super) value: PresentValue,
+    pub(super) reliability: Reliability,
+    pub(super) reporting: Option<Reporting>,
+    source: Source,
 }
 
 impl Input {
-    pub(super) fn new(device: &str, item: &Item<'_>, object: Object, language: Language) -> Result<Self, Error> {
-        let (kind, value) = match object {
-            Object::Analog => (ObjectType::ANALOG_INPUT, PropertyValue::Real(0.0)),
-            Object::Binary => (ObjectType::BINARY_INPUT, PropertyValue::Enumerated(0)),
-            Object::MultiState => (ObjectType::MULTI_STATE_INPUT, PropertyValue::Unsigned(1)),
+    /// `None` for an item that has no object.
+    pub(super) fn new(spec: &DeviceSpec, item: &Item<'_>, language: Language) -> Option<Self> {
+        let (kind, value) = match item.object? {
+            Object::Analog => (ObjectType::ANALOG_INPUT, PresentValue::Analog(0.0)),
+            Object::Binary => (ObjectType::BINARY_INPUT, PresentValue::Binary(false)),
+            Object::MultiState => (ObjectType::MULTI_STATE_INPUT, PresentValue::State(1)),
         };
-        let (units, states) = match item.subject {
-            Subject::Reading(_, point) => {
-                let bare =
-                    if point.class.as_deref() == Some("power_factor") { Units::POWER_FACTOR } else { Units::NO_UNITS };
-                let units = UNITS
-                    .iter()
-                    .find(|(unit, _)| Some(*unit) == point.unit.as_deref())
-                    .map_or(bare, |(_, units)| *units);
-                (units, point.choices.iter().map(|choice| choice.label.get(language).to_owned()).collect())
-            }
-            Subject::Severity => (Units::NO_UNITS, Severity::ALL.iter().map(Severity::to_string).collect()),
-            Subject::FuelHours | Subject::ServiceHours(_) => (Units::HOURS, Vec::new()),
-            _ => (Units::NO_UNITS, Vec::new()),
-        };
-        let id = ObjectIdentifier::new(kind, item.instance)?;
-        let name = format!("{device}.{}", item.id);
-        let reliability = Reliability::COMMUNICATION_FAILURE.to_raw();
-        Ok(Self { id, object, name, description: item.label.to_string(), units, states, value, reliability })
-    }
-}
-
-fn element(mut all: Vec<PropertyValue>, index: Option<u32>) -> Result<PropertyValue, Error> {
-    match index.map(|index| index as usize) {
-        None => Ok(PropertyValue::List(all)),
-        Some(0) => Ok(PropertyValue::Unsigned(all.len() as u64)),
-        Some(index) if index <= all.len() => Ok(all.swap_remove(index - 1)),
-        Some(_) => Err(Error::protocol(ErrorClass::PROPERTY, ErrorCode::INVALID_ARRAY_INDEX)),
-    }
-}
-
-impl BACnetObject for Input {
-    fn object_identifier(&self) -> ObjectIdentifier {
-        self.id
-    }
-
-    fn object_name(&self) -> &str {
-        &self.name
-    }
-
-    fn read_property(&self, property: P, index: Option<u32>) -> Result<PropertyValue, Error> {
-        use PropertyValue::{BitString, Boolean, CharacterString, Enumerated, Real, Unsigned};
-        let is_fault = self.reliability != Reliability::NO_FAULT_DETECTED.to_raw();
-        Ok(match (property, self.object) {
-            (P::OBJECT_IDENTIFIER, _) => PropertyValue::ObjectIdentifier(self.id),
-            (P::OBJECT_NAME, _) => CharacterString(self.name.clone()),
-            (P::OBJECT_TYPE, _) => Enumerated(self.id.object_type().to_raw()),
-            (P::DESCRIPTION, _) => CharacterString(self.description.clone()),
-            (P::PRESENT_VALUE, _) => self.value.clone(),
-            // In alarm, fault, overridden and out of service, from the highest bit.
-            (P::STATUS_FLAGS, _) => BitString { unused_bits: 4, data: vec![u8::from(is_fault) << 6] },
-            (P::RELIABILITY, _) => Enumerated(self.reliability),
-            (P::EVENT_STATE, _) | (P::POLARITY, Object::Binary) => Enumerated(0),
-            (P::OUT_OF_SERVICE, _) => Boolean(false),
-            (P::UNITS, Object::Analog) => Enumerated(self.units.to_raw()),
-            (P::COV_INCREMENT, Object::Analog) => Real(0.0),
-            (P::NUMBER_OF_STATES, Object::MultiState) => Unsigned(self.states.len() as u64),
-            (P::STATE_TEXT, Object::MultiState) => {
-                element(self.states.iter().cloned().map(CharacterString).collect(), index)?
-            }
-            (P::PROPERTY_LIST, _) => {
-                element(self.property_list().iter().skip(3).map(|each| Enumerated(each.to_raw())).collect(), index)?
-            }
-            _ => return Err(Error::protocol(ErrorClass::PROPERTY, ErrorCode::UNKNOWN_PROPERTY)),
+        let point = if let Subject::Reading(_, point) = item.subject { Some(point) } else { None };
+        Some(Self {
+            id: ObjectIdentifier::new(kind, item.instance).ok()?,
+            name: format!("{}.{}", spec.id, item.id),
+            description: format!("{}: {}", spec.label, item.label),
+            units: point.map_or(Units::HOURS, units_of),
+            cov_increment: point.and_then(|point| point.deadband).unwrap_or(0.0) as f32,
+            texts: texts(item, language),
+            value,
+            reliability: Reliability::COMMUNICATION_FAILURE,
+            reporting: reporting(item.subject),
+            source: match item.subject {
+                Subject::Online => Source::Online,
+                Subject::Severity => Source::Severity,
+                Subject::Overdue | Subject::Alarm(_) => Source::Alarm(item.id.to_string()),
+                Subject::OtherAlarms(severity) => Source::OtherAlarms(severity, spec.profile.clone()),
+                Subject::Reading(place, point) => Source::Reading(place, point.choices.clone()),
+                Subject::Ready => Source::Ready,
+                Subject::Reason(reason) => Source::Reason(reason),
+                Subject::FuelHours => Source::FuelHours,
+                Subject::ServiceHours(at) => Source::ServiceHours(at),
+            },
         })
     }
 
-    fn write_property(&mut self, _: P, _: Option<u32>, _: PropertyValue, _: Option<u8>) -> Result<(), Error> {
-        Err(Error::protocol(ErrorClass::PROPERTY, ErrorCode::WRITE_ACCESS_DENIED))
+    pub(super) fn event(&self) -> Option<&Event> {
+        self.reporting.as_ref().map(|reporting| &reporting.event)
     }
 
-    fn is_writable_property(&self, _: P) -> bool {
-        false
+    pub(super) fn flags(&self) -> StatusFlags {
+        let mut flags = StatusFlags::empty();
+        flags.set(StatusFlags::IN_ALARM, self.event().is_some_and(|event| event.is_offnormal));
+        flags.set(StatusFlags::FAULT, self.reliability != Reliability::NO_FAULT_DETECTED);
+        flags
     }
 
-    fn is_deleteable(&self) -> bool {
-        false
+    /// A change of it goes ahead of those of measurements.
+    pub(super) fn tells_of_alarms(&self) -> bool {
+        self.reporting.is_some() || matches!(self.source, Source::Severity | Source::Alarm(_))
     }
 
-    fn property_list(&self) -> Cow<'static, [P]> {
-        let shared = [
-            P::OBJECT_IDENTIFIER,
-            P::OBJECT_NAME,
-            P::OBJECT_TYPE,
-            P::DESCRIPTION,
-            P::PRESENT_VALUE,
-            P::STATUS_FLAGS,
-            P::EVENT_STATE,
-            P::RELIABILITY,
-            P::OUT_OF_SERVICE,
-        ];
-        let own: &[P] = match self.object {
-            Object::Analog => &[P::UNITS, P::COV_INCREMENT],
-            Object::Binary => &[P::POLARITY],
-            Object::MultiState => &[P::NUMBER_OF_STATES, P::STATE_TEXT],
+    /// Takes over a snapshot. Gives whether the value is known, or at least remembered.
+    pub(super) fn follow(&mut self, snapshot: &Snapshot) -> bool {
+        let current = self.read(snapshot);
+        self.reliability = current.err().unwrap_or(Reliability::NO_FAULT_DETECTED);
+        // Losing a controller never clears its alarms, nor hides one from before a restart.
+        let remembered = match &self.source {
+            Source::Alarm(id) => snapshot.is_listed(id),
+            Source::OtherAlarms(..) => !self.causes(snapshot).is_empty(),
+            _ => false,
         };
-        [&shared, own].concat().into()
+        let value = current.ok().or(remembered.then_some(PresentValue::Binary(true)));
+        self.value = value.unwrap_or(self.value);
+        value.is_some()
     }
 
-    fn required_properties(&self) -> Cow<'static, [P]> {
-        let optional = [P::DESCRIPTION, P::RELIABILITY, P::COV_INCREMENT, P::STATE_TEXT];
-        self.property_list().iter().copied().filter(|each| !optional.contains(each)).collect()
-    }
-
-    fn supports_cov(&self) -> bool {
-        true
-    }
-
-    fn set_present_value_internal(&mut self, update: PropertyValue) -> Result<(), Error> {
-        match &update {
-            PropertyValue::List(fault) => fault.iter().for_each(|why| {
-                if let PropertyValue::Enumerated(why) = why {
-                    self.reliability = *why
+    fn read(&self, snapshot: &Snapshot) -> Result<PresentValue, Reliability> {
+        use PresentValue::{Analog, Binary, State};
+        let away = Reliability::COMMUNICATION_FAILURE;
+        let unknown = Reliability::UNRELIABLE_OTHER;
+        let readiness = snapshot.readiness.as_ref().filter(|_| snapshot.is_online()).ok_or(away);
+        let analog = |number: Option<f64>| number.map(|number| Analog(number as f32)).ok_or(unknown);
+        match &self.source {
+            Source::Online if snapshot.link == Link::Unknown => Err(away),
+            Source::Online => Ok(Binary(snapshot.is_online())),
+            Source::Severity => snapshot.severity().map(|worst| State(worst as u32 + 1)).ok_or(away),
+            Source::Alarm(id) => snapshot.alarm_state(id).map(Binary).ok_or(away),
+            Source::OtherAlarms(..) if !snapshot.alarms_current => Err(away),
+            Source::OtherAlarms(..) => Some(!self.causes(snapshot).is_empty())
+                .filter(|any| *any || !snapshot.is_blind())
+                .map(Binary)
+                .ok_or(away),
+            Source::Ready => readiness?.ready.map(Binary).ok_or(unknown),
+            Source::Reason(reason) => readiness?.has(*reason).map(Binary).ok_or(unknown),
+            Source::FuelHours => analog(readiness?.fuel_hours),
+            Source::ServiceHours(at) => analog(readiness?.service.get(*at).and_then(|service| service.due_hours)),
+            Source::Reading(place, choices) => {
+                let telemetry = snapshot.telemetry.as_ref().filter(|_| snapshot.telemetry_current);
+                match telemetry.and_then(|all| all.get(*place)).ok_or(away)? {
+                    Ok(Value::Bool(flag)) => Ok(Binary(*flag)),
+                    Ok(Value::Number(number)) => analog(Some(*number)),
+                    Ok(Value::Word(word)) => choices
+                        .iter()
+                        .position(|choice| choice.id == *word)
+                        .map(|at| State(at as u32 + 1))
+                        .ok_or(unknown),
+                    Err(Quality::NotRead | Quality::Stale) => Err(away),
+                    Err(Quality::NoSensor) => Err(Reliability::NO_SENSOR),
+                    Err(_) => Err(unknown),
                 }
-            }),
-            _ => (self.value, self.reliability) = (update, Reliability::NO_FAULT_DETECTED.to_raw()),
+            }
         }
-        Ok(())
     }
+
+    /// For an input that stands for several things, the labels of those that are active.
+    pub(super) fn causes(&self, snapshot: &Snapshot) -> Vec<String> {
+        match &self.source {
+            Source::OtherAlarms(severity, profile) => {
+                let announces_itself = |id: &str| {
+                    profile
+                        .alarm(id)
+                        .map(|at| &profile.alarms[at])
+                        .is_none_or(|alarm| alarm.named && alarm.common.is_none())
+                };
+                let active = snapshot.alarms.iter().flat_map(|alarms| &alarms.active);
+                active
+                    .filter(|alarm| alarm.severity == *severity && !announces_itself(&alarm.id))
+                    .map(|alarm| alarm.label.clone())
+                    .collect()
+            }
+            Source::Ready => snapshot
+                .readiness
+                .iter()
+                .flat_map(|readiness| &readiness.reasons)
+                .map(|reason| reason.label.clone())
+                .collect(),
+            _ => Vec::new(),
+        }
+    }
+}
+
+fn units_of(point: &Point) -> Units {
+    let bare = if point.class.as_deref() == Some("power_factor") { Units::POWER_FACTOR } else { Units::NO_UNITS };
+    UNITS.iter().find(|(unit, _)| Some(*unit) == point.unit.as_deref()).map_or(bare, |(_, units)| *units)
+}
+
+fn texts(item: &Item<'_>, language: Language) -> Vec<String> {
+    let pair = |en: [&str; 2], zh| language.pick(en, zh).map(String::from).into();
+    match item.subject {
+        _ if item.object == Some(Object::Analog) => Vec::new(),
+        Subject::Reading(_, point) if !point.choices.is_empty() => {
+            point.choices.iter().map(|choice| choice.label.get(language).to_owned()).collect()
+        }
+        Subject::Severity => Severity::ALL.iter().map(Severity::to_string).collect(),
+        Subject::Online => pair(["Offline", "Online"], ["离线", "在线"]),
+        Subject::Ready => pair(["Not ready", "Ready"], ["未就绪", "就绪"]),
+        Subject::Overdue | Subject::Alarm(_) | Subject::OtherAlarms(_) => pair(["Normal", "Alarm"], ["正常", "报警"]),
+        _ => pair(["No", "Yes"], ["否", "是"]),
+    }
+}
+
+/// A summary bit is silent, or each alarm would be announced twice. One that stands alone is among the other alarms.
+fn reporting(subject: Subject<'_>) -> Option<Reporting> {
+    let by_severity = |severity| if severity == Severity::Shutdown { Class::Shutdown } else { Class::Warning };
+    let (class, alarm_value) = match subject {
+        Subject::Alarm(alarm) if alarm.common.is_none() => (by_severity(alarm.severity), true),
+        Subject::OtherAlarms(severity) => (by_severity(severity), true),
+        Subject::Overdue => (Class::Warning, true),
+        Subject::Online | Subject::Ready => (Class::Supervisory, false),
+        _ => return None,
+    };
+    Some(Reporting { class, alarm_value, event: Event::default() })
 }

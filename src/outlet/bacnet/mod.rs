@@ -1,61 +1,98 @@
-//! The BACnet/IP outlet: one BACnet device, whose inputs mirror the snapshots. All use of the library is in here.
+//! The BACnet/IP outlet: one BACnet device, whose inputs mirror the snapshots. This file is its only I/O.
 
+mod classes;
+mod cov;
+pub(crate) mod ede;
 mod input;
+mod network;
+mod objects;
+mod properties;
+mod recipients;
+mod segments;
+mod server;
+mod services;
+#[cfg(test)]
+mod tests;
 
-use std::sync::Arc;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::Poll;
 
 use anyhow::Context as _;
-use bacnet_objects::DeviceIdentity;
-use bacnet_objects::database::ObjectDatabase;
-use bacnet_objects::device::{DeviceConfig, DeviceObject};
-use bacnet_objects::traits::BACnetObject;
-use bacnet_server::ServerPolicy;
-use bacnet_server::mutation::{MutationAuthorizationContext, MutationTarget};
-use bacnet_server::server::{BACnetServer, CovPolicy, ServerConfig, TimeSyncPolicy};
-use bacnet_transport::bip::BipTransport;
-use bacnet_types::enums::{ObjectType, Segmentation};
-use bacnet_types::primitives::ObjectIdentifier;
 use futures_util::future::LocalBoxFuture;
-use tracing::{error, info};
+use tokio::io::ReadBuf;
+use tokio::net::UdpSocket;
+use tokio::sync::broadcast::error::TryRecvError;
+use tokio::time::sleep_until;
+use tracing::info;
 
-use self::input::{Input, Status, as_update, status};
-use crate::base::time::secs;
+use self::server::Server;
+#[cfg(feature = "fuzzing")]
+pub(crate) use self::server::fuzz;
 use crate::config::{Bacnet, Config};
-use crate::device::Snapshot;
-use crate::hub::Roster;
-use crate::outlet::catalogue::items;
+use crate::hub::Hub;
+use crate::journal::Recorder;
 use crate::outlet::{Context, Outlet, Serving};
 
-const MAX_SUBSCRIPTIONS: usize = 8192;
-const MAX_SUBSCRIPTIONS_EACH: usize = 2048;
+/// The name of its note in the journal.
+pub(crate) const NOTE: &str = "bacnet";
 
-struct ReadOnly;
+#[derive(Clone)]
+pub(crate) struct BacnetIp {
+    recorder: Recorder,
+    /// What it must remember, as the journal has it.
+    note: Arc<Mutex<Option<String>>>,
+}
 
-impl ServerPolicy for ReadOnly {
-    fn authorize_mutation(&self, context: &MutationAuthorizationContext) -> bool {
-        use MutationTarget::{SubscribeCov, SubscribeCovProperty, SubscribeCovPropertyMultiple, WriteProperty};
-        match &context.target {
-            SubscribeCov(_) | SubscribeCovProperty(_) | SubscribeCovPropertyMultiple(_) => true,
-            // An input refuses for itself, with the error that clients expect.
-            WriteProperty(write) => write.object_identifier.object_type() != ObjectType::DEVICE,
-            _ => false,
+impl BacnetIp {
+    pub(crate) fn new(recorder: Recorder, note: Option<String>) -> Self {
+        Self { recorder, note: Arc::new(Mutex::new(note)) }
+    }
+
+    async fn serve(self, hub: Hub, sockets: Vec<UdpSocket>) {
+        let mut changes = hub.changes();
+        let mut edges = hub.edges.subscribe();
+        let mut roster = hub.roster();
+        let note = self.note.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let Some(mut server) = Server::new(&roster.config, note.as_deref(), hub.clock.now()) else { return };
+        let mut buffer = [0; 1600];
+        changes.mark_changed();
+        loop {
+            let wake = server.poll(hub.clock.now());
+            for (to, datagram) in server.take_datagrams() {
+                // What must arrive is confirmed, and sent again.
+                sockets[0].send_to(&datagram, to).await.ok();
+            }
+            if let Some(note) = server.take_note() {
+                self.recorder.remember(NOTE, note.clone());
+                *self.note.lock().unwrap_or_else(PoisonError::into_inner) = Some(note);
+            }
+            hub.report_outlet(self.name(), true, server.trouble());
+            tokio::select! {
+                _ = changes.changed() => {
+                    let newest = hub.roster();
+                    if !Arc::ptr_eq(&newest.config, &roster.config) {
+                        server.adopt(&newest.config, hub.clock.now());
+                    }
+                    roster = newest;
+                    loop {
+                        match edges.try_recv() {
+                            Ok(edge) if roster.device(&edge.0.id).is_some_and(|device| Arc::ptr_eq(&device.spec, &edge.0)) => {
+                                server.show(&edge.0.id, &edge.1, hub.clock.now());
+                            }
+                            Ok(_) | Err(TryRecvError::Lagged(_)) => {}
+                            Err(_) => break,
+                        }
+                    }
+                    roster.devices().for_each(|device| server.show(&device.spec.id, &device.snapshot(), hub.clock.now()));
+                }
+                Ok((length, SocketAddr::V4(from))) = receive(&sockets, &mut buffer) => server.receive(from, &buffer[..length], hub.clock.now()),
+                () = sleep_until(hub.clock.instant(wake)) => {}
+            }
         }
     }
 }
-
-/// What the objects of one device last showed.
-struct Mirror {
-    snapshot: Option<Snapshot>,
-    objects: Vec<(ObjectIdentifier, Option<Status>)>,
-}
-
-struct Server {
-    inner: BACnetServer<BipTransport>,
-    config: Arc<Config>,
-    mirrors: Vec<Mirror>,
-}
-
-pub(crate) struct BacnetIp;
 
 impl Outlet for BacnetIp {
     fn name(&self) -> &'static str {
@@ -67,128 +104,62 @@ impl Outlet for BacnetIp {
     }
 
     fn must_restart(&self, old: &Config, new: &Config) -> bool {
-        old.bacnet != new.bacnet
+        let place = |config: &Config| config.bacnet.as_ref().map(|own| (own.listen, own.broadcast, own.device_id));
+        place(old) != place(new)
     }
 
-    fn start(&self, context: Context) -> LocalBoxFuture<'static, anyhow::Result<Serving>> {
-        Box::pin(bind(context))
+    fn start(&self, Context { hub, config, .. }: Context) -> LocalBoxFuture<'static, anyhow::Result<Serving>> {
+        let outlet = self.clone();
+        Box::pin(async move {
+            let settings = config.bacnet.as_ref().context("it is turned off")?;
+            let sockets = bind(settings).with_context(|| format!("cannot listen on {}", settings.listen))?;
+            info!("bacnet: device {} is listening on {}", settings.device_id, settings.listen);
+            Ok(Box::pin(outlet.serve(hub, sockets)) as Serving)
+        })
     }
 }
 
-async fn bind(Context { hub, config, .. }: Context) -> anyhow::Result<Serving> {
-    let settings = Arc::new(config.bacnet.clone().context("it is turned off")?);
-    let mut changes = hub.changes();
-    let mut server = Server::start(&settings, hub.roster().config.clone())
-        .await
-        .with_context(|| format!("cannot listen on {}", settings.listen))?;
-    info!("bacnet: device {} is listening on {}", settings.device_id, settings.listen);
-    Ok(Box::pin(async move {
-        loop {
-            let roster = hub.roster();
-            if !Arc::ptr_eq(&roster.config, &server.config) {
-                server.follow(&settings, &roster.config).await;
-            }
-            server.update(&roster).await;
-            changes.changed().await.ok();
-        }
-    }))
+/// Its own socket first. One on a single address hears no broadcasts, so those get sockets of their own.
+fn bind(settings: &Bacnet) -> io::Result<Vec<UdpSocket>> {
+    let own = *settings.listen.ip();
+    if own.is_unspecified() {
+        return Ok(vec![open(settings.listen, false)?]);
+    }
+    // Another BACnet program may hold the port on every address, and be willing to share it.
+    let mut sockets = vec![open(settings.listen, false).or_else(|_| open(settings.listen, true))?];
+    let mut broadcasts: Vec<Ipv4Addr> = subnet_broadcast(own).into_iter().chain([settings.broadcast]).collect();
+    broadcasts.dedup();
+    for address in broadcasts.into_iter().filter(|address| *address != own) {
+        sockets.extend(open(SocketAddrV4::new(address, settings.listen.port()), true).ok());
+    }
+    Ok(sockets)
 }
 
-impl Server {
-    async fn start(settings: &Bacnet, config: Arc<Config>) -> anyhow::Result<Self> {
-        let identity = DeviceIdentity::new(settings.device_id, settings.vendor_id)?
-            .with_name(&settings.name)
-            .with_segmentation(Segmentation::BOTH);
-        let name = || "genset2mqtt".to_owned();
-        let version = || env!("CARGO_PKG_VERSION").to_owned();
-        let about = DeviceConfig {
-            identity: identity.clone(),
-            vendor_name: name(),
-            model_name: name(),
-            firmware_revision: version(),
-            application_software_version: version(),
-            ..DeviceConfig::default()
-        };
-        let mut device = DeviceObject::new(about)?;
-        let mut database = ObjectDatabase::new();
-        let mut mirrors = Vec::new();
-        let mut list = vec![device.object_identifier()];
-        for spec in config.devices() {
-            let mut objects = Vec::new();
-            for (item, object) in
-                items(spec, config.language).filter_map(|item| item.object.map(|object| (item, object)))
-            {
-                let input = Input::new(&spec.id, &item, object, config.language)?;
-                objects.push((input.object_identifier(), None));
-                database.add(Box::new(input))?;
-            }
-            list.extend(objects.iter().map(|(id, _)| *id));
-            mirrors.push(Mirror { snapshot: None, objects });
-        }
-        device.set_database_revision(crate::base::words::stable_hash(format!("{list:?}")) as u32);
-        device.set_object_list(list);
-        database.add(Box::new(device))?;
+fn open(address: SocketAddrV4, is_shared: bool) -> io::Result<UdpSocket> {
+    let socket = socket2::Socket::new(socket2::Domain::IPV4, socket2::Type::DGRAM, None)?;
+    socket.set_reuse_address(is_shared)?;
+    socket.set_broadcast(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    UdpSocket::from_std(socket.into())
+}
 
-        let address = *settings.listen.ip();
-        let port = settings.listen.port();
-        let mut transport = BipTransport::new(address, port, settings.broadcast);
-        // Otherwise the library binds every interface, whatever address it is given.
-        transport.set_share_port_by_address(!address.is_unspecified());
-        let cov_policy = CovPolicy {
-            max_subscriptions_global: MAX_SUBSCRIPTIONS,
-            max_subscriptions_per_peer: MAX_SUBSCRIPTIONS_EACH,
-            max_indefinite_per_peer: MAX_SUBSCRIPTIONS_EACH,
-            ..CovPolicy::default()
-        };
-        let time_sync_policy = TimeSyncPolicy { enabled: false, ..TimeSyncPolicy::default() };
-        let options = ServerConfig {
-            device: identity,
-            policy: Some(Arc::new(ReadOnly)),
-            cov_policy,
-            time_sync_policy,
-            ..ServerConfig::default()
-        };
-        let inner = BACnetServer::start(options, database, transport).await?;
-        inner.broadcast_i_am().await.ok();
-        Ok(Self { inner, config, mirrors })
-    }
+fn subnet_broadcast(own: Ipv4Addr) -> Option<Ipv4Addr> {
+    nix::ifaddrs::getifaddrs().ok()?.find_map(|interface| {
+        let mask = interface.netmask?.as_sockaddr_in()?.ip();
+        (interface.address?.as_sockaddr_in()?.ip() == own).then_some(own | !mask)
+    })
+}
 
-    /// A reload that changes the objects restarts the server, and clients must subscribe again.
-    async fn follow(&mut self, settings: &Bacnet, config: &Arc<Config>) {
-        if config.devices().eq(self.config.devices()) && config.language == self.config.language {
-            return self.config = config.clone();
+async fn receive(sockets: &[UdpSocket], buffer: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
+    std::future::poll_fn(|context| {
+        for socket in sockets {
+            let mut read = ReadBuf::new(buffer);
+            if let Poll::Ready(from) = socket.poll_recv_from(context, &mut read) {
+                return Poll::Ready(from.map(|from| (read.filled().len(), from)));
+            }
         }
-        self.inner.stop().await.ok();
-        let mut said = false;
-        *self = loop {
-            match Self::start(settings, config.clone()).await {
-                Ok(server) => break server,
-                Err(why) if !std::mem::replace(&mut said, true) => {
-                    error!("bacnet: cannot start again, and will keep trying: {why:#}")
-                }
-                Err(_) => {}
-            }
-            tokio::time::sleep(secs(2)).await;
-        };
-    }
-
-    async fn update(&mut self, roster: &Roster) {
-        for (device, mirror) in roster.devices().zip(&mut self.mirrors) {
-            let snapshot = device.snapshot();
-            if mirror.snapshot.as_ref().is_some_and(|old| old.shows_the_same_as(&snapshot)) {
-                continue;
-            }
-            for (item, (id, shown)) in
-                items(&device.spec, self.config.language).filter(|item| item.object.is_some()).zip(&mut mirror.objects)
-            {
-                let status = status(&item, &snapshot);
-                if shown.as_ref() != Some(&status)
-                    && self.inner.set_present_value_local(id, as_update(status.clone())).await.is_ok()
-                {
-                    *shown = Some(status);
-                }
-            }
-            mirror.snapshot = Some(snapshot);
-        }
-    }
+        Poll::Pending
+    })
+    .await
 }

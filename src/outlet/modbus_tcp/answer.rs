@@ -1,13 +1,15 @@
 //! Answers a read from a device's last raw reading, at the manual's own addresses. Pure.
 
+use std::cell::LazyCell;
+
 use tokio_modbus::ExceptionCode;
 
 use crate::device::Snapshot;
 use crate::modbus::{Span, Table};
-use crate::profile::{Profile, Quality};
+use crate::profile::{Block, Image, Point, Profile, Quality};
 
-/// Reserved addresses that the gateway never reads give 0, so that a template's long blocks still work.
-/// An address that means something is never made up.
+/// What the gateway never reads has a stand-in, so that a template's long blocks still work. What it should have read
+/// and has not is never made up.
 pub(super) fn read(
     profile: &Profile,
     snapshot: &Snapshot,
@@ -26,13 +28,51 @@ pub(super) fn read(
     let span = Span::counted(table, first, count.into())
         .filter(|span| Some(span.last) <= last)
         .ok_or(ExceptionCode::IllegalDataAddress)?;
+    let stand_ins = LazyCell::new(|| StandIns::new(profile, &snapshot.image));
     let word = |address| match snapshot.image.word(table, address) {
         Ok(word) => Ok(word),
         Err(_) if !documented.iter().any(|span| span.addresses().contains(&address)) => Ok(0),
         Err(Quality::Unsupported) => Err(ExceptionCode::IllegalDataAddress),
-        Err(_) => Err(ExceptionCode::GatewayTargetDevice),
+        Err(_) => stand_ins.word(Span::one(table, address)).ok_or(ExceptionCode::GatewayTargetDevice),
     };
     span.addresses().map(word).collect()
+}
+
+struct StandIns {
+    polled: Vec<Span>,
+    /// Each point's own code for "no data", where it has one.
+    codes: Image,
+}
+
+impl StandIns {
+    fn new(profile: &Profile, image: &Image) -> Self {
+        let state = profile.evaluate(image);
+        let is_polled = |block: &Block| block.gate.as_ref().is_none_or(|gate| gate.holds(&state) != Some(false));
+        let mut codes = Image::default();
+        for stored in profile.points.iter().filter_map(Point::stored) {
+            stored.no_data.first().into_iter().for_each(|(no_data, _)| stored.field.put(&mut codes, no_data.first()));
+        }
+        Self { polled: profile.plan().into_iter().filter(is_polled).map(|block| block.span).collect(), codes }
+    }
+
+    /// `None` for an address that is polled.
+    fn word(&self, at: Span) -> Option<u16> {
+        self.polled.iter().all(|span| !span.contains(at)).then(|| self.codes.word(at.table, at.first).unwrap_or(0))
+    }
+}
+
+#[test]
+fn a_block_over_a_disabled_point_or_a_closed_table_is_answered() {
+    let ask = |like, keys, setup, table, first, count| {
+        let mut site = crate::sim::site::Site::new(like, 1, keys);
+        site.tell(setup);
+        site.run(12.0);
+        read(&site.line.devices[0].spec.profile, site.line.devices[0].snapshot(), table, first, count)
+            .map(|words| words[0])
+    };
+    let without = "points = { generator_voltage_l1_n.enabled = false, generator_voltage_l2_n.enabled = false }";
+    assert_eq!(ask("generator", without, "press 1 auto", Table::Holding, 7, 20), Ok(0xFFFF));
+    assert!(ask("standby_generator", "", "set 1 engine_type conventional", Table::Input, 200, 70).is_ok());
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod answer;
 
+use std::cell::Cell;
 use std::future::{Ready, ready};
 use std::io;
 use std::net::SocketAddr;
@@ -17,11 +18,13 @@ use tokio_modbus::server::Service;
 use tokio_modbus::server::tcp::Server;
 use tokio_modbus::{ExceptionCode, Request, Response, SlaveRequest};
 
-use crate::base::time::ms;
+use crate::base::time::{Mono, ms, secs};
 use crate::config::Config;
 use crate::hub::Hub;
 use crate::modbus::{Table, tcp_frame};
 use crate::outlet::{Context, Outlet, Serving};
+
+const LOG_REFUSALS_EVERY: Mono = secs(60);
 
 struct Units(Hub);
 
@@ -34,9 +37,12 @@ impl Service for Units {
     fn call(&self, SlaveRequest { slave, request }: Self::Request) -> Self::Future {
         let roster = self.0.roster();
         let read = |table, first, count| {
+            // Clients that talk to a device and not to a gateway send one of these.
+            let only = roster.devices().next().filter(|_| matches!(slave, 0 | 255) && roster.devices().count() == 1);
             let device = roster
                 .devices()
                 .find(|device| device.spec.unit_id == slave)
+                .or(only)
                 .ok_or(ExceptionCode::GatewayPathUnavailable)?;
             answer::read(&device.spec.profile, &device.snapshot(), table, first, count)
         };
@@ -84,10 +90,20 @@ async fn bind(Context { hub, config, .. }: Context) -> anyhow::Result<Serving> {
     tracing::info!("modbus_server: listening on {}", listener.local_addr()?);
     let server = Server::new(listener);
     let places = Arc::new(Semaphore::new(settings.max_connections));
+    let logs_again_at = Cell::new(Mono::ZERO);
     let admit = move |stream: TcpStream, peer: SocketAddr| {
         let is_listed =
             settings.clients.is_empty() || settings.clients.iter().any(|net| net.contains(&peer.ip().to_canonical()));
         let place = places.clone().try_acquire_owned().ok().filter(|_| is_listed);
+        if place.is_none() && hub.clock.mono() >= logs_again_at.get() {
+            logs_again_at.set(hub.clock.mono() + LOG_REFUSALS_EVERY);
+            let why = if is_listed {
+                format!("all {} connections are in use; raise `max_connections`", settings.max_connections)
+            } else {
+                "it is not in `clients`".into()
+            };
+            tracing::warn!("modbus_server: {} is turned away: {why}", peer.ip());
+        }
         ready(Ok(place.map(|place| {
             let (near, far) = tokio::io::duplex(512);
             let idle = settings.idle_timeout;

@@ -43,6 +43,8 @@ use crate::hub::{Hub, Roster};
 use crate::journal::{Fed, Recorder};
 use crate::outlet::{Context, Outlet, Serving};
 
+/// The name in the journal of its list of retained topics.
+pub(crate) const NOTE: &str = "retained";
 /// A connection that lasts this long is a good one.
 const STEADY: Duration = secs(30);
 /// So many that do not, in a row, look like a client id that is shared.
@@ -264,7 +266,7 @@ impl Client {
         }
         self.recorder.acknowledge(&mut events.receipts);
         if let Some(list) = retained.take_json() {
-            self.recorder.remember_retained(list);
+            self.recorder.remember(NOTE, list);
         }
     }
 }

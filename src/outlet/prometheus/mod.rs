@@ -104,12 +104,11 @@ impl Metrics {
         // An active alarm stays while its controller is away; an inactive one is then not known.
         let active =
             snapshot.alarms.iter().flat_map(|alarms| &alarms.active).map(|alarm| (&alarm.id, alarm.severity, 1.0));
-        let inactive = spec
-            .profile
-            .named_alarms()
-            .filter(|alarm| snapshot.alarm_state(&alarm.id) == Some(false))
-            .map(|alarm| (&alarm.id, alarm.severity, 0.0));
-        for (id, severity, value) in active.chain(inactive) {
+        let named = spec.profile.named_alarms().filter_map(|alarm| {
+            let is_active = snapshot.alarm_state(&alarm.id).or(snapshot.is_listed(&alarm.id).then_some(true))?;
+            Some((&alarm.id, alarm.severity, f64::from(is_active)))
+        });
+        for (id, severity, value) in active.chain(named) {
             self.add(
                 "alarm_active",
                 "Whether an alarm is active.",
@@ -184,6 +183,9 @@ impl Metrics {
             &[],
             health.journal.dropped as f64,
         );
+        for (name, outlet) in &health.outlets {
+            self.add("outlet_up", "Whether an outlet has its port.", &[("outlet", name)], f64::from(outlet.listening));
+        }
         for (name, bus) in &health.buses {
             let label = ("bus", name.as_str());
             let counts = bus.counts;

@@ -16,7 +16,7 @@ use crate::profile::{
 const VALUE_KEYS: &str = "bit bits type length word_order swap_bytes optional first_word_max scale offset lookup no_data from_unit unit decimals \
                           choices when stale_when group class number default";
 const READING_KEYS: &str =
-    "add times exponent date test cases otherwise sum instead fallback topic slow counter max_rate";
+    "add times exponent date test cases otherwise sum instead fallback topic slow counter max_rate deadband";
 const SETTING_KEYS: &str = "min max off values read_only write_only twin twin_when level destructive effect";
 
 type Choices = BTreeMap<String, Arc<[Choice]>>;
@@ -269,6 +269,7 @@ fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Fl
         slow: entry.slow,
         counter: entry.counter,
         max_rate: entry.max_rate()?,
+        deadband: entry.deadband,
         group: entry.group.unwrap_or(Group::Other),
         show: entry.show.unwrap_or(Show::Detail),
         class: text("class", &entry.class)?,
@@ -289,6 +290,9 @@ fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Fl
             .filter(|_| !point.choices.is_empty())
             .map(|id| choice_id("otherwise", id, &point.choices))
             .transpose()?;
+    }
+    if point.deadband.is_some_and(|deadband| deadband < 0.0 || point.shape() != Shape::Number) {
+        return flaw("deadband", "a `deadband` is for a number, in its unit, and not negative");
     }
     if point.counter && point.shape() != Shape::Number {
         return flaw("counter", "only a number can be a counter");

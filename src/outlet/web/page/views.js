@@ -111,8 +111,9 @@ function line(name, bus) {
 }
 
 /** @param {Json} overview */
-function gateway({ site, health: { mqtt, journal, version, uptime, config_error: refused } }) {
-  const problems = [mqtt.error, mqtt.clash, ...mqtt.refused.map((/** @type {Json} */ each) => `${each.topic}: ${each.reason}`), journal.error, refused].filter(Boolean);
+function gateway({ site, health: { mqtt, journal, outlets, version, uptime, config_error: refused } }) {
+  const problems = [mqtt.error, mqtt.clash, ...mqtt.refused.map((/** @type {Json} */ each) => `${each.topic}: ${each.reason}`), journal.error, refused,
+    ...Object.entries(outlets).map(([name, { error }]) => error && `${name}: ${error}`)].filter(Boolean);
   const link = pill(say(mqtt.connected ? "connected" : "disconnected"), mqtt.connected ? "ok" : "warning");
   return h(`div.panel.card.${problems.length ? "warning" : "ok"}`,
     heading(h("h3", say("gateway")), h("div.pills", link), `${site} · ${version}`),

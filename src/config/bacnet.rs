@@ -1,0 +1,153 @@
+//! The `[bacnet]` table.
+
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::time::Duration;
+
+use serde::Deserialize;
+use serde::de::IgnoredAny;
+
+use super::outlets::{listen, table};
+use crate::base::document::{Node, Problems};
+use crate::base::time::secs;
+use crate::base::words::{quoted, words};
+
+const PORT: u16 = 47808;
+const MAX_DEVICE_ID: u32 = 4_194_302;
+const MAX_RECIPIENTS: usize = 16;
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Bacnet {
+    pub(crate) listen: SocketAddrV4,
+    pub(crate) broadcast: Ipv4Addr,
+    pub(crate) device_id: u32,
+    pub(crate) vendor_id: u16,
+    pub(crate) name: String,
+    pub(crate) recipients: Vec<Recipient>,
+    /// Front ends may add themselves to the notification classes.
+    pub(crate) accept_recipients: bool,
+    pub(crate) bbmd: Option<Bbmd>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Bbmd {
+    pub(crate) address: SocketAddrV4,
+    /// How long a registration lasts.
+    pub(crate) lease: Duration,
+}
+
+words! {
+    /// In the order of their instances.
+    NotificationClass { Shutdown = "shutdown", Warning = "warning", Supervisory = "supervisory" }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Recipient {
+    pub(crate) at: RecipientAt,
+    pub(crate) process: u32,
+    pub(crate) confirmed: bool,
+    pub(crate) classes: Vec<NotificationClass>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum RecipientAt {
+    Address(SocketAddrV4),
+    Device(u32),
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+#[expect(dead_code, reason = "some keys are only typed here, and read from the document with their line")]
+struct Table {
+    enabled: Option<bool>,
+    listen: Option<String>,
+    broadcast: Option<Ipv4Addr>,
+    device_id: Option<u32>,
+    /// The project has none of its own.
+    #[serde(default)]
+    vendor_id: u16,
+    name: Option<String>,
+    recipients: Option<IgnoredAny>,
+    #[serde(default)]
+    accept_recipients: bool,
+    bbmd: Option<String>,
+    bbmd_lease: Option<String>,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct RecipientTable {
+    address: Option<String>,
+    device: Option<u32>,
+    process: u32,
+    confirmed: Option<bool>,
+    classes: Option<Vec<NotificationClass>>,
+}
+
+pub(super) fn read(root: &Node) -> Result<Option<Bacnet>, Problems> {
+    let Some((node, table)) = table::<Table>(root, "bacnet")? else { return Ok(None) };
+    if !cfg!(feature = "bacnet") {
+        return Err(node
+            .origin
+            .problem("this build has no BACnet; build it with the `bacnet` feature, or remove [bacnet]"));
+    }
+    let SocketAddr::V4(listen) = listen(node, PORT)? else {
+        return Err(node.problem("listen", "BACnet/IP needs an IPv4 address"));
+    };
+    let device_id = table.device_id.unwrap_or(485_001);
+    if device_id > MAX_DEVICE_ID {
+        return Err(node.problem("device_id", format!("device_id runs from 0 to {MAX_DEVICE_ID}")));
+    }
+    let name = table.name.unwrap_or_else(|| format!("genset2mqtt-{device_id}"));
+    if !(1..=64).contains(&name.len()) || name.contains(|c: char| c.is_control() || c == '.') {
+        return Err(node.problem("name", "the BACnet name is one line of 1 to 64 bytes, with no dot"));
+    }
+    let recipients = node.get("recipients").map_or(&[][..], Node::items);
+    if recipients.len() > MAX_RECIPIENTS {
+        return Err(node.problem("recipients", format!("there may be at most {MAX_RECIPIENTS} recipients")));
+    }
+    let lease = super::duration(node, "bbmd_lease", secs(10)..=secs(64_800))?.unwrap_or(secs(120));
+    let bbmd = table.bbmd.map(|text| peer(&text, listen).map_err(|why| node.problem("bbmd", why))).transpose()?;
+    // A server on loopback announces itself there and nowhere else.
+    let usual = if listen.ip().is_loopback() { *listen.ip() } else { Ipv4Addr::BROADCAST };
+    Ok(Some(Bacnet {
+        listen,
+        broadcast: table.broadcast.unwrap_or(usual),
+        device_id,
+        vendor_id: table.vendor_id,
+        name,
+        recipients: recipients.iter().map(|node| recipient(node, listen)).collect::<Result<_, _>>()?,
+        accept_recipients: table.accept_recipients,
+        bbmd: bbmd.map(|address| Bbmd { address, lease }),
+    }))
+}
+
+fn peer(text: &str, listen: SocketAddrV4) -> Result<SocketAddrV4, String> {
+    match text.parse().or_else(|_| text.parse().map(|ip| SocketAddrV4::new(ip, PORT))) {
+        Ok(address) if listen.ip().is_loopback() && !address.ip().is_loopback() => {
+            Err(format!("{address} cannot be reached from loopback; set listen = \"0.0.0.0:{PORT}\""))
+        }
+        Ok(address) => Ok(address),
+        Err(_) => {
+            Err(format!("{} is not an IPv4 address, as in \"192.0.2.10\" or \"192.0.2.10:{PORT}\"", quoted(text)))
+        }
+    }
+}
+
+/// An address alone, or a table.
+fn recipient(node: &Node, listen: SocketAddrV4) -> Result<Recipient, Problems> {
+    let table = match node.text() {
+        Some(text) => RecipientTable { address: Some(text.into()), ..RecipientTable::default() },
+        None => node.extract("bacnet.recipients")?,
+    };
+    let at = match (table.address, table.device) {
+        (Some(text), None) => RecipientAt::Address(peer(&text, listen).map_err(|why| node.problem("address", why))?),
+        (None, Some(device @ ..=MAX_DEVICE_ID)) => RecipientAt::Device(device),
+        _ => {
+            return Err(node
+                .origin
+                .problem(format!("a recipient has an `address`, or else a `device` from 0 to {MAX_DEVICE_ID}")));
+        }
+    };
+    let classes = table.classes.unwrap_or(NotificationClass::ALL.into());
+    Ok(Recipient { at, process: table.process, confirmed: table.confirmed.unwrap_or(true), classes })
+}

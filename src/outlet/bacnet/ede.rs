@@ -1,0 +1,116 @@
+//! The point list in the layout of the Engineering Data Exchange files that front ends import.
+
+use std::collections::BTreeMap;
+
+use bacnet_types::enums::ObjectType;
+
+use super::input::{Input, PresentValue};
+use super::objects::Objects;
+use crate::base::time::Stamp;
+use crate::config::{Bacnet, Config, NotificationClass as Class};
+
+const COLUMNS: [&str; 17] = [
+    "# keyname",
+    "device obj.-instance",
+    "object-name",
+    "object-type",
+    "object-instance",
+    "description",
+    "present-value-default",
+    "min-present-value",
+    "max-present-value",
+    "settable",
+    "supports COV",
+    "hi-limit",
+    "low-limit",
+    "state-text-reference",
+    "unit-code",
+    "vendor-specific-address",
+    "notification-class",
+];
+const MANDATORY: usize = 5;
+
+type Rows = Vec<Vec<String>>;
+
+fn row(cells: &[&str]) -> Vec<String> {
+    cells.iter().map(|cell| (*cell).to_owned()).collect()
+}
+
+/// Each list of texts once, in the order of first use. Its reference is its place, from 1.
+fn text_lists(objects: &Objects) -> Vec<&Vec<String>> {
+    let mut lists = Vec::new();
+    for input in objects.inputs.iter().filter(|input| !input.texts.is_empty()) {
+        if !lists.contains(&&input.texts) {
+            lists.push(&input.texts);
+        }
+    }
+    lists
+}
+
+pub(crate) fn objects(config: &Config, settings: &Bacnet, now: Stamp) -> Rows {
+    let objects = Objects::new(config, &Objects::default(), &BTreeMap::new());
+    let lists = text_lists(&objects);
+    let mut need = vec!["mandatory"; MANDATORY];
+    need[0] = "# mandatory";
+    need.resize(COLUMNS.len(), "optional");
+    let mut rows = vec![
+        row(&["PROJECT_NAME", &settings.name]),
+        row(&["VERSION_OF_REFERENCEFILE", "1"]),
+        row(&["TIMESTAMP_OF_LAST_CHANGE", &now.timestamp().strftime("%F").to_string()]),
+        row(&["AUTHOR_OF_LAST_CHANGE", "genset2mqtt"]),
+        row(&["VERSION_OF_LAYOUT", "2.3"]),
+        row(&need),
+        row(&COLUMNS),
+    ];
+    let mut add = |name: &str, (kind, instance): (ObjectType, u32), description: &str, input: Option<&Input>| {
+        let number = |number: Option<u32>| number.map(|number| number.to_string()).unwrap_or_default();
+        let texts = input.and_then(|input| lists.iter().position(|list| **list == input.texts)).map(|at| at as u32 + 1);
+        let units =
+            input.filter(|input| matches!(input.value, PresentValue::Analog(_))).map(|input| input.units.to_raw());
+        let class = input.and_then(|input| input.reporting.as_ref()).map(|reporting| reporting.class.instance());
+        let [device, kind, instance] = [settings.device_id, kind.to_raw(), instance].map(|number| number.to_string());
+        let has_cov = if input.is_some() { "Y" } else { "N" };
+        let head = [
+            &format!("{device}.{name}"),
+            &device,
+            name,
+            &kind,
+            &instance,
+            description,
+            "",
+            "",
+            "",
+            "N",
+            has_cov,
+            "",
+            "",
+        ];
+        rows.push([row(&head), vec![number(texts), number(units), String::new(), number(class)]].concat());
+    };
+    add(&settings.name, (ObjectType::DEVICE, settings.device_id), &config.mqtt.base_topic, None);
+    for input in &objects.inputs {
+        add(&input.name, (input.id.object_type(), input.id.instance_number()), &input.description, Some(input));
+    }
+    for class in Class::ALL {
+        add(
+            &class.name(),
+            (ObjectType::NOTIFICATION_CLASS, class.instance()),
+            class.description(config.language),
+            None,
+        );
+    }
+    rows
+}
+
+pub(crate) fn state_texts(config: &Config) -> Rows {
+    let objects = Objects::new(config, &Objects::default(), &BTreeMap::new());
+    let head = [
+        row(&["#State Text Reference"]),
+        row(&["#Reference Number", "Text 1 or Inactive-Text", "Text 2 or Active-Text", "Text 3", "Text 4"]),
+    ];
+    let lists = text_lists(&objects)
+        .into_iter()
+        .zip(1_u32..)
+        .map(|(texts, number)| [vec![number.to_string()], texts.clone()].concat());
+    head.into_iter().chain(lists).collect()
+}

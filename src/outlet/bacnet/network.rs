@@ -1,0 +1,225 @@
+//! Below the services: BACnet/IP's framing, the routers in between, and registration with a BBMD. Pure.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddrV4;
+use std::time::Duration;
+
+use bacnet_bip_codec::{BvlcResultCode, Bvll};
+use bacnet_encoding::apdu::{Apdu, decode_apdu, encode_apdu};
+use bacnet_encoding::npdu::{Npdu, NpduAddress, decode_npdu, encode_npdu};
+use bacnet_types::constructed::BACnetAddress;
+use bytes::{Bytes, BytesMut};
+use serde::{Deserialize, Serialize};
+
+use crate::base::time::{Mono, secs};
+use crate::config::{Bacnet, Bbmd};
+
+const ALL_NETWORKS: u16 = 0xFFFF;
+const MAX_ROUTERS: usize = 256;
+const REGISTER_AGAIN: Duration = secs(5);
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(super) enum Station {
+    Local(SocketAddrV4),
+    /// Behind a router. With no address, it is everyone there.
+    Remote(u16, Vec<u8>),
+    /// Everyone on this network.
+    Broadcast,
+}
+
+impl Station {
+    pub(super) fn everyone() -> Self {
+        Self::Remote(ALL_NETWORKS, Vec::new())
+    }
+
+    pub(super) fn is_broadcast(&self) -> bool {
+        matches!(self, Self::Broadcast) || matches!(self, Self::Remote(_, mac) if mac.is_empty())
+    }
+
+    pub(super) fn of(address: &BACnetAddress) -> Option<Self> {
+        match (address.network_number, &address.mac_address[..]) {
+            (0, []) => Some(Self::Broadcast),
+            (0, mac) => bacnet_bip_codec::address_from_slice(mac).ok().map(Self::Local),
+            (network, mac) => Some(Self::Remote(network, mac.to_vec())),
+        }
+    }
+
+    pub(super) fn address(&self) -> BACnetAddress {
+        let (network_number, mac) = match self {
+            Self::Local(address) => (0, [&address.ip().octets()[..], &address.port().to_be_bytes()].concat()),
+            Self::Remote(network, mac) => (*network, mac.clone()),
+            Self::Broadcast => (0, Vec::new()),
+        };
+        BACnetAddress { network_number, mac_address: mac.into() }
+    }
+}
+
+impl std::fmt::Display for Station {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Local(address) => address.fmt(f),
+            Self::Remote(network, mac) => write!(f, "{} on network {network}", crate::modbus::Hex(mac)),
+            Self::Broadcast => f.write_str("everyone"),
+        }
+    }
+}
+
+pub(super) enum Heard {
+    Message {
+        from: Station,
+        apdu: Apdu,
+        was_broadcast: bool,
+    },
+    /// The BBMD has taken it on, so broadcasts reach further than they did.
+    Registered,
+}
+
+#[derive(Default)]
+struct Registration {
+    due: Mono,
+    until: Option<Mono>,
+    /// Requests since the last that was granted.
+    unanswered: u32,
+    was_refused: bool,
+}
+
+pub(super) struct Network {
+    broadcast: SocketAddrV4,
+    bbmd: Option<Bbmd>,
+    registration: Registration,
+    routers: BTreeMap<u16, SocketAddrV4>,
+    pub(super) datagrams: Vec<(SocketAddrV4, Vec<u8>)>,
+}
+
+impl Network {
+    pub(super) fn new(settings: &Bacnet) -> Self {
+        let broadcast = SocketAddrV4::new(settings.broadcast, settings.listen.port());
+        Self {
+            broadcast,
+            bbmd: settings.bbmd,
+            registration: Registration::default(),
+            routers: BTreeMap::new(),
+            datagrams: Vec::new(),
+        }
+    }
+
+    pub(super) fn adopt(&mut self, settings: &Bacnet) {
+        if std::mem::replace(&mut self.bbmd, settings.bbmd) != settings.bbmd {
+            self.registration = Registration::default();
+        }
+    }
+
+    pub(super) fn receive(&mut self, from: SocketAddrV4, datagram: &[u8], now: Mono) -> Option<Heard> {
+        let (from, npdu, was_broadcast) = match bacnet_bip_codec::decode(datagram).ok()? {
+            Bvll::OriginalUnicastNpdu(npdu) => (from, npdu, false),
+            Bvll::OriginalBroadcastNpdu(npdu) => (from, npdu, true),
+            Bvll::ForwardedNpdu { origin, npdu } => (origin, npdu, true),
+            Bvll::BvlcResult(code) => return self.bbmd_answered(from, code, now),
+            other => {
+                refusal(&other).into_iter().for_each(|code| self.push(from, Bvll::BvlcResult(code)));
+                return None;
+            }
+        };
+        let npdu = decode_npdu(Bytes::copy_from_slice(npdu)).ok()?;
+        if npdu.is_network_message() || npdu.destination.is_some_and(|to| to.network != ALL_NETWORKS) {
+            return None;
+        }
+        let apdu = decode_apdu(npdu.payload).ok()?;
+        let Some(NpduAddress { network, mac_address }) = npdu.source else {
+            return Some(Heard::Message { from: Station::Local(from), apdu, was_broadcast });
+        };
+        if self.routers.len() >= MAX_ROUTERS {
+            self.routers.pop_first();
+        }
+        self.routers.insert(network, from);
+        Some(Heard::Message { from: Station::Remote(network, mac_address.to_vec()), apdu, was_broadcast })
+    }
+
+    /// To a network whose router is not known yet, it goes by broadcast.
+    pub(super) fn send(&mut self, to: &Station, apdu: &Apdu) {
+        let (destination, next_hop) = match to {
+            Station::Local(address) => (None, Some(*address)),
+            Station::Remote(network, mac) => (
+                Some(NpduAddress { network: *network, mac_address: mac.clone().into() }),
+                self.routers.get(network).copied(),
+            ),
+            Station::Broadcast => (None, None),
+        };
+        let expecting_reply = match apdu {
+            Apdu::ComplexAck(ack) => ack.segmented,
+            other => matches!(other, Apdu::ConfirmedRequest(_)),
+        };
+        let payload = encoded(|buffer| encode_apdu(buffer, apdu));
+        let npdu =
+            encoded(|buffer| encode_npdu(buffer, &Npdu { expecting_reply, destination, payload, ..Npdu::default() }));
+        match (next_hop, self.bbmd.filter(|_| self.registration.until.is_some())) {
+            (Some(address), _) => self.push(address, Bvll::OriginalUnicastNpdu(&npdu)),
+            (None, Some(bbmd)) => self.push(bbmd.address, Bvll::DistributeBroadcastToNetwork(&npdu)),
+            (None, None) => self.push(self.broadcast, Bvll::OriginalBroadcastNpdu(&npdu)),
+        }
+    }
+
+    fn push(&mut self, to: SocketAddrV4, message: Bvll<'_>) {
+        let mut datagram = vec![0; message.encoded_len().unwrap_or(0)];
+        if message.encode_into(&mut datagram).is_ok() {
+            self.datagrams.push((to, datagram));
+        }
+    }
+
+    pub(super) fn keep_registered(&mut self, now: Mono) {
+        let Some(bbmd) = self.bbmd.filter(|_| now >= self.registration.due) else { return };
+        self.registration.until.take_if(|until| *until < now);
+        self.registration.due = now + REGISTER_AGAIN;
+        self.registration.unanswered = self.registration.unanswered.saturating_add(1);
+        self.push(bbmd.address, Bvll::RegisterForeignDevice { ttl: bbmd.lease.as_secs() as u16 });
+    }
+
+    fn bbmd_answered(&mut self, from: SocketAddrV4, code: BvlcResultCode, now: Mono) -> Option<Heard> {
+        let bbmd = self.bbmd.filter(|bbmd| bbmd.address == from)?;
+        if code != BvlcResultCode::SUCCESSFUL_COMPLETION {
+            // It may have restarted, and forgotten us.
+            self.registration = Registration {
+                due: self.registration.due.min(now + REGISTER_AGAIN),
+                was_refused: true,
+                ..Registration::default()
+            };
+            return None;
+        }
+        let granted =
+            Registration { due: now + bbmd.lease / 2, until: Some(now + bbmd.lease), ..Registration::default() };
+        std::mem::replace(&mut self.registration, granted).until.is_none().then_some(Heard::Registered)
+    }
+
+    pub(super) fn trouble(&self) -> Option<String> {
+        let address = self.bbmd?.address;
+        match self.registration {
+            Registration { was_refused: true, .. } => {
+                Some(format!("the BBMD at {address} refuses; let it take foreign devices"))
+            }
+            Registration { unanswered: 2.., .. } => {
+                Some(format!("the BBMD at {address} does not answer; check `bbmd`"))
+            }
+            _ => None,
+        }
+    }
+}
+
+/// What a device that is no BBMD says to a request for one.
+fn refusal(request: &Bvll<'_>) -> Option<BvlcResultCode> {
+    Some(match request {
+        Bvll::WriteBroadcastDistributionTable(_) => BvlcResultCode::WRITE_BROADCAST_DISTRIBUTION_TABLE_NAK,
+        Bvll::ReadBroadcastDistributionTable => BvlcResultCode::READ_BROADCAST_DISTRIBUTION_TABLE_NAK,
+        Bvll::RegisterForeignDevice { .. } => BvlcResultCode::REGISTER_FOREIGN_DEVICE_NAK,
+        Bvll::ReadForeignDeviceTable => BvlcResultCode::READ_FOREIGN_DEVICE_TABLE_NAK,
+        Bvll::DeleteForeignDeviceTableEntry(_) => BvlcResultCode::DELETE_FOREIGN_DEVICE_TABLE_ENTRY_NAK,
+        Bvll::DistributeBroadcastToNetwork(_) => BvlcResultCode::DISTRIBUTE_BROADCAST_TO_NETWORK_NAK,
+        _ => return None,
+    })
+}
+
+/// What a codec writes. It refuses only values that are out of range, and ours never are.
+pub(super) fn encoded<T>(encode: impl FnOnce(&mut BytesMut) -> T) -> Bytes {
+    let mut buffer = BytesMut::new();
+    encode(&mut buffer);
+    buffer.freeze()
+}

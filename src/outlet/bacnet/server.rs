@@ -1,0 +1,380 @@
+//! The BACnet device as a whole: it takes in datagrams and snapshots, and gives datagrams. Pure.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::SocketAddrV4;
+use std::time::Duration;
+
+use bacnet_encoding::apdu::{AbortPdu, Apdu, ErrorPdu, RejectPdu, SimpleAck, UnconfirmedRequest};
+use bacnet_encoding::constructed::encode_event_notification;
+use bacnet_services::who_has::{IHaveRequest, WhoHasObject, WhoHasRequest};
+use bacnet_services::who_is::{DeviceInstanceRange, IAmRequest, WhoIsRequest};
+use bacnet_types::bitstring::EventTransitionBits as Transitions;
+use bacnet_types::constructed::{
+    BACnetDestination, BACnetPropertyStates, EventNotificationRequest, NotificationParameters,
+};
+use bacnet_types::enums::{
+    EventState, EventType, NotifyType, ObjectType, PropertyIdentifier as P, Segmentation,
+    UnconfirmedServiceChoice as Service,
+};
+use bacnet_types::primitives::ObjectIdentifier;
+use jiff::civil::DateTime;
+use jiff::tz::TimeZone;
+use serde::{Deserialize, Serialize};
+
+use super::classes::{self, Written, timestamp};
+use super::cov::{self, Subscribers};
+use super::input::{Event, Input, PresentValue};
+use super::network::{Heard, Network, Station, encoded};
+use super::objects::Objects;
+use super::recipients::{Recipients, unconfirmed};
+use super::segments::{MAX_APDU, Segments};
+use crate::base::time::{Mono, Now, Stamp, secs};
+use crate::base::words::Language;
+use crate::config::{Bacnet, Config, NotificationClass as Class};
+use crate::device::Snapshot;
+
+const HOUSEKEEPING: Duration = secs(1);
+const NOTE_FORMAT: u32 = 1;
+/// So that a notification fits the 480 bytes of an MS/TP recipient.
+const MAX_MESSAGE_BYTES: usize = 380;
+
+/// What outlives a restart, as a note in the journal. Fields may be added, never taken away.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Note {
+    format: u32,
+    pub(super) revision: u32,
+    digest: u64,
+    pub(super) recipients: Written,
+    /// As far as every recipient has been told, so that a restart repeats and never skips.
+    events: BTreeMap<u32, Event>,
+    /// Those to be told of a restart.
+    subscribers: BTreeSet<Station>,
+    /// The addresses of recipients that are given as devices. A broadcast may not reach them.
+    devices: BTreeMap<u32, Station>,
+}
+
+pub(super) struct Server {
+    pub(super) id: ObjectIdentifier,
+    pub(super) settings: Bacnet,
+    pub(super) site: String,
+    pub(super) language: Language,
+    zone: TimeZone,
+    pub(super) started: Stamp,
+    pub(super) objects: Objects,
+    pub(super) network: Network,
+    pub(super) segments: Segments,
+    pub(super) subscribers: Subscribers,
+    pub(super) recipients: Recipients,
+    pub(super) note: Note,
+    stored_note: Note,
+    /// The subscribers from before its start.
+    former_subscribers: BTreeSet<Station>,
+    has_new_events: bool,
+    next_housekeeping: Mono,
+    /// Until when it answers no more broadcasts by broadcast.
+    quiet_until: Mono,
+}
+
+impl Server {
+    /// `None` if the config has no BACnet.
+    pub(super) fn new(config: &Config, note: Option<&str>, now: Now) -> Option<Self> {
+        let settings = config.bacnet.clone()?;
+        let note: Note = note.and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
+        let mut server = Self {
+            id: ObjectIdentifier::new(ObjectType::DEVICE, settings.device_id).ok()?,
+            network: Network::new(&settings),
+            settings,
+            site: String::new(),
+            language: config.language,
+            zone: TimeZone::system(),
+            started: now.wall,
+            objects: Objects::default(),
+            segments: Segments::default(),
+            subscribers: Subscribers::default(),
+            recipients: Recipients::default(),
+            former_subscribers: note.subscribers.clone(),
+            stored_note: note.clone(),
+            note: Note { format: NOTE_FORMAT, ..note },
+            has_new_events: false,
+            next_housekeeping: Mono::ZERO,
+            quiet_until: Mono::ZERO,
+        };
+        server.adopt(config, now);
+        server.restart_recipients().iter().for_each(|station| server.tell_of_restart(station, now));
+        Some(server)
+    }
+
+    /// Subscriptions, events and what is on its way all last.
+    pub(super) fn adopt(&mut self, config: &Config, now: Now) {
+        self.settings = config.bacnet.clone().unwrap_or(self.settings.clone());
+        self.site.clone_from(&config.mqtt.base_topic);
+        self.language = config.language;
+        self.objects = Objects::new(config, &self.objects, &self.note.events);
+        let digest = self.objects.digest(&self.settings.name);
+        if std::mem::replace(&mut self.note.digest, digest) != digest {
+            // From the clock too, so that it grows even past a journal that was lost.
+            self.note.revision = self.note.revision.saturating_add(1).max((now.wall.0 / 1000) as u32);
+        }
+        self.network.adopt(&self.settings);
+        self.follow_recipients();
+        self.next_housekeeping = Mono::ZERO;
+    }
+
+    pub(super) fn local(&self, stamp: Stamp) -> DateTime {
+        self.zone.to_datetime(stamp.timestamp())
+    }
+
+    pub(super) fn destinations(&self, class: Class) -> Vec<BACnetDestination> {
+        classes::destinations(&self.settings, &self.note.recipients, class)
+    }
+
+    pub(super) fn follow_recipients(&mut self) {
+        let destinations = Class::ALL.iter().flat_map(|class| self.destinations(*class));
+        let targets: Vec<_> = destinations.filter_map(|destination| classes::target_of(&destination)).collect();
+        self.recipients.adopt(&targets, &self.note.devices);
+    }
+
+    pub(super) fn restart_recipients(&self) -> BTreeSet<Station> {
+        self.recipients.stations().chain(&self.former_subscribers).cloned().chain([Station::Broadcast]).collect()
+    }
+
+    fn tell_of_restart(&mut self, station: &Station, now: Now) {
+        let properties = [P::SYSTEM_STATUS, P::TIME_OF_DEVICE_RESTART, P::LAST_RESTART_REASON];
+        let values = properties.into_iter().filter_map(|property| Some((property, self.of_device(property, now)?)));
+        let notification = cov::notification(0, [self.id; 2], 0, values.collect());
+        self.network.send(station, &self.i_am());
+        self.network.send(station, &unconfirmed(Service::UNCONFIRMED_COV_NOTIFICATION, notification));
+    }
+
+    fn i_am(&self) -> Apdu {
+        let i_am = IAmRequest {
+            object_identifier: self.id,
+            max_apdu_length: MAX_APDU.into(),
+            segmentation_supported: Segmentation::BOTH,
+            vendor_id: self.settings.vendor_id,
+        };
+        unconfirmed(Service::I_AM, encoded(|buffer| i_am.encode(buffer)))
+    }
+
+    /// Shutdowns are announced first.
+    pub(super) fn show(&mut self, device: &str, snapshot: &Snapshot, now: Now) {
+        let mut changes = self.objects.show(device, snapshot, now.wall);
+        changes.sort_by_key(|change| {
+            self.objects.inputs[change.at].reporting.as_ref().map_or(Class::Supervisory, |own| own.class)
+        });
+        for change in changes {
+            self.subscribers.changed(&self.objects.inputs[change.at]);
+            if let Some(was_offnormal) = change.transition_from {
+                let from = if was_offnormal { EventState::OFFNORMAL } else { EventState::NORMAL };
+                self.announce(change.at, NotifyType::ALARM, from, now);
+            }
+        }
+    }
+
+    pub(super) fn acknowledged(&mut self, at: usize, now: Now) {
+        let event = self.objects.inputs[at].reporting.as_mut().map(|reporting| &mut reporting.event);
+        if event.is_some_and(|event| std::mem::take(&mut event.awaits_acknowledgement)) {
+            self.announce(at, NotifyType::ACK_NOTIFICATION, EventState::NORMAL, now);
+        }
+    }
+
+    fn announce(&mut self, at: usize, notify_type: NotifyType, from_state: EventState, now: Now) {
+        let input = &self.objects.inputs[at];
+        let Some(reporting) = &input.reporting else { return };
+        let is_alarm = notify_type == NotifyType::ALARM;
+        let to_state = if is_alarm { reporting.event.state() } else { EventState::OFFNORMAL };
+        let new_state = BACnetPropertyStates::BinaryValue((input.value == PresentValue::Binary(true)).into());
+        let mut notification = EventNotificationRequest {
+            process_identifier: 0,
+            initiating_device_identifier: self.id,
+            event_object_identifier: input.id,
+            timestamp: timestamp(Some(self.local(now.wall))),
+            notification_class: reporting.class.instance(),
+            priority: reporting.class.priority(),
+            event_type: EventType::CHANGE_OF_STATE,
+            message_text: Some(message(input)),
+            notify_type,
+            ack_required: is_alarm && reporting.event.is_offnormal,
+            from_state,
+            to_state,
+            event_values: is_alarm
+                .then(|| NotificationParameters::ChangeOfState { new_state, status_flags: input.flags() }),
+        };
+        let transition =
+            if to_state == EventState::NORMAL { Transitions::TO_NORMAL } else { Transitions::TO_OFFNORMAL };
+        for destination in self.destinations(reporting.class) {
+            let Some(target) = classes::target_of(&destination)
+                .filter(|_| classes::wants(&destination, transition, self.local(now.wall)))
+            else {
+                continue;
+            };
+            notification.process_identifier = destination.process_identifier;
+            let bytes = encoded(|buffer| encode_event_notification(&notification, buffer));
+            self.recipients.push(&target, bytes, destination.issue_confirmed_notifications);
+        }
+        self.has_new_events = true;
+    }
+
+    pub(super) fn receive(&mut self, from: SocketAddrV4, datagram: &[u8], now: Now) {
+        match self.network.receive(from, datagram, now.mono) {
+            Some(Heard::Message { from, apdu, was_broadcast }) if !from.is_broadcast() => {
+                self.take(&from, apdu, was_broadcast, now)
+            }
+            Some(Heard::Registered) => self.tell_of_restart(&Station::Broadcast, now),
+            _ => {}
+        }
+    }
+
+    fn take(&mut self, from: &Station, apdu: Apdu, was_broadcast: bool, now: Now) {
+        match apdu {
+            Apdu::ConfirmedRequest(request) => {
+                if let Some(request) = self.segments.assemble(from, request, &mut self.network, now.mono) {
+                    self.execute(from, &request, now);
+                }
+            }
+            Apdu::UnconfirmedRequest(request) => self.hear(from, &request, was_broadcast, now),
+            // A refusal is an answer too. One that is aborted is sent again, as its reader may only have been busy.
+            Apdu::SimpleAck(SimpleAck { invoke_id, .. })
+            | Apdu::Error(ErrorPdu { invoke_id, .. })
+            | Apdu::Reject(RejectPdu { invoke_id, .. }) => {
+                self.subscribers.answered(from, invoke_id);
+                self.recipients.answered(from, invoke_id);
+            }
+            Apdu::SegmentAck(ack) if !ack.sent_by_server => self.segments.acknowledged(from, &ack),
+            Apdu::Abort(AbortPdu { sent_by_server: false, invoke_id, .. }) => self.segments.aborted(from, invoke_id),
+            _ => {}
+        }
+    }
+
+    fn hear(&mut self, from: &Station, request: &UnconfirmedRequest, was_broadcast: bool, now: Now) {
+        let data = &request.service_request;
+        let is_asked =
+            |range: Option<DeviceInstanceRange>| range.is_none_or(|range| range.contains(self.settings.device_id));
+        let answer = match request.service_choice {
+            Service::WHO_IS => {
+                WhoIsRequest::decode(data).ok().filter(|asked| is_asked(asked.range)).map(|_| self.i_am())
+            }
+            Service::WHO_HAS => WhoHasRequest::decode(data)
+                .ok()
+                .filter(|asked| is_asked(asked.range))
+                .and_then(|asked| self.i_have(&asked.object)),
+            Service::I_AM => {
+                if IAmRequest::decode(data)
+                    .is_ok_and(|other| self.recipients.bind(other.object_identifier.instance_number(), from))
+                {
+                    self.tell_of_restart(from, now);
+                }
+                None
+            }
+            _ => None,
+        };
+        let Some(answer) = answer else { return };
+        self.network.send(from, &answer);
+        if was_broadcast && now.mono >= self.quiet_until {
+            self.quiet_until = now.mono + secs(1);
+            self.network.send(&Station::everyone(), &answer);
+        }
+    }
+
+    fn i_have(&self, wanted: &WhoHasObject) -> Option<Apdu> {
+        let (object, object_identifier) = match wanted {
+            WhoHasObject::Identifier(id) => self.object(*id).ok()?,
+            WhoHasObject::Name(name) => {
+                let mut all = (0..).map_while(|at| self.object(self.listed(at)?).ok());
+                all.find(|(object, _)| self.name_of(*object) == *name)?
+            }
+        };
+        let i_have = IHaveRequest { device_identifier: self.id, object_identifier, object_name: self.name_of(object) };
+        Some(unconfirmed(Service::I_HAVE, encoded(|buffer| i_have.encode(buffer))))
+    }
+
+    /// Sends what is due, and gives when to call again at the latest.
+    pub(super) fn poll(&mut self, now: Now) -> Mono {
+        if now.mono >= self.next_housekeeping {
+            self.next_housekeeping = now.mono + HOUSEKEEPING;
+            self.keep_house(now.mono);
+        }
+        let events = self.recipients.poll(&mut self.network, now.mono);
+        let changes = self.subscribers.poll(self.id, &mut self.network, now.mono);
+        self.segments.poll(&mut self.network, now.mono);
+        events.into_iter().chain(changes).fold(self.next_housekeeping, Mono::min)
+    }
+
+    fn keep_house(&mut self, now: Mono) {
+        self.network.keep_registered(now);
+        self.subscribers.expire(|id| self.objects.get(id).is_some(), now);
+        // Until someone has subscribed again, those from before are still the ones to tell.
+        if self.subscribers.stations().next().is_some() {
+            self.note.subscribers = self.subscribers.stations().cloned().collect();
+        }
+        self.note.devices = self.recipients.bindings().map(|(device, station)| (device, station.clone())).collect();
+        if self.recipients.is_idle() && std::mem::take(&mut self.has_new_events) {
+            self.note.events = self.objects.open_events();
+        }
+    }
+
+    pub(super) fn take_datagrams(&mut self) -> Vec<(SocketAddrV4, Vec<u8>)> {
+        std::mem::take(&mut self.network.datagrams)
+    }
+
+    /// For the journal, if it has changed.
+    pub(super) fn take_note(&mut self) -> Option<String> {
+        (self.note != self.stored_note).then(|| {
+            self.stored_note = self.note.clone();
+            serde_json::to_string(&self.note).unwrap_or_default()
+        })
+    }
+
+    pub(super) fn trouble(&self) -> Option<String> {
+        let has_dropped = self.recipients.dropped + self.subscribers.dropped > 0;
+        let dropped =
+            has_dropped.then(|| "some notifications were dropped, as too many waited for one client".to_owned());
+        self.network.trouble().or_else(|| self.recipients.trouble()).or(dropped)
+    }
+}
+
+/// What it is, how it stands, and why.
+fn message(input: &Input) -> String {
+    let state = input.texts.get(usize::from(input.value == PresentValue::Binary(true))).map_or("", String::as_str);
+    let causes = input.event().map(|event| event.causes.join(", ")).filter(|causes| !causes.is_empty());
+    let mut text =
+        format!("{}: {}", input.description, causes.map_or(state.to_owned(), |causes| format!("{state} ({causes})")));
+    text.truncate(text.floor_char_boundary(MAX_MESSAGE_BYTES));
+    text
+}
+
+/// Gives arbitrary datagrams, a length byte before each, to a device that takes recipients. Whatever it says must be
+/// well-formed.
+#[cfg(any(test, feature = "fuzzing"))]
+pub(crate) fn fuzz(mut data: &[u8]) {
+    use crate::base::document::Node;
+    static CONFIG: std::sync::LazyLock<Option<Config>> = std::sync::LazyLock::new(|| {
+        let text = "mqtt.url = 'mqtt://x'\nbuses.b.port = '/x'\nbacnet.accept_recipients = true\ndevices.d = { bus = 'b', profile = 'p.toml', address = 1 }";
+        let profile = |_: &std::path::Path| Ok(include_bytes!("../../../config/example-profile.toml").to_vec());
+        Config::from_document(
+            &Node::parse("c", text.as_bytes()).ok()?,
+            "".as_ref(),
+            &profile,
+            crate::config::Secrets::Skip,
+        )
+        .ok()
+    });
+    let mut now = Now { mono: Mono::ZERO, wall: Stamp(0) };
+    let server = CONFIG.as_ref().and_then(|config| Server::new(config, None, now));
+    assert!(server.is_some());
+    let Some(mut server) = server else { return };
+    while let Some((length, rest)) = data.split_first() {
+        let (npdu, rest) = rest.split_at(rest.len().min((*length).into()));
+        data = rest;
+        let datagram = [&[0x81, 0x0A][..], &(npdu.len() as u16 + 4).to_be_bytes(), npdu].concat();
+        server.receive(SocketAddrV4::new([127, 0, 0, 1].into(), (length % 2).into()), &datagram, now);
+        now.mono = server.poll(now);
+        for (_, datagram) in server.take_datagrams() {
+            let npdu = bacnet_bip_codec::decode(&datagram).ok().and_then(|message| message.npdu()).unwrap_or_default();
+            let npdu = bacnet_encoding::npdu::decode_npdu(npdu.to_vec().into());
+            assert!(npdu.is_ok_and(|npdu| npdu.payload.len() <= MAX_APDU.into()
+                && bacnet_encoding::apdu::decode_apdu(npdu.payload).is_ok()));
+        }
+    }
+}
