@@ -1,11 +1,10 @@
-"""Times alarms from a simulated slave to a subscriber, for the release binary and for modpoll, in one run.
+"""Times alarms from a simulated slave to a subscriber, and counts a month's bytes, for the release binary and modpoll.
 
 docs/performance.md has the method and the current figures.
 """
 
 import argparse
 import bisect
-import csv
 import itertools
 import multiprocessing
 import random
@@ -19,10 +18,12 @@ from typing import Any
 
 import psutil
 
+import metered
 from rig import Client, Gateway, Mosquitto, Request, Rig, Simulator, device, free_port, run, shortest_gap, until
 from rig.frontend import subscriber
 from rig.gateway import BINARY, kib
 from rig.greedy import crowd
+from rig.modpoll import registers_of, start_modpoll
 
 PROFILE, BYTE, TURNAROUND, PACE = "smartgen-fpc915", 10 / 9600, 0.020, 0.5
 WARM_UP = 45
@@ -34,6 +35,7 @@ class Line:
     slaves: int
     dead: int = 0
     buses: int = 1
+    converter: bool = False
     greedy: bool = False
     subscriber: bool = False
     # The most that may pass between two readings of telemetry, for the bound.
@@ -42,9 +44,18 @@ class Line:
 
 ROUNDS = [
     [Line("1 slave", 1), Line("8 slaves", 8), Line("8, two dead", 8, dead=2), Line("32 slaves", 32, telemetry=15)],
+    [
+        Line("1, converter", 1, converter=True),
+        Line("8, converter", 8, converter=True),
+        Line("32, converter", 32, converter=True, telemetry=15),
+    ],
     [Line("10 buses of 32", 32, buses=10, telemetry=15)],
     [Line("8, 50 greedy clients", 8, greedy=True), Line("8, all in confirmed COV", 8, subscriber=True)],
 ]
+ADAPTER = ["--batch", "16ms"]
+CONVERTER = ["--converter", "whole", "--jitter", "16ms"]
+# By how much either holds back a reply's last byte, on average.
+HELD_BACK = 0.008
 Row = dict[str, str]
 # A bus and an address, and an alarm's id, register and bit.
 Bit = tuple[int, int, str, int, int]
@@ -63,8 +74,10 @@ def reply_end(request: Request) -> float:
     return request.t + TURNAROUND + BYTE * (13 + 2 * len(registers(request)))
 
 
-def plant(rig: Rig, line: Line) -> list[Simulator]:
-    sims = [Simulator(rig, *[PROFILE] * line.slaves, "--baud", 9600) for _ in range(line.buses)]
+def plant(rig: Rig, line: Line, has_rtu_over_tcp: bool = True) -> list[Simulator]:
+    socket = ["--tcp", "127.0.0.1:0"] if has_rtu_over_tcp else []
+    roughness = CONVERTER + socket if line.converter else ADAPTER
+    sims = [Simulator(rig, *[PROFILE] * line.slaves, "--baud", 9600, *roughness) for _ in range(line.buses)]
     for sim, address in itertools.product(sims, range(1, line.slaves + 1)):
         sim.tell(f"silence {address} on" if address > line.slaves - line.dead else f"press {address} start")
     return sims
@@ -104,7 +117,7 @@ def arrivals(
 
 def bound(line: Line, plan: str) -> str:
     """The mean that no schedule of this read plan can beat, by wire time alone or by the 500 ms rule alone."""
-    alarms, wide, readings = (int(ms) / 1000 for ms in re.findall(r"(\d+) ms", plan)[:3])
+    alarms, wide, readings = (int(ms) / 1000 + HELD_BACK for ms in re.findall(r"(\d+) ms", plan)[:3])
     live, reply = line.slaves - line.dead, alarms - TURNAROUND - 11.5 * BYTE
     by_wire = live * alarms / (1 - live * (wide - alarms + readings) / line.telemetry) / 2
     by_pace = PACE / 2 + PACE**2 / line.telemetry
@@ -157,7 +170,7 @@ def ours(rig: Rig, line: Line, seconds: float, binary: list[str]) -> Row:
     periods = [(times[-1] - times[0]) / (len(times) - 1) for times in reads]
     took = records[0][-1].t - records[0][0].t
     on_dead = sum(b.t - a.t for a, b in itertools.pairwise(records[0]) if not a.answered)
-    load = sum(reply_end(r) - r.t + 3.5 * BYTE if r.answered else 0.512 for r in records[0]) / took
+    load = sum(reply_end(r) - r.t + HELD_BACK + 3.5 * BYTE if r.answered else 0.512 for r in records[0]) / took
     predicted = re.findall(r"load (\d+)%, alarm latency (\S+) s on average and (\S+) s", plan)[0]
     row = {
         "Alarm, mean / p95, s": spread([got - at for at, got, _ in seen]),
@@ -167,7 +180,7 @@ def ours(rig: Rig, line: Line, seconds: float, binary: list[str]) -> Row:
         "Load, measured / predicted, %": f"{100 * load:.0f} / {'-' if line.dead else predicted[0]}",
         "Telemetry every, mean / p95, s": spread([b - a for times in reads for a, b in itertools.pairwise(times)]),
         "Telemetry every, quickest / slowest slave, s": f"{min(periods):.2f} / {max(periods):.2f}",
-        "Last byte to subscriber, median, ms": f"{1000 * statistics.median(hops):.1f}",
+        "Last byte on the wire to subscriber, median, ms": f"{1000 * statistics.median(hops):.1f}",
         "Command to the wire, longest, s": f"{max(command(client, sims[0], n) for n in range(30)):.2f}",
         "Private memory, MiB": f"{private / 1024:.1f}",
         "Shortest gap to a slave, s": f"{min(shortest_gap(sim.requests()) for sim in sims):.3f}",
@@ -193,34 +206,18 @@ def command(client: Client, sim: Simulator, seed: int) -> float:
     return until(lambda: [r.t - asked for r in sim.requests() if r.is_write and r.t > asked])[0]
 
 
-def points(rig: Rig) -> list[Row]:
-    config = rig.path("points.toml")
-    config.write_text('[mqtt]\nurl = "mqtt://127.0.0.1"\n[buses.line]\nport = "/dev/null"\n' + device("p", PROFILE, 1))
-    return [
-        row
-        for row in csv.DictReader(run("points", "--config", config).stdout.splitlines())
-        if row["modbus_function"] == "3"
-    ]
-
-
 def warnings(rig: Rig) -> list[Row]:
-    return [row for row in points(rig) if row["id"].endswith("_warning") and row["modbus_address"] != "0"]
+    return [
+        row for row in registers_of(rig, PROFILE) if row["id"].endswith("_warning") and row["modbus_address"] != "0"
+    ]
 
 
 def theirs(rig: Rig, line: Line, seconds: float, modpoll: str) -> Row:
     """modpoll reads the same two blocks of each slave, with one reference for each register in use."""
-    broker, [sim], config = Mosquitto(rig), plant(rig, line), rig.path("modpoll.csv")
+    broker, [sim] = Mosquitto(rig), plant(rig, line, has_rtu_over_tcp=False)
     client = Client(rig, broker.port, base="modpoll")
-    used = sorted({int(row["modbus_address"]) for row in points(rig)})
-    blocks = "".join(
-        f"poll,holding_register,{first},{count},BE_BE\n"
-        + "".join(f"ref,r{at},{at},uint16,r\n" for at in used if first <= at < first + count)
-        for first, count in [(0, 47), (135, 58)]
-    )
-    config.write_text("".join(f"device,p{n},{n}\n{blocks}" for n in range(1, line.slaves + 1)))
-    options = "--serial-baud 9600 --timeout 0.5 --rate 0.5 --interval 0"
-    options += f" --mqtt-version 5.0 --mqtt-host 127.0.0.1 --mqtt-port {broker.port}"
-    process = rig.start([modpoll, "--daemon", "--config", config, "--serial", sim.port, *options.split()])
+    options = f"--rate 0.5 --mqtt-host 127.0.0.1 --mqtt-port {broker.port}"
+    process = start_modpoll(rig, modpoll, sim, PROFILE, line.slaves, [(3, 0, 47), (3, 135, 58)], options)
     bits = warnings(rig)
     time.sleep(WARM_UP)
     flips = flip([sim], line, bits, seconds)
@@ -254,29 +251,49 @@ def measure(line: Line, seconds: float, who: str, command: str) -> Row:
         return row | {"Time stolen by the host, %": f"{psutil.cpu_times_percent().steal:.0f}"}
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--modpoll", required=True, help="the modpoll command")
-    parser.add_argument("--baseline", help="another build of the gateway, to compare with in the first round")
-    parser.add_argument("--seconds", type=float, default=300, help="of flipping, in each round")
-    parser.add_argument("--rounds", type=int, nargs="+", default=[1, 2, 3], choices=[1, 2, 3])
-    arguments = parser.parse_args()
-    rivals = [(who, getattr(arguments, who)) for who in ["baseline", "modpoll"] if getattr(arguments, who)]
-    columns: dict[str, Row] = {}
-    for number in arguments.rounds:
-        with ProcessPoolExecutor(12) as pool:
-            jobs = [
-                (line, pool.submit(measure, line, arguments.seconds, *who))
-                for who in [("ours", ""), *(rivals if number == 1 else [])]
-                for line in ROUNDS[number - 1]
-            ]
-            for line, job in jobs:
-                columns.setdefault(line.name, {}).update(job.result())
+def show(columns: dict[str, Row]) -> None:
     print(f"| | {' | '.join(columns)} |\n|{'---|' * (len(columns) + 1)}")
     for name in sorted(
         dict.fromkeys(name for row in columns.values() for name in row), key=lambda name: "modpoll" in name
     ):
         print(f"| {name} | {' | '.join(row.get(name, '-') for row in columns.values())} |")
+    print(flush=True)
+
+
+def latencies(arguments: argparse.Namespace) -> dict[str, Row]:
+    rivals = [(who, getattr(arguments, who)) for who in ["baseline", "modpoll"] if getattr(arguments, who)]
+    columns: dict[str, Row] = {}
+    for number in arguments.rounds:
+        with ProcessPoolExecutor(12, multiprocessing.get_context("spawn")) as pool:
+            jobs = [
+                (line, pool.submit(measure, line, arguments.seconds, *who))
+                for who in [("ours", ""), *(rivals if number <= 2 else [])]
+                for line in ROUNDS[number - 1]
+            ]
+            for line, job in jobs:
+                columns.setdefault(line.name, {}).update(job.result())
+    return columns
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--modpoll", required=True, help="the modpoll command")
+    parser.add_argument("--baseline", help="another build of the gateway, to compare with in the first two rounds")
+    parser.add_argument("--seconds", type=float, default=300, help="of flipping, in each round")
+    parser.add_argument("--rounds", type=int, nargs="*", default=[1, 2, 3, 4], choices=[1, 2, 3, 4])
+    parser.add_argument("--traffic", type=float, default=3600, help="seconds for which bytes are counted; 0 for none")
+    arguments = parser.parse_args()
+    # Counting bytes takes long and is next to no work, so it goes on beside the rounds.
+    with ProcessPoolExecutor(12, multiprocessing.get_context("spawn")) as pool:
+        cases = itertools.product(metered.PROFILES, metered.CASES) if arguments.traffic else []
+        jobs = [(each, pool.submit(case, each, arguments.traffic, arguments.modpoll)) for each, case in cases]
+        if arguments.rounds:
+            show(latencies(arguments))
+        columns: dict[str, Row] = {}
+        for profile, job in jobs:
+            columns.setdefault(profile, {}).update(job.result())
+        if columns:
+            show(columns)
 
 
 if __name__ == "__main__":

@@ -9,6 +9,9 @@ use tokio::time::timeout;
 
 use super::time::secs;
 
+/// Bytes of IPv4 and TCP in each packet, with time stamps.
+pub(crate) const PACKET_HEADERS: usize = 52;
+
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}

@@ -41,6 +41,24 @@ pub(crate) fn clock_is_synchronised() -> bool {
     false
 }
 
+/// How many packets a TCP socket has sent and received, with bare acknowledgements and repeats.
+#[cfg(target_os = "linux")]
+pub(crate) fn packets_of(socket: RawFd) -> Option<(u32, u32)> {
+    // `struct tcp_info` as far as `tcpi_segs_out` and `tcpi_segs_in`, which libc's copy of it lacks.
+    let mut info = [0_u32; 36];
+    let mut length = size_of_val(&info) as libc::socklen_t;
+    // SAFETY: the kernel writes at most `length` bytes, which is the size of `info`.
+    let result = unsafe {
+        libc::getsockopt(socket, libc::IPPROTO_TCP, libc::TCP_INFO, info.as_mut_ptr().cast(), &raw mut length)
+    };
+    (result == 0).then_some((info[34], info[35]))
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn packets_of(_socket: RawFd) -> Option<(u32, u32)> {
+    None
+}
+
 /// A name that one process on this machine holds until it lets go or dies.
 pub(crate) type Claim = std::os::unix::net::UnixDatagram;
 

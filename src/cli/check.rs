@@ -5,6 +5,7 @@ use std::io::Write;
 use super::output::table;
 use crate::config::{BusSpec, Config};
 use crate::modbus::Query;
+use crate::outlet::mqtt::{Cost, cost};
 use crate::schedule::forecast;
 
 pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
@@ -18,9 +19,22 @@ pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
     for spec in &config.buses {
         bus(spec, out)?;
     }
+    traffic(config, out)?;
     let warnings: Vec<String> = config.buses.iter().flat_map(|bus| bus.warnings()).collect();
     warnings.iter().try_for_each(|warning| writeln!(out, "\nWarning: {warning}"))?;
     Ok(writeln!(out, "\nThe config is valid{}.", if warnings.is_empty() { "" } else { ", but see the warnings" })?)
+}
+
+fn traffic(config: &Config, out: &mut impl Write) -> std::io::Result<()> {
+    let Cost { still, restless } = cost(config);
+    let (still, restless) = (still / 1e6, restless / 1e6);
+    if config.mqtt.metered {
+        writeln!(out, "\nTraffic to the broker: about {still:.0} MB a month while idle.")?;
+        writeln!(out, "  Up to {restless:.0} MB if readings keep moving by more than their deadbands.")
+    } else {
+        writeln!(out, "\nTraffic to the broker: about {restless:.0} MB a month, as some last digit always flickers.")?;
+        writeln!(out, "  On a link that is paid by the megabyte, set metered = true under [mqtt].")
+    }
 }
 
 fn bus(bus: &BusSpec, out: &mut impl Write) -> anyhow::Result<()> {

@@ -51,7 +51,8 @@ pub(super) async fn run(args: Args, out: &mut impl io::Write) -> anyhow::Result<
     // Under the gateway's own client id, this would throw the gateway off the broker.
     let id = format!("send-{:016x}", fastrand::u64(..));
     let broker = Broker { client_id: id.clone(), ..config.mqtt.clone() };
-    let mut link = Link::connect(&broker, None, Clock::start()).await.map_err(|why| anyhow!(why))?;
+    let mut link =
+        Link::connect(&broker, None, &Default::default(), Clock::start()).await.map_err(|why| anyhow!(why))?;
     let topics = Topics::of(&config);
     let status = topics.bridge("status");
     let results = topics.device(&device, "result");

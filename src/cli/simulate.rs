@@ -51,6 +51,12 @@ pub(super) struct Args {
     /// Miss any request that follows a reply sooner than this
     #[arg(long, value_name = "TIME", default_value = "0ms", value_parser = humantime::parse_duration)]
     needs_gap: Duration,
+    /// Hand bytes over in batches this far apart; a USB adapter's are 16ms
+    #[arg(long, value_name = "TIME", default_value = "0ms", value_parser = humantime::parse_duration)]
+    batch: Duration,
+    /// Hold each whole reply back by up to this much more, at random
+    #[arg(long, value_name = "TIME", default_value = "0ms", value_parser = humantime::parse_duration)]
+    jitter: Duration,
     /// For the choice of which replies are spoilt
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
@@ -88,12 +94,16 @@ fn controllers(args: &Args) -> anyhow::Result<Vec<(u8, Controller, Arc<Profile>)
 
 pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
     let mut signals = Signals::catch()?;
-    anyhow::ensure!(args.turnaround <= crate::base::time::secs(10), "--turnaround is at most 10s");
+    for (flag, time) in [("turnaround", args.turnaround), ("batch", args.batch), ("jitter", args.jitter)] {
+        anyhow::ensure!(time <= crate::base::time::secs(10), "--{flag} is at most 10s");
+    }
     let (controllers, profiles): (Vec<_>, Vec<_>) =
         controllers(&args)?.into_iter().map(|(address, each, profile)| ((address, each), (address, profile))).unzip();
     let mut plant = Plant::new(controllers);
     plant.wire = args.baud.map(|baud| Wire::new(baud, Parity::None, 1)).transpose().map_err(|(_, why)| anyhow!(why))?;
     plant.turnaround = args.turnaround;
+    plant.batch = args.batch;
+    plant.jitter = args.jitter;
     plant.echo = args.echo;
     plant.faults = Faults::new(args.seed);
     plant.faults.rates.extend(args.fault);

@@ -1,9 +1,12 @@
 //! The `[mqtt]` table.
 
+use std::time::Duration;
+
 use serde::Deserialize;
 
 use super::{Password, Secrets, Sources, Tls};
 use crate::base::document::{Node, Problems};
+use crate::base::time::secs;
 use crate::base::words::{stable_hash, words};
 
 words! {
@@ -15,6 +18,8 @@ words! {
 pub(crate) struct Broker {
     pub(crate) host: String,
     pub(crate) port: u16,
+    pub(crate) is_secure: bool,
+    /// `None` also where secrets are not read.
     pub(crate) tls: Option<Tls>,
     /// For a WebSocket: its path and query, which may hold a token.
     pub(crate) websocket: Option<Password>,
@@ -22,6 +27,10 @@ pub(crate) struct Broker {
     pub(crate) client_id: String,
     pub(crate) login: Option<(String, Option<Password>)>,
     pub(crate) protocol: Protocol,
+    /// The link is paid by the megabyte.
+    pub(crate) metered: bool,
+    /// For how long a measurement that has moved may wait. Zero unless the link is metered.
+    pub(crate) least_interval: Duration,
 }
 
 impl Broker {
@@ -35,7 +44,7 @@ impl Broker {
 impl std::fmt::Display for Broker {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let scheme = if self.websocket.is_some() { "ws" } else { "mqtt" };
-        write!(f, "{scheme}{}://{}", if self.tls.is_some() { "s" } else { "" }, self.address())
+        write!(f, "{scheme}{}://{}", if self.is_secure { "s" } else { "" }, self.address())
     }
 }
 
@@ -54,6 +63,9 @@ struct Table {
     key_file: Option<String>,
     #[serde(default)]
     protocol: Protocol,
+    #[serde(default)]
+    metered: bool,
+    least_interval: Option<String>,
 }
 
 pub(super) fn read(root: &Node, sources: &Sources<'_>) -> Result<Broker, Problems> {
@@ -101,15 +113,26 @@ pub(super) fn read(root: &Node, sources: &Sources<'_>) -> Result<Broker, Problem
             return Err(node.problem(key, format!("mqtt.{key} must be one line of 1 to 256 bytes")));
         }
     }
+    let least_interval = match super::duration(node, "least_interval", secs(1)..=secs(3600))? {
+        Some(_) if !table.metered => {
+            return Err(node.problem("least_interval", "mqtt.least_interval is for a metered link; add metered = true"));
+        }
+        Some(given) => given,
+        None if table.metered => secs(60),
+        None => Duration::ZERO,
+    };
     Ok(Broker {
         host,
         port: url.port_or_known_default().unwrap_or(if secure { 8883 } else { 1883 }),
+        is_secure: secure,
         tls: (secure && sources.secrets == Secrets::Read).then(|| super::tls::read(node, sources)).transpose()?,
         websocket,
         base_topic,
         client_id,
         login: (!username.is_empty()).then_some((username, password)),
         protocol: table.protocol,
+        metered: table.metered,
+        least_interval,
     })
 }
 

@@ -107,6 +107,8 @@ fn a_mistake_is_refused_with_its_line_and_its_remedy() {
         (site("").replace("bus = 'b'", "bus = 'c'"), 6, "nearest is `b`"),
         (site("").replace("/dev/test", "udp://x:1"), 4, "rtu+tcp://"),
         (site("").replace("localhost'", "localhost'\nbase_topic = 'a/+'"), 3, "no +"),
+        (site("").replace("localhost'", "localhost'\nleast_interval = '5m'"), 3, "add metered = true"),
+        (site("").replace("localhost'", "localhost'\nmetered = true\nleast_interval = '2h'"), 4, "from 1s"),
         (site("").replace("localhost'", "localhost'\nca_file = 'ca.pem'"), 3, "mqtts://"),
         (
             site(&second("other", 2).replace(name_of("pump"), name_of("transfer_switch"))),

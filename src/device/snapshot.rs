@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize, Serializer};
 
 use super::Readiness;
 use crate::base::time::{Mono, Stamp};
-use crate::profile::{Image, Point, Profile, Reading, Role, Severity};
+use crate::profile::{Group, Image, Point, Profile, Quality, Reading, Role, Severity};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) enum Link {
@@ -116,6 +116,16 @@ pub(crate) struct Readings {
 }
 
 impl Readings {
+    /// The telemetry that these registers would give while the engine stands and its ECU is off, with no real time.
+    pub(crate) fn example(profile: &Arc<Profile>, image: &Image) -> Self {
+        let state = profile.evaluate(image);
+        let value = |(at, point): (usize, &Point)| {
+            if point.group == Group::Ecu { Err(Quality::NotAvailable) } else { state.values[at].clone() }
+        };
+        let values = profile.shown(Role::Reading).map(value).collect();
+        Self { profile: profile.clone(), role: Role::Reading, ts: Stamp(0), oldest: Stamp(0), values }
+    }
+
     #[cfg(feature = "bacnet")]
     pub(crate) fn get(&self, place: usize) -> Option<&Reading> {
         self.values.get(place)

@@ -67,6 +67,9 @@ pub(crate) struct BrokerHealth {
     pub(crate) client_id: String,
     pub(crate) connections: u64,
     pub(crate) requests_refused: u64,
+    /// Since the start, with the headers of TLS, TCP and IP.
+    pub(crate) bytes_sent: u64,
+    pub(crate) bytes_received: u64,
     pub(crate) error: Option<String>,
     /// Another gateway is on the base topic, or another client has the client id.
     pub(crate) clash: Option<String>,

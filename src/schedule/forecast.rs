@@ -10,6 +10,8 @@ use crate::profile::{Class, Condition};
 
 const SETTLE: Duration = secs(120);
 const OBSERVE: Duration = secs(600);
+/// By how much a USB adapter or a converter holds a reply back, on average.
+const HELD_BACK: Duration = ms(8);
 
 #[derive(Debug)]
 pub(crate) struct Forecast {
@@ -52,8 +54,9 @@ pub(crate) fn forecast(bus: &BusSpec) -> Forecast {
         };
         let sent = now + wire.silence();
         let sampled = sent + wire.time(request.frame_lengths().0) + ms(20);
-        now += wire.cost(&request);
-        busy += if sent > SETTLE { wire.cost(&request) } else { Duration::ZERO };
+        let takes = wire.cost(&request) + HELD_BACK;
+        now += takes;
+        busy += if sent > SETTLE { takes } else { Duration::ZERO };
         for (_, block, last, count) in blocks.iter_mut().filter(|(slave, block, ..)| {
             *slave == at && matches!(request, Query::Read(span) if span.contains(block.own))
         }) {
@@ -63,7 +66,7 @@ pub(crate) fn forecast(bus: &BusSpec) -> Forecast {
             }
             *last = sampled;
         }
-        let exchange = Exchange { sent, answered: Some(sampled), result: Ok(reply) };
+        let exchange = Exchange { sent, answered: Some(sampled + HELD_BACK), result: Ok(reply) };
         schedule.complete(at, job, &exchange, Now { mono: now, wall: Stamp(0) });
     }
 

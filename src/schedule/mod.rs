@@ -4,6 +4,7 @@
 
 mod forecast;
 mod load;
+mod pace;
 mod reads;
 mod rules;
 mod slave;
@@ -14,10 +15,10 @@ use std::time::Duration;
 
 pub(crate) use self::forecast::forecast;
 use self::load::Load;
+pub(crate) use self::pace::{PACE, rest_after};
 use self::reads::Entry;
 use self::rules::{MAX_RUSH, Moment};
 use self::slave::Slave;
-pub(crate) use self::slave::{PACE, rest_after};
 use crate::base::time::{Mono, Now, Stamp, ms, secs};
 use crate::config::BusSpec;
 use crate::modbus::{Exchange, Fault, Span, Wire};

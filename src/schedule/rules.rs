@@ -6,8 +6,9 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use super::pace::PACE;
 use super::reads::Entry;
-use super::slave::{PACE, SLOW_INTERVAL, Slave};
+use super::slave::{SLOW_INTERVAL, Slave};
 use super::{Job, Rank, Schedule};
 use crate::base::time::{Mono, ms, secs};
 use crate::profile::Class;

@@ -3,31 +3,23 @@
 use std::time::Duration;
 
 use super::load::Load;
+use super::pace::{PACE, Pacer, rest_after};
 use super::reads::{Entry, Reads};
 use super::{Job, MISSES, News, Progress};
-use crate::base::time::{Mono, Now, ms, secs};
+use crate::base::time::{Mono, Now, secs};
 use crate::modbus::{Exchange, Fault, Query, Reply, Span, Table, Wire};
 use crate::profile::{Class, Profile, Quality};
 
-/// The least time between the starts of two requests to one slave. Nothing configures it.
-pub(crate) const PACE: Duration = ms(500);
 pub(super) const SLOW_INTERVAL: Duration = secs(60);
 /// Silences on one block, from a slave that answers others, that count as a refusal.
 const SILENT_REFUSAL: u8 = 5;
-
-/// When a slave may next be asked.
-///
-/// Adapters and converters delay a request by a varying time, so the rest is counted from the reply's first byte,
-/// by when the slave has certainly seen it. With no reply, or a slow one, a margin stands in.
-pub(crate) fn rest_after(exchange: &Exchange) -> Mono {
-    exchange.answered.unwrap_or(exchange.sent + ms(100)).clamp(exchange.sent, exchange.sent + ms(150)) + PACE
-}
 
 #[derive(Debug)]
 pub(super) struct Slave {
     pub(super) reads: Reads,
     pub(super) interval: Duration,
     pub(super) rest_until: Mono,
+    pacer: Pacer,
     pub(super) misses: u8,
     pub(super) heard: bool,
     /// Requests since the last read of its alarms.
@@ -52,6 +44,7 @@ impl Slave {
             reads: Reads::new(profile.plan()),
             interval,
             rest_until: Mono::ZERO,
+            pacer: Pacer::default(),
             misses: 0,
             heard: false,
             streak: u8::MAX,
@@ -183,7 +176,10 @@ impl Slave {
         next_due: impl Fn(&Self, &Entry) -> Mono,
     ) -> Option<News> {
         self.burst = if exchange.sent < self.rest_until + PACE { self.burst.saturating_add(1) } else { 1 };
-        self.rest_until = rest_after(exchange);
+        self.rest_until = match (job, &exchange.result) {
+            (Job::Read(_, span), Ok(_)) => self.pacer.rest_after_read(&Query::Read(span), exchange, wire, now.mono),
+            _ => rest_after(exchange),
+        };
         self.streak = self.streak.saturating_add(1);
         if let Job::Read(at, span) = job {
             for (index, entry) in self.reads.entries.iter_mut().enumerate() {

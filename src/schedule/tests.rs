@@ -2,7 +2,7 @@ use proptest::prelude::*;
 
 use super::rules::{Moment, RULES};
 use super::{Rank, Schedule, forecast};
-use crate::base::time::{Mono, secs};
+use crate::base::time::{Mono, ms, secs};
 use crate::modbus::Query;
 use crate::profile::Class;
 use crate::profile::tests::seeded;
@@ -106,9 +106,10 @@ fn a_flood_of_commands_starves_neither_alarms_nor_the_search_for_the_dead() {
 #[test]
 fn the_forecast_is_what_the_line_then_does() {
     let mut site = Site::new("pump", 8, "interval = '5s'");
+    site.held_back = ms(8);
     site.run(400.0);
     let all: Vec<f64> = (1..=8).flat_map(|address| gaps(&site, address, Class::Alarm)).collect();
-    let mean = all.iter().map(|gap| gap * gap / 2.0).sum::<f64>() / all.iter().sum::<f64>() + 0.075;
+    let mean = all.iter().map(|gap| gap * gap / 2.0).sum::<f64>() / all.iter().sum::<f64>() + 0.083;
     let expected = forecast(&site.config.buses[0]);
     assert!((expected.alarm_mean.unwrap() / mean - 1.0).abs() < 0.1);
     assert!((expected.load - site.line.health(false, site.mono).load).abs() < 0.05);

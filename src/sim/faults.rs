@@ -64,6 +64,11 @@ impl Faults {
         Ok((kind.parse()?, share.ok_or("a fault's share runs from 0 to 1, as in crc=0.1")?))
     }
 
+    /// From 0 to 1.
+    pub(super) fn chance(&mut self) -> f64 {
+        self.random.f64()
+    }
+
     /// Picks the fault, if any, for an RTU frame, and changes the frame if that is what the fault does.
     pub(super) fn strike(&mut self, request: Option<&Query>, frame: &mut Vec<u8>) -> Option<LineFault> {
         let mut dice = self.random.f64();

@@ -38,6 +38,10 @@ pub(crate) struct Plant {
     pub(crate) converter: BTreeSet<Converter>,
     /// A request that follows a reply sooner than this is not heard.
     pub(crate) needs_gap: Duration,
+    /// Bytes are handed over only at the ticks of a timer with this period, as by a USB adapter.
+    pub(crate) batch: Duration,
+    /// A whole reply is held back by up to this much more, at random.
+    pub(crate) jitter: Duration,
     /// Gets a line of JSON for every request.
     pub(crate) record: Option<Box<dyn Write + Send>>,
     unplugged: bool,
@@ -61,6 +65,8 @@ impl Plant {
             faults,
             converter: BTreeSet::new(),
             needs_gap: Duration::ZERO,
+            batch: Duration::ZERO,
+            jitter: Duration::ZERO,
             record: None,
             unplugged: false,
             reboots: 0,

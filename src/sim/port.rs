@@ -106,6 +106,8 @@ struct Line<'a, S> {
     late: Option<(Instant, u8, Vec<u8>)>,
     /// When the last reply ended.
     replied: Option<Instant>,
+    /// When the timer of its batches started.
+    opened: Instant,
 }
 
 /// The length of the request that `bytes` begin, once that can be told.
@@ -122,7 +124,7 @@ fn request_length(bytes: &[u8], is_tcp: bool) -> Option<usize> {
 
 impl<'a, S: Read + Write + AsFd> Line<'a, S> {
     fn new(simulator: &'a Simulator, stream: S, is_tcp: bool) -> Self {
-        Self { simulator, stream, is_tcp, late: None, replied: None }
+        Self { simulator, stream, is_tcp, late: None, replied: None, opened: Instant::now() }
     }
 
     /// Until the other side or an `unplug` ends it. `baud` gives the rate that the other side has set, if it can.
@@ -130,7 +132,6 @@ impl<'a, S: Read + Write + AsFd> Line<'a, S> {
         let born = self.simulator.plant().reboots;
         let mut bytes = Vec::new();
         let mut arrived = (Instant::now(), SystemTime::now());
-        let connected = Instant::now();
         while !self.simulator.plant().unplugged {
             if let Some((_, _, frame)) = self.late.take_if(|(at, ..)| *at <= Instant::now()) {
                 self.stream.write_all(&frame)?;
@@ -158,7 +159,7 @@ impl<'a, S: Read + Write + AsFd> Line<'a, S> {
                 let wire = own.or(set.and_then(|baud| Wire::new(baud, Parity::None, 1).ok())).unwrap_or_default();
                 // At another rate a slave hears only noise.
                 let is_noise = set.is_some_and(|baud| baud != wire.baud());
-                let is_deaf = self.simulator.has(Converter::Deaf) && arrived.0 < connected + SLUGGISH;
+                let is_deaf = self.simulator.has(Converter::Deaf) && arrived.0 < self.opened + SLUGGISH;
                 let too_soon = self.replied.is_some_and(|at| arrived.0 < at + self.simulator.plant().needs_gap);
                 if is_stale || is_noise || is_deaf || too_soon {
                     continue;
@@ -193,7 +194,8 @@ impl<'a, S: Read + Write + AsFd> Line<'a, S> {
         }
         let is_whole = self.is_tcp || self.simulator.has(Converter::Whole);
         if is_whole {
-            sleep((start + wire.time(frame.len())).saturating_duration_since(Instant::now()));
+            let due = start + wire.time(frame.len()) + self.jitter();
+            sleep(due.saturating_duration_since(Instant::now()));
         }
         if self.is_tcp {
             // A gateway passes on only what it could check.
@@ -214,12 +216,25 @@ impl<'a, S: Read + Write + AsFd> Line<'a, S> {
         Ok(())
     }
 
+    fn jitter(&self) -> Duration {
+        let mut plant = self.simulator.plant();
+        if plant.jitter.is_zero() { Duration::ZERO } else { plant.jitter.mul_f64(plant.faults.chance()) }
+    }
+
+    /// Hands each byte over once it has crossed the wire: with its chunk, or at the next tick of the batch timer.
     fn send(&mut self, frame: &[u8], wire: Wire, start: Instant) -> io::Result<()> {
-        let mut sent = 0;
-        for chunk in frame.chunks(CHUNK) {
-            sent += chunk.len();
-            sleep((start + wire.time(sent)).saturating_duration_since(Instant::now()));
-            self.write(chunk)?;
+        let (batch, opened) = (self.simulator.plant().batch, self.opened);
+        let due = |at: usize| {
+            if batch.is_zero() {
+                return start + wire.time((at + 1).next_multiple_of(CHUNK).min(frame.len()));
+            }
+            let crossed = start + wire.time(at + 1);
+            opened + batch.mul_f64((crossed - opened).div_duration_f64(batch).ceil())
+        };
+        let bytes: Vec<(Instant, u8)> = frame.iter().enumerate().map(|(at, byte)| (due(at), *byte)).collect();
+        for together in bytes.chunk_by(|one, next| one.0 == next.0) {
+            sleep(together[0].0.saturating_duration_since(Instant::now()));
+            self.write(&together.iter().map(|(_, byte)| *byte).collect::<Vec<_>>())?;
         }
         Ok(())
     }

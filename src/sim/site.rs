@@ -31,6 +31,8 @@ pub(crate) struct Site {
     pub(crate) clock_step: i64,
     /// The replies to this many more requests are lost.
     pub(crate) losses: usize,
+    /// By how much an adapter delays the end of each exchange.
+    pub(crate) held_back: Duration,
     /// Makes exchanges take an uneven time, and loses one reply in twenty.
     pub(crate) chance: Option<fastrand::Rng>,
     /// What stands in for the replies to the next reads that hold a register.
@@ -67,6 +69,7 @@ impl Site {
             mono,
             clock_step,
             losses,
+            held_back: Duration::ZERO,
             chance: None,
             forged: Vec::new(),
             sent,
@@ -139,7 +142,7 @@ impl Site {
                     let answered = (result != Err(Fault::Timeout)).then_some(sent + ms(28));
                     self.pass(if answered.is_some() { self.line.spec.line.wire.cost(&turn.query) } else { ms(508) });
                     let jitter = self.chance.as_mut().map_or(0, |chance| chance.u64(..150));
-                    self.pass(ms(jitter));
+                    self.pass(self.held_back + ms(jitter));
                     self.line.complete(turn, &Exchange { sent, answered, result }, self.now());
                 }
             }

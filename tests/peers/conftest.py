@@ -11,6 +11,7 @@ LEAVES = [
     "availability",
     "instance",
     "health",
+    "digests",
     "info",
     "telemetry",
     "settings",

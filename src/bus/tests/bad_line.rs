@@ -145,7 +145,8 @@ fn a_run_ends_only_on_a_second_read() {
 
 /// What `id` shows over so many seconds, each value once.
 fn watch(site: &mut Site, id: &str, seconds: u32, shown: &mut Vec<Value>) {
-    for _ in 0..seconds * 2 {
+    let end = site.mono + secs(seconds.into());
+    while site.mono < end {
         site.run(0.5);
         shown.extend(site.line.devices[0].snapshot().telemetry_current.then(|| site.value(id)));
     }

@@ -117,7 +117,8 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     let rest = format!("\n[http]\nlisten = \"{page}\"\n{site}");
     let mut config = config(&path, &url, "genset2mqtt", &rest)?;
     let viewer = Broker { client_id: format!("{}-view", config.mqtt.client_id), ..config.mqtt.clone() };
-    let mut link = Link::connect(&viewer, None, Clock::start()).await.map_err(|why| anyhow!(why))?;
+    let mut link =
+        Link::connect(&viewer, None, &Default::default(), Clock::start()).await.map_err(|why| anyhow!(why))?;
     // A command meant for the demo must never reach a real gateway's engine of the same name.
     if args.mqtt.is_some() && is_taken(&mut link, &config).await {
         config = self::config(&path, &url, "genset2mqtt/demo", &rest)?;

@@ -8,6 +8,7 @@ use serde::Serialize;
 
 use super::Message;
 use super::payload::Payload;
+use super::rates::PING_EVERY;
 use super::refusals::Kind;
 use super::results::{Results, Unsent};
 use super::topics::{Topics, Verb, may_respond_to};
@@ -19,8 +20,6 @@ use crate::hub::MAX_PENDING;
 use crate::journal::MAX_REQUEST_IDS;
 use crate::profile::{Effect, Value};
 
-/// How often the broker is pinged while anything may be written.
-pub(super) const PING_EVERY: Duration = secs(2);
 /// How far a request's `ts` may be from the gateway's clock.
 const TS_WITHIN: Duration = secs(10);
 /// Repeats that may wait for the results of their first requests.
@@ -137,7 +136,8 @@ impl Admission {
             };
             // A service reaches no line, so neither a stalled link nor an absent controller stands in its way.
             let writes = verb != Verb::Service;
-            let asked = judge_age(spec, payload.ts, clock_is_right, if writes { fresh_since } else { now.mono }, now)?;
+            let fresh_since = if writes { (!config.mqtt.metered).then_some(fresh_since) } else { Some(now.mono) };
+            let asked = judge_age(spec, payload.ts, clock_is_right, fresh_since, now)?;
             self.check_room(device, write.effect == Effect::Stops, world)?;
             world.refusal(device).filter(|_| writes).map_or(Ok(()), Err)?;
             Ok((write, asked))
@@ -305,27 +305,30 @@ fn header(config: &Config, message: &Message, (device, name): (&str, &str), payl
 }
 
 /// Gives the time from which a request's five seconds are counted. Its own `ts` tells its age if the clock is right.
-/// Failing that, only the last leg can be judged: from the broker to here.
+/// Failing that, only the last leg can be judged: from the broker to here. With no `fresh_since`, pings are too rare
+/// even for that.
 fn judge_age(
     spec: &DeviceSpec,
     ts: Option<Stamp>,
     clock_is_right: bool,
-    fresh_since: Mono,
+    fresh_since: Option<Mono>,
     now: Now,
 ) -> Result<Mono, String> {
-    match ts {
-        Some(ts) if clock_is_right && ts.0.abs_diff(now.wall.0) > TS_WITHIN.as_millis() as u64 => Err(format!(
+    match (ts, fresh_since) {
+        (Some(ts), _) if clock_is_right && ts.0.abs_diff(now.wall.0) > TS_WITHIN.as_millis() as u64 => Err(format!(
             "it was asked at {ts}, and the gateway's time is {}, over 10 s apart; send it again, and check both clocks",
             now.wall
         )),
-        Some(_) if clock_is_right => Ok(now.mono),
-        Some(_) if spec.require_ts => Err(format!("require_ts is set, but {UNSYNCHRONISED}")),
-        None if spec.require_ts => Err(format!("require_ts is set for {}, so a request needs its `ts`", spec.id)),
-        _ if now.mono > fresh_since + SEND_WITHIN => {
+        (Some(_), _) if clock_is_right => Ok(now.mono),
+        (Some(_), _) if spec.require_ts => Err(format!("require_ts is set, but {UNSYNCHRONISED}")),
+        (None, _) if spec.require_ts => Err(format!("require_ts is set for {}, so a request needs its `ts`", spec.id)),
+        (Some(_), None) => Err(format!("on a metered link only its `ts` tells a request's age, but {UNSYNCHRONISED}")),
+        (None, None) => Err("the link is metered, so a request needs its `ts`: nothing else tells its age".into()),
+        (_, Some(fresh_since)) if now.mono > fresh_since + SEND_WITHIN => {
             Err("the link to the broker had stalled, so the request may be over 5 s old; send it again".into())
         }
         // Time spent in a stalled link counts against it too.
-        _ => Ok(now.mono.min(fresh_since + PING_EVERY + PING_EVERY / 4)),
+        (_, Some(fresh_since)) => Ok(now.mono.min(fresh_since + PING_EVERY + PING_EVERY / 4)),
     }
 }
 

@@ -1,12 +1,15 @@
 //! The MQTT outlet: state and events out, requests in.
 
 mod admission;
+mod cost;
 mod discovery;
 mod events;
 mod gateways;
 mod link;
+mod news;
 mod payload;
 mod publisher;
+mod rates;
 mod refusals;
 mod results;
 mod retain_check;
@@ -22,10 +25,13 @@ use std::time::Duration;
 
 use futures_util::future::LocalBoxFuture;
 use tokio::sync::{mpsc, watch};
+use tokio::time::sleep;
 use tracing::{error, info, warn};
 
 use self::admission::Admission;
+pub(crate) use self::cost::{Cost, cost};
 use self::gateways::Gateways;
+use self::link::Traffic;
 pub(crate) use self::link::packet::{Message, reason};
 pub(crate) use self::link::{Closed, Incoming, Link};
 #[cfg(feature = "fuzzing")]
@@ -57,6 +63,12 @@ fn json(value: &impl serde::Serialize) -> Vec<u8> {
 /// Doubles from a quarter of a second to eight. `chance`, from 0 to 1, spreads a fleet's return over half of that.
 fn backoff(failures: u32, chance: f64) -> Duration {
     (ms(250) * (1 << failures.min(5))).mul_f64(0.5 + chance / 2.0)
+}
+
+/// The further wait on a metered link, after so many attempts in a row that were answered and came to nothing. Each
+/// costs a TLS handshake, so a wrong password would otherwise cost gigabytes a month.
+fn metered_backoff(wasted: u32) -> Duration {
+    wasted.checked_sub(5).map_or(Duration::ZERO, |more| (secs(15) * (1 << more.min(6))).min(secs(600)))
 }
 
 /// Every retained topic that a gateway with this config publishes.
@@ -120,6 +132,7 @@ struct Client {
     stop: watch::Receiver<()>,
     backlog: Backlog,
     gateways: Gateways,
+    traffic: Arc<Traffic>,
     /// Connections in a row that ended soon, for no reason of ours.
     short_lives: u32,
     /// The last trouble in the log: a broker that stays away is one line there.
@@ -133,16 +146,19 @@ impl Client {
         let backlog = Backlog { requests: Admission::new(requests), retained, ..Backlog::default() };
         let roster = hub.roster();
         let gateways = Gateways::new(&hub.instance);
-        Self { hub, roster, recorder, feed, results, stop, backlog, gateways, short_lives: 0, logged: None }
+        let traffic = Arc::default();
+        Self { hub, roster, recorder, feed, results, stop, backlog, gateways, traffic, short_lives: 0, logged: None }
     }
 
     async fn run(mut self) {
-        let mut failures = 0;
+        let (mut failures, mut wasted) = (0, 0_u32);
+        let traffic = self.traffic.clone();
         loop {
             self.take_roster();
             let config = self.roster.config.clone();
             let will = Topics::of(&config).bridge("status");
-            let why = match self.meanwhile(Link::connect(&config.mqtt, Some(&will), self.hub.clock)).await {
+            let received_before = traffic.received();
+            let why = match self.meanwhile(Link::connect(&config.mqtt, Some(&will), &traffic, self.hub.clock)).await {
                 None => break,
                 Some(Err(why)) => why,
                 Some(Ok(link)) => {
@@ -154,11 +170,16 @@ impl Client {
                         End::Closed(why) => why.to_string(),
                     };
                     failures = self.short_lives.saturating_sub(1);
+                    wasted = failures;
                     format!("lost {}: {why}", config.mqtt)
                 }
             };
             self.note_trouble(why);
-            if self.meanwhile(tokio::time::sleep(backoff(failures, fastrand::f64()))).await.is_none() {
+            // With no network an attempt costs nothing, and so is made as often as ever.
+            let was_paid_for = config.mqtt.metered && traffic.received() > received_before;
+            let further = if was_paid_for { metered_backoff(wasted) } else { Duration::ZERO };
+            wasted = wasted.saturating_add(was_paid_for.into());
+            if self.meanwhile(self.pause(backoff(failures, fastrand::f64()), further)).await.is_none() {
                 break;
             }
             failures = failures.saturating_add(1);
@@ -167,6 +188,20 @@ impl Client {
             self.conclude(result);
         }
         self.hand_on();
+    }
+
+    /// Waits for `least`, and then for `further` unless there is a new event to tell or a new config to try.
+    fn pause(&self, least: Duration, further: Duration) -> impl Future<Output = ()> + use<> {
+        let (mut journal, mut rosters) = (self.hub.journal.clone(), self.hub.roster.subscribe());
+        let (backlog, config) = (journal.borrow().backlog, self.roster.config.clone());
+        async move {
+            sleep(least).await;
+            tokio::select! {
+                () = sleep(further) => {}
+                Ok(_) = journal.wait_for(|journal| journal.backlog > backlog) => {}
+                Ok(_) = rosters.wait_for(|roster| !Arc::ptr_eq(&roster.config, &config)) => {}
+            }
+        }
     }
 
     /// What was learnt of one broker or base topic says nothing of another.
@@ -219,7 +254,7 @@ impl Client {
         self.backlog.refusals = refusals;
     }
 
-    /// Puts clashes and refusals in the log and the health.
+    /// Puts clashes and refusals in the log and the health, and the traffic too.
     fn report(&self, refusals: &mut Refusals) {
         refusals.news.drain(..).for_each(|news| warn!("mqtt: {news}"));
         let config = &self.roster.config;
@@ -234,6 +269,8 @@ impl Client {
         self.hub.broker.send_modify(|health| {
             health.clash = clash;
             health.refused = refusals.list();
+            health.bytes_sent = self.traffic.sent();
+            health.bytes_received = self.traffic.received();
         });
     }
 

@@ -20,6 +20,7 @@ pub(super) enum Kind {
     Readiness,
     Info,
     Discovery,
+    Digests,
     Clearing,
     /// A result for a device that there is not.
     Stray,
@@ -65,6 +66,8 @@ struct Refusal {
 pub(super) struct Refusals {
     standing: BTreeMap<Subject, Refusal>,
     suspects: BTreeSet<String>,
+    /// Each try is paid for, so whatever is not vital waits longer.
+    pub(super) is_metered: bool,
     /// For the log.
     pub(super) news: Vec<String>,
 }
@@ -124,7 +127,10 @@ impl Refusals {
 
     pub(super) fn refused(&mut self, kind: Kind, topic: &str, cause: &Cause, now: Mono) {
         self.suspects.remove(topic);
-        let (first, growth, longest) = waits(kind, cause);
+        let (first, growth, longest) = match waits(kind, cause) {
+            (first, growth, longest) if self.is_metered && kind != Kind::Vital => (first, growth * 2, longest * 48),
+            usual => usual,
+        };
         if kind.is_a_senders() {
             return self.note(Subject::Kind(kind), topic, cause, (first, growth, longest), now);
         }

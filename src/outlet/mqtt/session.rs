@@ -6,10 +6,11 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 use tokio::time::{sleep_until, timeout};
 
-use super::admission::{PING_EVERY, RETAINED, Surroundings};
+use super::admission::{RETAINED, Surroundings};
 use super::gateways::Gateways;
 use super::link::{Closed, Incoming, Link};
 use super::publisher::{Bridge, Publisher};
+use super::rates::Rates;
 use super::refusals::Kind;
 use super::retain_check::{Ask, RetainCheck};
 use super::window::OVERDUE_AFTER;
@@ -17,11 +18,7 @@ use super::{Client, Message, discovery, json};
 use crate::base::time::{Mono, ms, secs};
 use crate::device::{Request, Status};
 use crate::hub::Roster;
-use crate::profile::Level;
 
-const HEALTH_EVERY: Duration = secs(10);
-/// With nothing to command, pings need only find a broker that hangs.
-const IDLE_PING_EVERY: Duration = secs(10);
 const HUNG_AFTER: Duration = secs(15);
 /// Everything is said again at most this often, whoever asks for it.
 const SAY_AGAIN_EVERY: Duration = secs(10);
@@ -163,7 +160,10 @@ impl<'a> Session<'a> {
     /// Brings the gateway's own topics up to date.
     fn keep_house(&mut self, now: Mono) {
         // A gateway that has gone may have left its words on this one's topics.
-        self.say_again.1 |= self.client.gateways.tick(now);
+        if self.client.gateways.tick(now) {
+            self.say_again.1 = true;
+            self.publisher.distrust_digests();
+        }
         if self.say_again.1 && now >= self.say_again.0 {
             self.say_again = (now + SAY_AGAIN_EVERY, false);
             self.publisher.say_all_again();
@@ -176,8 +176,9 @@ impl<'a> Session<'a> {
         }
         if self.health.is_none_or(|(at, _)| now >= at + secs(1)) {
             self.client.report(&mut self.publisher.window.refusals);
+            let every = Rates::of(&self.client.roster.config).health;
             let health_digest = self.client.hub.health_digest();
-            if self.health.is_none_or(|(at, old)| now >= at + HEALTH_EVERY || old != health_digest) {
+            if self.health.is_none_or(|(at, old)| now >= at + every || old != health_digest) {
                 let room = self.publisher.window.room_on(&self.publisher.bridge_topic(Bridge::Health));
                 self.publisher.say(Bridge::Health, self.client.hub.health().within(room));
                 self.health = Some((now, health_digest));
@@ -209,8 +210,7 @@ impl<'a> Session<'a> {
 
     /// Pings tell a request's age, and whether a message is overdue. Gives the time at which to look again.
     fn ping(&mut self, now: Mono) -> Mono {
-        let takes_requests = self.client.roster.config.devices().any(|device| device.control != Level::Off);
-        let every = if takes_requests { PING_EVERY } else { IDLE_PING_EVERY };
+        let every = Rates::of(&self.client.roster.config).ping;
         let every = self.link.terms.keep_alive.map_or(every, |seconds| every.min(secs(seconds.into()) / 2));
         let overdue = self.publisher.window.oldest().map(|sent| sent + OVERDUE_AFTER);
         let due = overdue.into_iter().fold(self.fresh_since + every, Mono::min);
@@ -260,6 +260,8 @@ impl<'a> Session<'a> {
                 self.publisher.say(Bridge::Status, "online");
                 self.say_again.1 = true;
             }
+        } else if message.topic == self.publisher.bridge_topic(Bridge::Digests) {
+            self.publisher.hear_digests(message);
         } else if discovery::status_topic(&self.client.roster.config).is_some_and(|topic| topic == message.topic) {
             self.say_again.1 |= is_live("online");
         } else if self.link.is_v5() || self.retain_check.is_new(message) {

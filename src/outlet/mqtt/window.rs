@@ -72,6 +72,10 @@ impl<T: Clone> Window<T> {
         self.flights.values().any(|flight| flight.topic == topic)
     }
 
+    pub(super) fn has_any(&self, test: impl Fn(&T) -> bool) -> bool {
+        self.flights.values().any(|flight| test(&flight.tag))
+    }
+
     pub(super) fn has_room(&self, priority: Priority) -> bool {
         let most = if priority == Priority::Urgent { URGENT } else { ROUTINE };
         let bytes = || self.flights.values().map(|flight| flight.size).sum::<usize>();

@@ -165,6 +165,10 @@ impl Metrics {
         self.add("build_info", "The gateway's version.", &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
         self.add("uptime_seconds", "Time since the gateway started.", &[], health.uptime as f64);
         self.add("mqtt_connected", "Whether the broker is connected.", &[], f64::from(health.mqtt.connected));
+        for (direction, bytes) in [("sent", health.mqtt.bytes_sent), ("received", health.mqtt.bytes_received)] {
+            let help = "Traffic on the link to the broker, with headers.";
+            self.add("mqtt_bytes_total", help, &[("direction", direction)], bytes as f64);
+        }
         self.add(
             "journal_up",
             "Whether events reach the disk.",

@@ -1,11 +1,13 @@
 //! One connection to the broker, from dialling it to its end.
 
 pub(super) mod packet;
+mod traffic;
 mod transport;
 
 use std::collections::VecDeque;
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::{Buf, BytesMut};
@@ -13,12 +15,11 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::timeout;
 
 use self::packet::{Codec, Message, Outgoing, Packet, SESSION_TAKEN_OVER, Terms, reason};
+pub(crate) use self::traffic::Traffic;
+use super::rates::keep_alive;
 use crate::base::net::Stream;
 use crate::base::time::{Clock, Mono, ms, secs};
 use crate::config::{Broker, Protocol};
-
-/// Seconds of silence after which the broker is to publish the will.
-const KEEP_ALIVE: u16 = 20;
 
 #[derive(Debug)]
 pub(crate) enum Incoming {
@@ -62,15 +63,20 @@ pub(crate) struct Link {
 
 impl Link {
     /// Tries MQTT 5 and then 3.1.1, unless the config names one. The error is worded for the installer.
-    pub(crate) async fn connect(broker: &Broker, will: Option<&str>, clock: Clock) -> Result<Self, String> {
-        let attempt = |v5| Self::attempt(broker, v5, will, clock);
+    pub(crate) async fn connect(
+        broker: &Broker,
+        will: Option<&str>,
+        traffic: &Arc<Traffic>,
+        clock: Clock,
+    ) -> Result<Self, String> {
+        let attempt = |v5| Self::attempt(broker, v5, will, traffic, clock);
         let mut outcome = attempt(broker.protocol != Protocol::V311).await;
         if broker.protocol == Protocol::Auto {
             // Some old brokers refuse MQTT 5 by hanging up. That is told from a broker which was only starting, or a
             // passing fault, by its taking 3.1.1 and then hanging up again.
             let mut is_refusal = matches!(outcome, Err(Failure::NotThisVersion));
             if matches!(outcome, Err(Failure::HungUp(_)))
-                && let Ok(trial) = Self::attempt(broker, false, None, clock).await
+                && let Ok(trial) = Self::attempt(broker, false, None, traffic, clock).await
             {
                 trial.close().await;
                 outcome = attempt(true).await;
@@ -88,9 +94,15 @@ impl Link {
         })
     }
 
-    async fn attempt(broker: &Broker, v5: bool, will: Option<&str>, clock: Clock) -> Result<Self, Failure> {
+    async fn attempt(
+        broker: &Broker,
+        v5: bool,
+        will: Option<&str>,
+        traffic: &Arc<Traffic>,
+        clock: Clock,
+    ) -> Result<Self, Failure> {
         let mut link = Self {
-            stream: transport::open(broker).await.map_err(Failure::Other)?,
+            stream: transport::open(broker, traffic).await.map_err(Failure::Other)?,
             codec: Codec::new(v5),
             terms: Terms::default(),
             clock,
@@ -100,7 +112,7 @@ impl Link {
             last_id: 0,
             quiet_since: clock.mono(),
         };
-        link.codec.connect(broker, will, KEEP_ALIVE, &mut link.unsent);
+        link.codec.connect(broker, will, keep_alive(broker), &mut link.unsent);
         let answer =
             timeout(secs(10), link.packet()).await.map_err(|_| Failure::HungUp("it does not answer".into()))?;
         match answer.map_err(|error| Failure::HungUp(error.to_string()))? {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -15,6 +16,7 @@ use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{self, ClientRequestBuilder};
 
+use super::traffic::{Counted, Traffic};
 use crate::base::net::{Stream, dial};
 use crate::base::time::secs;
 use crate::config::{Broker, Tls};
@@ -23,10 +25,10 @@ use crate::config::{Broker, Tls};
 const MAX_WEBSOCKET_MESSAGE: usize = 16 * 1024 * 1024;
 
 /// The error is worded for the installer.
-pub(super) async fn open(broker: &Broker) -> Result<Box<dyn Stream>, String> {
+pub(super) async fn open(broker: &Broker, traffic: &Arc<Traffic>) -> Result<Box<dyn Stream>, String> {
     let tcp = dial(&broker.address(), secs(5)).await;
-    let mut stream: Box<dyn Stream> =
-        Box::new(tcp.map_err(|error| format!("{error}; check that the broker runs, and mqtt.url"))?);
+    let tcp = tcp.map_err(|error| format!("{error}; check that the broker runs, and mqtt.url"))?;
+    let mut stream: Box<dyn Stream> = Box::new(Counted::new(tcp, traffic.clone()));
     if let Some(tls) = &broker.tls {
         stream = secure(stream, &broker.host, tls).await?;
     }

@@ -10,6 +10,7 @@ use crate::config::DeviceSpec;
 use crate::device::{Alarms, Info, Link, Readiness, Readings, Snapshot};
 use crate::outlet::mqtt::discovery::{self, MIGRATE, PARTS};
 use crate::outlet::mqtt::link::packet::Outgoing;
+use crate::outlet::mqtt::news::due_after;
 use crate::outlet::mqtt::refusals::Kind;
 use crate::outlet::mqtt::retained::RetainedTopics;
 use crate::outlet::mqtt::window::Priority;
@@ -41,6 +42,8 @@ pub(super) struct Shown {
     alarms: Option<Arc<Alarms>>,
     readiness: Option<Arc<Readiness>>,
     telemetry: Option<Arc<Readings>>,
+    /// When that was sent, unless the device has been lost since.
+    telemetry_sent: Option<Mono>,
     settings: Option<Arc<Readings>>,
     info: Option<Arc<BTreeMap<String, String>>>,
     /// The parts of its discovery that are done, and the facts in the first.
@@ -118,6 +121,20 @@ impl Publisher {
         }
     }
 
+    /// Whether its readings are worth sending now. The last before it is lost always are, and the first after that.
+    pub(super) fn has_news(&mut self, id: &str, snapshot: &Snapshot, now: Mono) -> bool {
+        let config = self.config.clone();
+        let shown = self.shown(id);
+        if !snapshot.telemetry_current {
+            shown.telemetry_sent = None;
+        }
+        match (&shown.telemetry, shown.telemetry_sent, &snapshot.telemetry) {
+            _ if is_new(shown.settings.as_ref(), snapshot.settings.as_ref()) => true,
+            (Some(old), Some(sent), Some(new)) => !Arc::ptr_eq(old, new) && now >= sent + due_after(old, new, &config),
+            _ => true,
+        }
+    }
+
     /// Gives whether the newest have now been sent, or are refused.
     pub(super) fn send_readings(&mut self, id: &str, snapshot: &Snapshot, now: Mono) -> bool {
         let mut is_done = true;
@@ -128,7 +145,11 @@ impl Publisher {
                 continue;
             }
             if self.retain(id, leaf, now, |_| json(readings)) {
-                self.shown(id).readings(leaf).clone_from(readings);
+                let shown = self.shown(id);
+                shown.readings(leaf).clone_from(readings);
+                if leaf == Leaf::Telemetry {
+                    shown.telemetry_sent = snapshot.telemetry_current.then_some(now);
+                }
             } else {
                 is_done &= !self.window.refusals.wait(Kind::Vital, &self.topics().device(id, name), now).is_zero();
             }
@@ -193,6 +214,22 @@ impl Publisher {
 }
 
 impl Shown {
+    /// The broker has its discovery from before, but for the part that holds its versions.
+    pub(super) fn lacks_only_its_facts(&mut self) {
+        self.discovery.extend(1..PARTS);
+    }
+
+    pub(super) fn forget_description(&mut self) {
+        self.info = None;
+        self.discovery.clear();
+    }
+
+    /// Its `info` and all of its discovery have been sent, with these facts.
+    pub(super) fn is_described(&self, facts: &Arc<BTreeMap<String, String>>) -> bool {
+        let has_them = |sent: &Option<Arc<_>>| !is_new(sent.as_ref(), Some(facts));
+        self.discovery.len() == PARTS && has_them(&self.info) && has_them(&self.facts)
+    }
+
     pub(super) fn migration_was_delivered(&mut self, now: Mono) {
         self.migration = Migration::Until(now + MIGRATION_TAKES);
     }

@@ -4,6 +4,7 @@
 //! costs no memory, and a message that fails is simply due again.
 
 mod devices;
+mod digests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use self::devices::{Leaf, Shown};
+use self::digests::Digests;
 use super::Message;
 use super::admission::Admission;
 use super::discovery;
@@ -43,6 +45,7 @@ pub(super) enum Bridge {
     Instance,
     Status,
     Health,
+    Digests,
 }
 
 /// What a message was.
@@ -68,6 +71,7 @@ pub(super) struct Publisher {
     /// Requests are being listened for, or cannot be.
     is_listening: bool,
     shown: BTreeMap<String, Shown>,
+    digests: Digests,
     obsolete: Vec<String>,
     clear_state_at: Mono,
     /// The device whose routine topics go first next time.
@@ -82,12 +86,14 @@ pub(super) struct Publisher {
 
 impl Publisher {
     pub(super) fn new(config: Arc<Config>, terms: Terms, backlog: &mut Backlog) -> Self {
+        backlog.refusals.is_metered = config.mqtt.metered;
         Self {
             window: Window::new(terms, std::mem::take(&mut backlog.refusals)),
             subscriptions: BTreeMap::new(),
             bridge: BTreeMap::new(),
             is_listening: false,
             shown: BTreeMap::new(),
+            digests: Digests::default(),
             obsolete: backlog.retained.adopt(&config),
             clear_state_at: Mono::ZERO,
             turn: 0,
@@ -101,8 +107,10 @@ impl Publisher {
     /// After a reload everything is said again, and what was refused gets another chance.
     pub(super) fn adopt(&mut self, config: Arc<Config>, backlog: &mut Backlog) {
         self.obsolete = backlog.retained.adopt(&config);
-        self.config = config;
         self.window.refusals = Refusals::default();
+        self.window.refusals.is_metered = config.mqtt.metered;
+        self.config = config;
+        self.distrust_digests();
         self.say_all_again();
     }
 
@@ -129,6 +137,7 @@ impl Publisher {
             Bridge::Instance => "instance",
             Bridge::Status => "status",
             Bridge::Health => "health",
+            Bridge::Digests => "digests",
         })
     }
 
@@ -159,9 +168,17 @@ impl Publisher {
                 break;
             }
             self.turn = (self.turn + 1) % devices.len();
-            self.send_readings(&devices[self.turn].0.id, &devices[self.turn].1, now);
+            let (spec, snapshot) = &devices[self.turn];
+            if self.is_leaving || self.has_news(&spec.id, snapshot, now) {
+                self.send_readings(&spec.id, snapshot, now);
+            }
         }
-        if !self.is_leaving {
+        if self.is_leaving {
+            return;
+        }
+        if self.config.mqtt.metered {
+            self.describe_what_is_lacking(devices, &mut backlog.retained, now);
+        } else {
             self.clear_obsolete(now);
             for (spec, snapshot) in devices {
                 self.send_info(spec, snapshot, now);
@@ -229,9 +246,10 @@ impl Publisher {
     fn send_bridge(&mut self, topic: Bridge, now: Mono) {
         let Some((payload, true)) = self.bridge.get(&topic).cloned() else { return };
         let name = self.bridge_topic(topic);
-        if self.window.may_send(Priority::Urgent, Kind::Vital, &name, now) {
+        let kind = if topic == Bridge::Digests { Kind::Digests } else { Kind::Vital };
+        if self.window.may_send(Priority::Urgent, kind, &name, now) {
             let message = Outgoing::Publish(Message::new(name, payload.clone(), true));
-            let is_sent = self.window.send(Kind::Vital, message, Sent::Bridge(topic), now);
+            let is_sent = self.window.send(kind, message, Sent::Bridge(topic), now);
             self.bridge.insert(topic, (payload, !is_sent));
         }
     }

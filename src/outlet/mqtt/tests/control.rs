@@ -290,3 +290,16 @@ fn a_repeat_by_id_or_by_time_is_marked_and_never_answered_first() {
         assert_eq!((world.site.writes().len(), json!(results)), (1, json!([["confirmed", null], ["rejected", true]])));
     }
 }
+
+#[test]
+fn on_a_metered_link_only_its_ts_tells_a_requests_age() {
+    let mut site = Site::settled("marine_engine", "control = 'operate'");
+    std::sync::Arc::get_mut(&mut site.config).unwrap().mqtt.metered = true;
+    let timed = json!({ "ts": site.now().wall });
+    assert!(rejection(&site, &timed, site.mono).unwrap().contains("not synchronised"));
+    std::sync::Arc::get_mut(&mut site.config).unwrap().trust_clock = true;
+    assert!(rejection(&site, &json!({ "id": 1 }), site.mono).unwrap().contains("needs its `ts`"));
+    assert_eq!(rejection(&site, &timed, Mono::ZERO), None);
+    site.run(11.0);
+    assert!(rejection(&site, &timed, site.mono).unwrap().contains("over 10 s apart"));
+}

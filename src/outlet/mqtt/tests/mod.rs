@@ -3,6 +3,7 @@
 mod control;
 mod delivery;
 mod discovery;
+mod metered;
 
 use proptest::prelude::*;
 
@@ -61,6 +62,12 @@ fn a_response_goes_to_no_topic_that_is_acted_on() {
 fn the_backoff_doubles_to_its_ceiling_and_is_spread() {
     assert_eq!([0, 1, 5, u32::MAX].map(|failures| super::backoff(failures, 1.0)), [ms(250), ms(500), secs(8), secs(8)]);
     assert_eq!(super::backoff(9, 0.0), secs(4));
+}
+
+#[test]
+fn attempts_that_are_paid_for_and_come_to_nothing_grow_rare() {
+    let waits = [0, 4, 5, 6, 10, 11, u32::MAX].map(|wasted| super::metered_backoff(wasted).as_secs());
+    assert_eq!(waits, [0, 0, 15, 30, 480, 600, 600]);
 }
 
 /// The packets in what a broker sends, taken in small pieces, and whether it then counts as broken.

@@ -1,0 +1,64 @@
+//! Whether new readings tell a subscriber anything, and so how soon they are sent. Pure.
+
+use std::time::Duration;
+
+use super::rates::Rates;
+use crate::config::Config;
+use crate::device::Readings;
+use crate::profile::{Group, Point, Quality, Reading, Shape, Value};
+
+/// They change by themselves, and ride along with whatever is sent next.
+const CLOCK: [&str; 2] = ["controller_clock", "controller_weekday"];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum News {
+    Nothing,
+    Measurement,
+    State,
+}
+
+/// How long after `sent` went out `new` is due.
+pub(super) fn due_after(sent: &Readings, new: &Readings, config: &Config) -> Duration {
+    let pairs = sent.iter().zip(new.iter());
+    let news = pairs.map(|((_, old), (point, new))| news(point, old, new, config.mqtt.metered)).max();
+    match news.unwrap_or(News::Nothing) {
+        News::State => Duration::ZERO,
+        News::Measurement => config.mqtt.least_interval,
+        News::Nothing => Rates::of(config).heartbeat,
+    }
+}
+
+fn news(point: &Point, old: &Reading, new: &Reading, is_metered: bool) -> News {
+    match (old, new) {
+        _ if old == new => News::Nothing,
+        (Ok(_), Ok(_)) if CLOCK.contains(&point.id.as_str()) => News::Nothing,
+        (Ok(Value::Number(old)), Ok(Value::Number(new))) => {
+            let deadband = point.deadband.or_else(|| is_metered.then(|| usual_deadband(point))).unwrap_or(0.0);
+            // In floating point, 27.4 - 27.1 falls just short of 0.3.
+            if (new - old).abs() < deadband * (1.0 - 1e-9) { News::Nothing } else { News::Measurement }
+        }
+        (Err(Quality::NotRead), _) => News::State,
+        // A loose sender comes and goes with every read.
+        _ if point.shape() == Shape::Number => News::Measurement,
+        _ => News::State,
+    }
+}
+
+/// Wider than a sound reading wanders by itself, and narrower than what an engineer would act on.
+fn usual_deadband(point: &Point) -> f64 {
+    let is_ac = matches!(point.group, Group::Generator | Group::Mains | Group::Load);
+    match point.unit.as_deref() {
+        Some("V") if is_ac => 10.0,
+        Some("V") => 0.3,
+        Some("A") if is_ac => 5.0,
+        Some("Hz") => 0.5,
+        Some("A" | "h") => 1.0,
+        Some("°C" | "%") => 3.0,
+        Some("kW" | "kvar" | "kVA") => 5.0,
+        Some("kPa") => 20.0,
+        Some("rpm") => 30.0,
+        // A count or a code.
+        None if point.decimals == 0 && point.group != Group::Sensors => 0.0,
+        _ => 5.0 / 10_f64.powi(point.decimals.into()),
+    }
+}
