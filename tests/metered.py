@@ -79,9 +79,8 @@ def running(profile: str, seconds: float, _modpoll: str) -> Row:
 
 def unmetered(profile: str, seconds: float, _modpoll: str) -> Row:
     with Rig() as rig:
-        carrier, sim, gateway = site(rig, profile, metered=False)
-        figures = f"{month(carrier, sim, seconds):.0f} / {estimate(gateway)}"
-        return {"Without `metered`: idle, MB a month / as `check` estimates": figures}
+        carrier, sim, _ = site(rig, profile, metered=False)
+        return {"Without `metered`: idle, MB a month": f"{month(carrier, sim, seconds):.0f}"}
 
 
 def theirs(profile: str, seconds: float, modpoll: str) -> Row:

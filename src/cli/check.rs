@@ -32,7 +32,10 @@ fn traffic(config: &Config, out: &mut impl Write) -> std::io::Result<()> {
         writeln!(out, "\nTraffic to the broker: about {still:.0} MB a month while idle.")?;
         writeln!(out, "  Up to {restless:.0} MB if readings keep moving by more than their deadbands.")
     } else {
-        writeln!(out, "\nTraffic to the broker: about {restless:.0} MB a month, as some last digit always flickers.")?;
+        writeln!(
+            out,
+            "\nTraffic to the broker: from {still:.0} MB a month, to {restless:.0} MB if a digit flickers at every reading."
+        )?;
         writeln!(out, "  On a link that is paid by the megabyte, set metered = true under [mqtt].")
     }
 }

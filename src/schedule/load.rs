@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::profile::Class;
 
 /// The most of a line that telemetry and slow data may take from the alarms, and the least that they may have.
-const BACKGROUND_SHARE: f64 = 0.47;
+const BACKGROUND_SHARE: f64 = 0.455;
 const LEAST_SHARE: f64 = 0.25;
 /// How much faster than their average they may go when behind. More bunches them, and lengthens the slowest sweeps.
 const CATCH_UP: f64 = 1.2;

@@ -44,6 +44,8 @@ pub(super) struct Shown {
     telemetry: Option<Arc<Readings>>,
     /// When that was sent, unless the device has been lost since.
     telemetry_sent: Option<Mono>,
+    /// The newest telemetry, and when it is due if it has not been sent.
+    newest: Option<(Arc<Readings>, Mono)>,
     settings: Option<Arc<Readings>>,
     info: Option<Arc<BTreeMap<String, String>>>,
     /// The parts of its discovery that are done, and the facts in the first.
@@ -128,11 +130,12 @@ impl Publisher {
         if !snapshot.telemetry_current {
             shown.telemetry_sent = None;
         }
-        match (&shown.telemetry, shown.telemetry_sent, &snapshot.telemetry) {
-            _ if is_new(shown.settings.as_ref(), snapshot.settings.as_ref()) => true,
-            (Some(old), Some(sent), Some(new)) => !Arc::ptr_eq(old, new) && now >= sent + due_after(old, new, &config),
-            _ => true,
-        }
+        let (Some(old), Some(sent), Some(new)) = (&shown.telemetry, shown.telemetry_sent, &snapshot.telemetry) else {
+            return true;
+        };
+        shown.newest.take_if(|(newest, _)| !Arc::ptr_eq(newest, new));
+        let (_, due) = shown.newest.get_or_insert_with(|| (new.clone(), sent + due_after(old, new, &config)));
+        now >= *due || is_new(shown.settings.as_ref(), snapshot.settings.as_ref())
     }
 
     /// Gives whether the newest have now been sent, or are refused.
