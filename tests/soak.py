@@ -163,10 +163,10 @@ def judge(soak: Soak) -> tuple[dict[str, object], dict[str, int]]:
         broken["Unrequested or late writes"] += truth.unrequested_writes(
             record, [(asked.t, asked.frame) for asked in soak.asked if asked.address == n]
         )
-        runs, false, missed = truth.judge_runs(record, events)
-        seen.update({"runs": len(runs), "incomplete": sum(each.incomplete for each in runs)})
+        runs, false, missed, hidden = truth.judge_runs(record, events)
+        seen.update({"runs": len(runs), "hidden": hidden, "incomplete": sum(each.incomplete for each in runs)})
         broken["False run records"] += false
-        broken["Runs with no record"] += missed
+        broken["Watched runs with no record"] += missed
         for result in (event for event in events if event["type"] == "command" and event["request_id"]):
             asked = soak.asked[result["request_id"] - 1]
             seen.update(["results", result["status"]])
@@ -190,6 +190,7 @@ def judge(soak: Soak) -> tuple[dict[str, object], dict[str, int]]:
         "Commands sent, and written": f"{len(soak.asked)}, {len(soak.sim.writes())}",
         "Results, of which confirmed": f"{seen['results']}, {seen['confirmed']}",
         "Run records, of which marked incomplete": f"{seen['runs']}, {seen['incomplete']}",
+        "Short runs that a restart or a lost line hid": seen["hidden"],
         "Shortest gap between requests to a slave": f"{shortest_gap(requests):.3f} s",
         "Private memory at 70% of the run, and at its end": "{} KiB, {} KiB".format(*soak.memory),
     }

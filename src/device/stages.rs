@@ -94,6 +94,7 @@ impl Device {
         let overdue = runs::overdue(&self.memory, self.spec.max_idle, now.wall).filter(|_| settled);
         let edges = alarms::update(&mut self.memory.alarms, profile, state, overdue, self.language, now.wall);
         let summary = alarms::summary(&self.memory.alarms, profile, Some(state), now.wall);
+        let was_watching = self.snapshot.alarms_current && !self.snapshot.is_blind();
         let is_news = match self.snapshot.alarms.as_ref().filter(|_| self.snapshot.alarms_current) {
             Some(old) => {
                 (&old.active, old.complete, &old.unknown) != (&summary.active, summary.complete, &summary.unknown)
@@ -114,6 +115,9 @@ impl Device {
         let mut trips = false;
         for edge in edges {
             trips |= self.runs.note_edge(&edge, now.mono);
+            if was_watching {
+                self.runs.witness(&edge, &self.memory.run, now);
+            }
             if let What::AlarmCleared { alarm: id, label, severity, since } = edge.clone() {
                 self.output
                     .periods
@@ -204,11 +208,12 @@ impl Device {
         }
     }
 
-    /// Hands the memory on with each event, with whatever is counted from its first sight, and now and then.
+    /// Hands the memory on with each event and first crank, with whatever is counted from its first sight, and now and then.
     pub(super) fn save(&mut self, now: Now) {
         let (saved, at) = &self.saved;
         let has_more = self.memory.totals.len() > saved.totals.len()
             || (saved.last_run.is_none() && self.memory.last_run.is_some())
+            || self.memory.run.activity() != saved.run.activity()
             || self.memory.fitness.dates.has_moved_from(&saved.fitness.dates);
         let is_due = now.mono >= *at + WATCH_NOTED_EVERY || (now.mono >= *at + CHECKPOINT && self.memory != *saved);
         if has_more || is_due || !self.output.events.is_empty() || !self.output.periods.is_empty() {

@@ -212,6 +212,7 @@ impl Moment<'_> {
             return its_turn.is_some_and(|alarms| entry.span().contains(alarms.block.own));
         }
         !self.waits_for_telemetry(slave, entry)
+            && !self.is_a_retry_before_telemetry(slave, entry)
             && !has_had_its_share(slave, entry)
             && self.rests_in_time(entry, alarms_tried)
     }
@@ -220,6 +221,13 @@ impl Moment<'_> {
     fn waits_for_telemetry(&self, slave: &Slave, entry: &Entry) -> bool {
         let is_soon_due = |telemetry: &Entry| self.now < telemetry.due && telemetry.due < entry.due + SLOW_INTERVAL / 4;
         entry.failures == 0 && entry.read_at.is_some() && slave.carried(entry).any(is_soon_due)
+    }
+
+    /// Slow data that has failed is not tried again until the telemetry that is due has had a turn.
+    fn is_a_retry_before_telemetry(&self, slave: &Slave, entry: &Entry) -> bool {
+        let waits =
+            |other: &Entry| other.class() == Class::Telemetry && other.due <= self.now && other.tried < entry.tried;
+        entry.class() == Class::Slow && entry.failures > 0 && slave.open().any(|(_, other)| waits(other))
     }
 
     /// The slave's rest after this read should be over before its alarms come round again. That cannot be on a quick

@@ -6,7 +6,7 @@ use crate::base::time::{Mono, ms, secs};
 use crate::modbus::Query;
 use crate::profile::Class;
 use crate::profile::tests::seeded;
-use crate::sim::site::Site;
+use crate::sim::site::{Forgery, Site};
 
 /// The gaps between one slave's reads of each block of a class, from two minutes in.
 fn gaps(site: &Site, address: u8, class: Class) -> Vec<f64> {
@@ -162,4 +162,16 @@ fn each_rule_wins_over_those_below_it() {
     winners.push(winner(&schedule, &[(Rank::Other(now), 0)]));
     winners.push(winner(&schedule, &[(Rank::Other(now), 0), (Rank::Stop, 1)]));
     assert!(winners.into_iter().rev().eq(RULES.iter().map(|rule| rule.name)));
+}
+
+#[test]
+fn slow_data_that_keeps_failing_does_not_keep_telemetry_waiting() {
+    let mut site = Site::new("pump", 1, "interval = '1s'");
+    site.run(120.0);
+    let plan = site.config.buses[0].devices[0].profile.plan();
+    let slow = plan.iter().rfind(|block| block.class == Class::Slow).unwrap().own;
+    site.forged.extend((0..3).map(|_| (slow, Forgery::Exception(0x04))));
+    site.run(90.0);
+    assert!(site.forged.is_empty());
+    assert!(longest(gaps(&site, 1, Class::Telemetry)) < 3.0);
 }

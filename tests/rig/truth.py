@@ -1,6 +1,7 @@
 """Holds what a gateway published of one device to the simulator's own record of it."""
 
 import bisect
+import collections
 import itertools
 from dataclasses import dataclass
 from datetime import datetime
@@ -10,7 +11,7 @@ from .gateway import Request
 
 # A reply is in the gateway's hands this long after its request at the latest.
 REPLY = 0.7
-# How far a record's times may be from the engine's own: the longest that its state goes unread on this line.
+# How far a record's times may be from the engine's own, unless lost replies left its state unread for longer.
 RESOLUTION = 12
 STARTED = {"preheat", "cranking", "crank_rest", "safety_delay", "warming_up", "running"}
 
@@ -79,19 +80,30 @@ class Run:
     def touches(self, other: "Run") -> bool:
         return self.started < other.ended + RESOLUTION and other.started < self.ended + RESOLUTION
 
-    def tells(self, true: "Run") -> bool:
+    def tells(self, true: "Run", record: list[Request]) -> bool:
         """A record that admits to a gap need only lie within the truth."""
+        start, end = (max(at + RESOLUTION, read_again(record, at)) for at in (true.started, true.ended))
         if self.incomplete:
-            within = true.started - RESOLUTION < self.started and self.ended < true.ended + RESOLUTION
-            return self.outcome in (true.outcome, None) and within
-        return (
-            self.outcome == true.outcome
-            and max(abs(self.started - true.started), abs(self.ended - true.ended)) < RESOLUTION
-        )
+            return (
+                self.outcome in (true.outcome, None) and true.started - RESOLUTION < self.started and self.ended < end
+            )
+        is_on_time = true.started - RESOLUTION < self.started < start and true.ended - RESOLUTION < self.ended < end
+        return self.outcome == true.outcome and is_on_time
 
 
-def judge_runs(record: list[Request], events: list[dict[str, Any]]) -> tuple[list[Run], int, int]:
-    """The records; those that tell of no run of the engine's; and runs of some length that no record tells of."""
+def read_again(record: list[Request], after: float) -> float:
+    """When each block that is polled often has next been read cleanly. Blocks are told by where they begin."""
+    times = collections.defaultdict[str, list[float]](list)
+    for request in record:
+        if request.fault is None and not request.is_write:
+            times[request.request[:8]].append(request.t)
+    often = [each for each in times.values() if len(each) > (record[-1].t - record[0].t) / (2 * RESOLUTION)]
+    return max((next((at for at in each if at > after), after) for each in often), default=after) + REPLY
+
+
+def judge_runs(record: list[Request], events: list[dict[str, Any]]) -> tuple[list[Run], int, int, int]:
+    """The records, and those that tell of no run of the engine's. Then runs of some length with no record:
+    those that were watched, and those of under a minute that came with a restart or the loss of the device."""
     true = [
         Run(run["outcome"], request.t - run["started"], request.t - run["ended"])
         for request in record
@@ -104,15 +116,20 @@ def judge_runs(record: list[Request], events: list[dict[str, Any]]) -> tuple[lis
     ]
     untold, false = list(true), 0
     for run in told:
-        match = next((each for each in untold if run.tells(each)), None)
+        match = next((each for each in untold if run.tells(each, record)), None)
         untold = [each for each in untold if each is not match]
         if match is None:
             false += 1
             print("False:", run, [each for each in true if each.touches(run)])
-    missed = [run for run in untold if run.ended - run.started > RESOLUTION]
-    for run in missed:
-        print("Missed:", run, [each for each in told if each.touches(run)])
-    return told, false, len(missed)
+    breaks = [seconds_of(event["ts"]) for event in events if event["type"] in ("online", "offline")]
+    missed, hidden = 0, 0
+    for run in (run for run in untold if run.ended - run.started > RESOLUTION):
+        if run.ended - run.started < 60 and any(run.touches(Run(None, at, at)) for at in breaks):
+            hidden += 1
+        else:
+            missed += 1
+            print("Missed:", run, [each for each in told if each.touches(run)])
+    return told, false, missed, hidden
 
 
 def has_effect(key: str, engine: dict[str, Any]) -> bool:

@@ -103,6 +103,8 @@ pub(super) struct Runs {
     at_rest_since: Option<Mono>,
     /// A fail-to-start alarm stood at the last sample.
     had_failed: bool,
+    /// When one was seen to come since, while no start was known of.
+    unexplained_failure: Option<Now>,
     /// When an alarm that ends a run or a start was last raised, since this one began.
     tripped: Option<Mono>,
     is_preparing: bool,
@@ -172,6 +174,15 @@ impl Runs {
         stops
     }
 
+    /// Takes in an edge whose moment is known, as its alarm was read just before. It may come before the first sample.
+    pub(super) fn witness(&mut self, edge: &What, run: &Run, now: Now) {
+        if *run == Run::Standing
+            && matches!(edge, What::AlarmRaised { alarm, .. } if alarm.starts_with("fail_to_start"))
+        {
+            self.unexplained_failure = Some(now);
+        }
+    }
+
     pub(super) fn gap(&mut self) {
         self.has_gap = true;
     }
@@ -223,10 +234,13 @@ impl Runs {
     }
 
     fn step(&mut self, run: Run, activity: Activity, look: Look<'_>, events: &mut Vec<What>) -> Run {
+        let witnessed = self.unexplained_failure.take();
         match (run, activity) {
             (Run::Standing, Activity::Standing) => {
                 // The cranking fell between two reads, and only its alarm tells of it.
-                if look.has_failed() && !self.had_failed && look.elapsed.is_some() {
+                let is_new = look.has_failed() && !self.had_failed && look.elapsed.is_some();
+                if let Some(now) = witnessed.or(is_new.then_some(look.now)) {
+                    let look = Look { now, just_tripped: true, ..look };
                     let mut log = self.begin(look);
                     log.record.incomplete = true;
                     events.push(log.end_start(look));

@@ -127,3 +127,27 @@ fn a_restart_in_mid_crank_makes_no_run_of_two_blocks_that_do_not_belong_together
         assert_eq!((site.events("run_started").len(), site.events("start_failed").len()), (0, 1), "{offset}");
     }
 }
+
+#[test]
+fn a_start_that_fails_is_recorded_once_whenever_a_kill_or_a_lost_line_falls_in_it() {
+    for like in ["pump", "generator", "standby_generator", "marine_engine"] {
+        for (seconds, is_killed) in [2.0, 5.0, 8.0, 10.0].into_iter().flat_map(|at| [(at, true), (at, false)]) {
+            let mut site = Site::settled(like, "");
+            ["nostart 1 on", "press 1 manual"].iter().for_each(|line| _ = site.plant.tell(line));
+            site.tell(if is_killed { "press 1 start" } else { "silence 1 on" });
+            if is_killed {
+                site.run(seconds);
+                site.restart();
+            } else {
+                site.run(5.0);
+                site.tell("press 1 start");
+                site.run(seconds);
+                site.tell("silence 1 off");
+            }
+            site.run(40.0);
+            let failures = site.events.iter().filter(|event| event["type"] == "start_failed");
+            let outcomes: Vec<_> = failures.map(|event| &event["outcome"]).collect();
+            assert_eq!(outcomes, ["failed_start"], "{like} at {seconds} s, killed: {is_killed}");
+        }
+    }
+}
