@@ -106,6 +106,9 @@ impl Line {
             }
             _ => exchange,
         };
+        if exchange.result.is_err() {
+            self.devices[at].missed();
+        }
         match self.schedule.complete(at, job, exchange, now) {
             Some(News::Read(span, words)) => {
                 if let Some(state) = self.devices[at].read(span, &words, routine, now) {

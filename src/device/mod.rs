@@ -155,7 +155,7 @@ impl Device {
 
     /// Takes in a read, and gives the new state; none for a `routine` read of the alarms that changed nothing.
     pub(crate) fn read(&mut self, span: Span, words: &[u16], routine: bool, now: Now) -> Option<State> {
-        self.snapshot.heard = Some(now.mono);
+        self.runs.heard(self.snapshot.heard.replace(now.mono), now.mono);
         self.heard = now.wall;
         self.requests.observe(span, words);
         if !self.snapshot.is_online() {
@@ -174,6 +174,11 @@ impl Device {
             return None;
         }
         Some(self.spec.profile.evaluate(&self.snapshot.image))
+    }
+
+    /// A query has had no good reply.
+    pub(crate) fn missed(&mut self) {
+        self.runs.missed();
     }
 
     /// Some registers are no longer known.

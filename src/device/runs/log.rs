@@ -197,7 +197,7 @@ impl Log {
     /// `by_alarm` is the outcome if an alarm explains the end; `otherwise` if it is certain that none does.
     fn end(mut self, by_alarm: Option<&str>, otherwise: &str, look: Look<'_>) -> Box<RunRecord> {
         self.measure(look);
-        let was_seen = look.elapsed.is_some() && !look.sample.may_hide_a_shutdown();
+        let was_seen = look.elapsed.is_some() && !look.was_just_unheard && !look.sample.may_hide_a_shutdown();
         let record = &mut self.record;
         record.duration = tenths(record.duration);
         record.crank_time = record.crank_time.map(tenths);

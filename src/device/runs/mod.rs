@@ -28,6 +28,8 @@ const CAUSE_LASTS: Duration = secs(120);
 const CRANK_GRACE: Duration = secs(5);
 /// An alarm explains an end that is seen this soon after it, even if someone has reset it by then.
 const TRIP_LASTS: Duration = secs(20);
+/// Lost replies that leave a controller unheard for this long may hide an alarm that came and was reset.
+const HIDES_AN_ALARM: Duration = secs(5);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(from = "Option<StoredRun>", into = "Option<StoredRun>")]
@@ -99,6 +101,11 @@ pub(super) struct Runs {
     /// The last sample, and whether there has been a gap since.
     sampled: Option<Mono>,
     has_gap: bool,
+    /// Some read since the last sample showed the engine not running, though none has borne that out.
+    may_have_stopped: bool,
+    /// A reply has been lost since the last good read; and when such a silence last ended that may hide an alarm.
+    has_missed: bool,
+    unheard_until: Option<Mono>,
     /// Since when a start under way has shown no sign of going on.
     at_rest_since: Option<Mono>,
     /// A fail-to-start alarm stood at the last sample.
@@ -128,6 +135,7 @@ struct Look<'a> {
     sample: Sample<'a>,
     alarms: &'a [ActiveAlarm],
     just_tripped: bool,
+    was_just_unheard: bool,
     /// Seconds since the last; `None` after a gap.
     elapsed: Option<f64>,
     /// The same, gap or not; `None` after a restart.
@@ -183,6 +191,22 @@ impl Runs {
         }
     }
 
+    /// Takes in a state as it was read, before it is borne out.
+    pub(super) fn glimpse(&mut self, sample: Sample<'_>) {
+        self.may_have_stopped |= sample.activity().is_some_and(|activity| activity != Activity::Running);
+    }
+
+    pub(super) fn missed(&mut self) {
+        self.has_missed = true;
+    }
+
+    /// Takes in a good read, and when the one before it was.
+    pub(super) fn heard(&mut self, before: Option<Mono>, now: Mono) {
+        if std::mem::take(&mut self.has_missed) && before.is_some_and(|before| now > before + HIDES_AN_ALARM) {
+            self.unheard_until = Some(now);
+        }
+    }
+
     pub(super) fn gap(&mut self) {
         self.has_gap = true;
     }
@@ -221,6 +245,7 @@ impl Runs {
             sample,
             alarms: &memory.alarms,
             just_tripped,
+            was_just_unheard: self.unheard_until.is_some_and(|at| now.mono < at + TRIP_LASTS),
             elapsed,
             since_last,
             is_slowing,
@@ -235,6 +260,7 @@ impl Runs {
 
     fn step(&mut self, run: Run, activity: Activity, look: Look<'_>, events: &mut Vec<What>) -> Run {
         let witnessed = self.unexplained_failure.take();
+        let stopped_in_a_gap = std::mem::take(&mut self.may_have_stopped) && look.elapsed.is_none();
         match (run, activity) {
             (Run::Standing, Activity::Standing) => {
                 // The cranking fell between two reads, and only its alarm tells of it.
@@ -268,6 +294,10 @@ impl Runs {
                     return Run::Standing;
                 }
                 Run::Starting(log)
+            }
+            (Run::Running(log), Activity::Running) if stopped_in_a_gap => {
+                events.push(log.end_run(look));
+                catch(self.begin(look), look, events)
             }
             (Run::Running(mut log), Activity::Running) => {
                 log.count_gap(look);

@@ -151,3 +151,33 @@ fn a_start_that_fails_is_recorded_once_whenever_a_kill_or_a_lost_line_falls_in_i
         }
     }
 }
+
+#[test]
+fn two_runs_are_not_taken_for_one_if_the_engine_was_glimpsed_between_them() {
+    let mut site = Site::settled("standby_generator", "");
+    site.tell("press 1 start");
+    site.run(30.0);
+    ["silence 1 on", "press 1 stop"].iter().for_each(|line| site.tell(line));
+    site.run(20.0);
+    site.tell("press 1 start");
+    site.run(0.1);
+    site.tell("silence 1 off");
+    site.until(|site| site.line.devices[0].snapshot().is_online());
+    site.run(30.0);
+    assert_eq!((site.events("run_started").len(), site.events("run_ended").len()), (2, 1));
+}
+
+#[test]
+fn an_end_that_follows_lost_replies_and_a_long_silence_has_no_outcome() {
+    let mut site = Site::settled("marine_engine", "");
+    site.tell("press 1 start");
+    site.run(30.0);
+    site.losses = 1;
+    site.until(|site| site.losses == 0);
+    site.tell("alarm 1 overspeed_shutdown on");
+    site.pass(crate::base::time::secs(7));
+    site.tell("press 1 reset");
+    site.run(10.0);
+    let [record] = site.events("run_ended")[..] else { panic!("{:?}", site.events) };
+    assert_eq!((&record["outcome"], &record["incomplete"]), (&json!(null), &json!(true)));
+}
