@@ -104,6 +104,14 @@ impl Derived {
         }
     }
 
+    /// The engine has been glimpsed not running before its first state, so that must be borne out whatever it is.
+    pub(super) fn doubt_running(&mut self) {
+        let engine = &mut self.groups[0];
+        if engine.shown.is_empty() && engine.activity == Some(Activity::Running) {
+            engine.activity = None;
+        }
+    }
+
     pub(super) fn forget(&mut self) {
         for group in &mut self.groups {
             group.shown.clear();

@@ -22,7 +22,9 @@ impl Device {
         if !self.snapshot.is_online() {
             return Wanted::default();
         }
-        self.runs.glimpse(Sample::new(&self.spec.profile, &state));
+        if self.runs.glimpse(Sample::new(&self.spec.profile, &state)) {
+            self.derived.doubt_running();
+        }
         let mut wanted = self.hold_back(&mut state, fresh, progress, now);
         wanted.now.extend(self.update_signals(&mut state, fresh, progress, now));
         if self.update_alarms(&state, progress, now) {

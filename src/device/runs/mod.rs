@@ -191,9 +191,10 @@ impl Runs {
         }
     }
 
-    /// Takes in a state as it was read, before it is borne out.
-    pub(super) fn glimpse(&mut self, sample: Sample<'_>) {
+    /// Takes in a state as it was read, before it is borne out. Gives whether the engine may have stopped.
+    pub(super) fn glimpse(&mut self, sample: Sample<'_>) -> bool {
         self.may_have_stopped |= sample.activity().is_some_and(|activity| activity != Activity::Running);
+        self.may_have_stopped
     }
 
     pub(super) fn missed(&mut self) {

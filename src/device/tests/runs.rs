@@ -181,3 +181,17 @@ fn an_end_that_follows_lost_replies_and_a_long_silence_has_no_outcome() {
     let [record] = site.events("run_ended")[..] else { panic!("{:?}", site.events) };
     assert_eq!((&record["outcome"], &record["incomplete"]), (&json!(null), &json!(true)));
 }
+
+#[test]
+fn a_restart_while_the_engine_runs_down_begins_no_run() {
+    for tenths in (0..120).step_by(5) {
+        let mut site = Site::settled("standby_generator", "");
+        site.tell("press 1 start");
+        site.run(20.0);
+        site.restart();
+        site.run(f64::from(tenths) / 10.0);
+        site.tell("press 1 stop");
+        site.run(25.0);
+        assert_eq!((site.events("run_started").len(), site.events("run_ended").len()), (1, 1), "{tenths}");
+    }
+}
