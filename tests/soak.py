@@ -157,9 +157,10 @@ def judge(soak: Soak) -> tuple[dict[str, object], dict[str, int]]:
         broken["Values that the device did not hold at their time"] += wrong
         broken["False alarm edges"] += truth.false_edges(record, edges)
         broken["Alarm edges missed"] += truth.missed_edges(record, edges, [*WARNINGS, TRIP])
-        broken["Recorded events missing, changed or out of order"] += sum(
-            a != b for a, b in itertools.zip_longest(recorded, events)
-        )
+        for in_journal, heard in itertools.zip_longest(recorded, events):
+            broken["Recorded events missing, changed or out of order"] += in_journal != heard
+            if in_journal != heard:
+                print("Recorded:", in_journal, "Heard:", heard)
         broken["Unrequested or late writes"] += truth.unrequested_writes(
             record, [(asked.t, asked.frame) for asked in soak.asked if asked.address == n]
         )
