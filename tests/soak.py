@@ -131,6 +131,7 @@ class Soak:
             self.act(what)
         self.sim.tell(*[f"fault {fault.split('=')[0]}=0" for fault in FAULTS])
         self.sim.polls(240)
+        self.stopped = time.time()
         self.gateway.stop()
         self.journal = [
             json.loads(line) for line in run("history", "--config", self.gateway.file, "--json").stdout.splitlines()
@@ -158,8 +159,11 @@ def judge(soak: Soak) -> tuple[dict[str, object], dict[str, int]]:
         broken["False alarm edges"] += truth.false_edges(record, edges)
         broken["Alarm edges missed"] += truth.missed_edges(record, edges, [*WARNINGS, TRIP])
         for in_journal, heard in itertools.zip_longest(recorded, events):
-            broken["Recorded events missing, changed or out of order"] += in_journal != heard
-            if in_journal != heard:
+            # What the last stop itself caused is owed until the next start.
+            is_owed = heard is None and truth.seconds_of(in_journal["ts"]) >= soak.stopped - 0.001
+            is_wrong = in_journal != heard and not is_owed
+            broken["Recorded events missing, changed or out of order"] += is_wrong
+            if is_wrong:
                 print("Recorded:", in_journal, "Heard:", heard)
         broken["Unrequested or late writes"] += truth.unrequested_writes(
             record, [(asked.t, asked.frame) for asked in soak.asked if asked.address == n]
