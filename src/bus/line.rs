@@ -152,6 +152,7 @@ impl Line {
         }
         let wanted = self.devices[at].update(state, fresh, &self.schedule.progress(at), now);
         self.schedule.hurry(at, &wanted.now);
+        self.schedule.hurry(at, &wanted.state);
         self.schedule.refresh(at, &wanted.soon, now.mono);
     }
 

@@ -67,8 +67,10 @@ pub(crate) struct Output {
 /// The registers that a device wants read before their turn.
 #[derive(Debug, Default)]
 pub(crate) struct Wanted {
-    /// Ahead of all polls.
+    /// An alarm waits for them.
     pub(crate) now: Vec<Span>,
+    /// They confirm a change of state, such as an engine's start or its stop after a trip.
+    pub(crate) state: Vec<Span>,
     /// As soon as alarms allow.
     pub(crate) soon: Vec<Span>,
 }

@@ -28,7 +28,7 @@ impl Device {
         let mut wanted = self.hold_back(&mut state, fresh, progress, now);
         wanted.now.extend(self.update_signals(&mut state, fresh, progress, now));
         if self.update_alarms(&state, progress, now) {
-            wanted.now.extend(self.spans_behind(&["running"]));
+            wanted.state.extend(self.spans_behind(&["running"]));
         }
         if self.has_settled(progress, now) {
             self.update_records(&state, fresh, now);
@@ -46,8 +46,8 @@ impl Device {
             wanted.soon.extend(self.spans_behind(&["running", "battery_voltage"]));
         }
         let is_current = self.snapshot.telemetry_current && self.snapshot.alarms_current;
-        self.unsettled =
-            !is_current || !wanted.now.is_empty() || self.delays.is_waiting() || self.assessor.is_waiting();
+        let awaits_a_read = !wanted.now.is_empty() || !wanted.state.is_empty();
+        self.unsettled = !is_current || awaits_a_read || self.delays.is_waiting() || self.assessor.is_waiting();
         wanted
     }
 
@@ -71,7 +71,8 @@ impl Device {
         let source = (&*self.spec.profile, &*self.snapshot.image);
         Wanted {
             soon: self.counters.hold_back(source, &mut self.memory.totals, state, fresh, now),
-            now: if settled { self.derived.settle(source, state, fresh, now) } else { Vec::new() },
+            now: Vec::new(),
+            state: if settled { self.derived.settle(source, state, fresh, now) } else { Vec::new() },
         }
     }
 
