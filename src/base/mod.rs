@@ -1,5 +1,6 @@
 //! What every layer uses, and that knows nothing of engines.
 
+pub(crate) mod date;
 pub(crate) mod document;
 pub(crate) mod net;
 pub(crate) mod os;

@@ -101,10 +101,11 @@ pub(crate) struct BusSpec {
 }
 
 impl BusSpec {
-    /// What is valid, but cannot work unless something between the gateway and the controller translates.
+    /// What is valid, but was hardly meant, or cannot work unless something between the gateway and the controller translates.
     pub(crate) fn warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         for device in &self.devices {
+            warnings.extend(device.upkeep.warnings().map(|warning| format!("{}: {warning}", device.id)));
             let Some(fixed) = device.profile.limits.fixed_address else { continue };
             let id = &device.id;
             let profile = &device.profile;

@@ -20,6 +20,8 @@ const OVERRIDES: [&str; 6] = ["points", "alarms", "settings", "commands", "thres
 pub(crate) struct DeviceSpec {
     pub(crate) id: String,
     pub(crate) label: String,
+    /// Its earlier name, whose records and memory it takes over.
+    pub(crate) was: Option<String>,
     pub(crate) bus: String,
     pub(crate) address: Address,
     pub(crate) profile: Arc<Profile>,
@@ -51,6 +53,7 @@ impl DeviceSpec {
             label: id.clone(),
             upkeep: Upkeep::usual(&profile),
             id,
+            was: None,
             bus,
             address,
             profile,
@@ -96,6 +99,7 @@ struct Table {
     profile: String,
     address: String,
     label: Option<String>,
+    was: Option<String>,
     interval: Option<String>,
     #[serde(default)]
     control: Level,
@@ -105,8 +109,10 @@ struct Table {
     require_ts: bool,
     #[serde(default, deserialize_with = "crate::base::document::real::some")]
     max_idle_days: Option<f64>,
-    #[serde(default, deserialize_with = "crate::base::document::real::some")]
-    rated_power: Option<f64>,
+    rated_power: Option<IgnoredAny>,
+    rated_voltage: Option<IgnoredAny>,
+    rated_frequency: Option<IgnoredAny>,
+    rated_speed: Option<IgnoredAny>,
     readiness: Option<IgnoredAny>,
     routine_test: Option<IgnoredAny>,
     service: Option<IgnoredAny>,
@@ -146,6 +152,14 @@ pub(super) fn read(root: &Node, sources: &Sources<'_>, problems: &mut Problems) 
             problems.add(
                 node.origin.problem(format!("{} and {id} would be one device in Home Assistant; rename one", other.id)),
             );
+        }
+        if let Some(was) = &new.was {
+            let refuse = |why: String| node.problem("was", format!("devices.{id}: was = {}, but {why}", quoted(was)));
+            if tables.iter().any(|(name, _)| name == was) {
+                problems.add(refuse("that device is still in the config; name one that is gone".into()));
+            } else if let Some(other) = devices.iter().find(|other| other.was == new.was) {
+                problems.add(refuse(format!("{} says so too; only one can take over its records", other.id)));
+            }
         }
         devices.push(Arc::new(new));
     }
@@ -193,6 +207,10 @@ fn device(
     if !is_one_line(&spec.label, 120) {
         return Err(fail("label", "`label` takes one line of at most 120 characters".into()));
     }
+    spec.was = table.was.map(|name| name.to_lowercase());
+    if let Some((was, node)) = spec.was.as_ref().zip(node.get("was")) {
+        super::check_name("earlier", was, node)?;
+    }
     spec.interval = super::duration(node, "interval", ms(500)..=secs(3600))?.unwrap_or(spec.interval);
     spec.control = table.control;
     spec.require_ts = table.require_ts;
@@ -206,7 +224,7 @@ fn device(
         Some(_) => return Err(fail("max_idle_days", "max_idle_days is above 0 and at most 3650".into())),
         None => None,
     };
-    spec.upkeep = super::upkeep::read(node, &spec, table.rated_power)?;
+    spec.upkeep = super::upkeep::read(node, &spec)?;
     spec.unit_id = table.unit_id.unwrap_or(spec.unit_id);
     if spec.unit_id == 0 {
         return Err(fail("unit_id", "unit_id runs from 1 to 255".into()));

@@ -95,6 +95,14 @@ fn a_mistake_is_refused_with_its_line_and_its_remedy() {
         (site("[devices.pump.readiness]\nmin_fuel_level = 101"), 10, "from 0 to 100"),
         (site("[devices.pump.service.oil]\nlabel = 'Oil'"), 9, "`hours` above 0, or `every`"),
         (site("[devices.pump.service.oil]\nhours = 9\nlast_done = '7d'"), 11, "not a date"),
+        (site("[devices.pump.service.oil]\nhours = 9\nlast_done = '01/03/2026'"), 11, "ambiguous"),
+        (site("rated_speed = 25"), 9, "in rpm, from 100"),
+        (site("rated_voltage = 400"), 9, "needs the point"),
+        (site("rated_frequency = 50"), 9, "needs the point `generator_frequency`"),
+        (site("readiness.battery_system = 48"), 9, "12 or 24"),
+        (site("was = 'pump'"), 9, "still in the config"),
+        (site("was = 'a b'"), 9, "a-z"),
+        (site(&format!("was = 'g'\n{}\nwas = 'G'", second("other", 2))), 14, "only one can take over"),
         (site("[htttp]"), 9, "nearest is `http`"),
         (site("[http]\nlisten = 'everywhere'"), 10, "IP address"),
         (site(&second("other", 1)), 12, "pump and other both have address 1"),
@@ -169,4 +177,28 @@ fn a_unit_id_shared_between_buses_matters_only_to_the_servers() {
     ));
     assert!(parse(&two).is_ok() && parse(format!("{two}unit_id = 2\n[modbus_server]")).is_ok());
     assert!(parse(format!("{two}[modbus_server]")).unwrap_err().contains("give one a `unit_id`"));
+}
+
+#[test]
+fn a_date_and_a_standard_are_taken_as_people_write_them() {
+    let with = |date: &str, standard: &str| {
+        let keys =
+            format!("service.oil = {{ every = '365d', last_done = {date} }}\nroutine_test.standard = '{standard}'");
+        parse(site(&keys.replace("110'", "110'\nroutine_test.min_load = 0"))).unwrap().buses
+    };
+    for (date, standard) in [("'2026/03/01'", "NFPA 110"), ("'1 Mar 2026'", "nfpa-110"), ("2026-03-01", "NFPA110")] {
+        assert_eq!(with(date, standard), with("'2026-03-01'", "nfpa110"));
+    }
+}
+
+#[test]
+fn what_is_due_more_than_once_a_day_is_warned_of() {
+    let warnings = |every: &str| {
+        parse(site(&format!("service.oil.every = '{every}'\nroutine_test.every = '{every}'"))).unwrap().buses[0]
+            .warnings()
+    };
+    let [test, service] = &warnings("6m")[..] else { panic!("{:?}", warnings("6m")) };
+    assert!(test.starts_with("pump: the routine test is due every 6m, which is more than once a day"), "{test}");
+    assert!(service.starts_with("pump: the service oil is due every 6m"), "{service}");
+    assert_eq!(warnings("1d"), [""; 0]);
 }

@@ -7,9 +7,10 @@ use jiff::tz::TimeZone;
 use serde::Deserialize;
 
 use super::{DeviceSpec, duration};
+use crate::base::date;
 use crate::base::document::{Node, Problems, real};
 use crate::base::time::{DAY, Stamp, secs};
-use crate::base::words::{is_one_line, quoted, words};
+use crate::base::words::{is_one_line, words};
 use crate::profile::{Kind, Profile, numbers};
 
 const MAX_SERVICES: usize = 16;
@@ -36,6 +37,10 @@ words! {
 pub(crate) struct Upkeep {
     /// In kW.
     pub(crate) rated_power: Option<f64>,
+    /// What a test's output is held to, in V, Hz and rpm.
+    pub(crate) rated_voltage: Option<f64>,
+    pub(crate) rated_frequency: Option<f64>,
+    pub(crate) rated_speed: Option<f64>,
     /// `None` for a device that has no readiness.
     pub(crate) readiness: Option<ReadinessLimits>,
     pub(crate) routine_test: Option<RoutineTest>,
@@ -49,6 +54,8 @@ pub(crate) struct ReadinessLimits {
     pub(crate) min_battery_voltage: Option<f64>,
     pub(crate) min_cranking_voltage: Option<f64>,
     pub(crate) min_fuel_level: Option<f64>,
+    /// 12 or 24, where it should not be guessed.
+    pub(crate) battery_system: Option<u8>,
     pub(crate) delay: Duration,
     pub(crate) ignore: Vec<Reason>,
 }
@@ -60,6 +67,8 @@ pub(crate) struct RoutineTest {
     pub(crate) duration: Duration,
     /// In per cent of the rated power.
     pub(crate) min_load: Option<f64>,
+    /// In kPa.
+    pub(crate) min_outlet_pressure: Option<f64>,
     /// The engine must have started in auto.
     pub(crate) automatic: bool,
     /// The generator must have taken the load.
@@ -84,16 +93,36 @@ impl Upkeep {
             min_battery_voltage: None,
             min_cranking_voltage: None,
             min_fuel_level: None,
+            battery_system: None,
             delay: secs(60),
             ignore: Vec::new(),
         };
         let readiness = is_a_set.then_some(limits);
-        Self { rated_power: None, readiness, routine_test: None, services: Vec::new(), zone: TimeZone::system() }
+        Self {
+            rated_power: None,
+            rated_voltage: None,
+            rated_frequency: None,
+            rated_speed: None,
+            readiness,
+            routine_test: None,
+            services: Vec::new(),
+            zone: TimeZone::system(),
+        }
     }
 
     /// The load from which a run counts as loaded.
     pub(crate) fn min_load(&self) -> f64 {
         self.routine_test.as_ref().and_then(|test| test.min_load).unwrap_or(USUAL_MIN_LOAD)
+    }
+
+    /// What is valid but was hardly meant, such as `6m` for six months.
+    pub(super) fn warnings(&self) -> impl Iterator<Item = String> {
+        let test = self.routine_test.iter().map(|test| ("the routine test".to_owned(), test.every));
+        let services = self.services.iter().filter_map(|it| Some((format!("the service {}", it.id), it.every?)));
+        test.chain(services).filter(|(_, every)| *every < DAY).map(|(what, every)| {
+            let every = humantime::format_duration(every);
+            format!("{what} is due every {every}, which is more than once a day; `m` is minutes, so write months in days, as in \"180d\"")
+        })
     }
 
     /// When something due at `due` becomes overdue. What is counted in days may be done at any hour of its day.
@@ -143,6 +172,7 @@ struct ReadinessTable {
     min_cranking_voltage: Option<f64>,
     #[serde(deserialize_with = "real::some")]
     min_fuel_level: Option<f64>,
+    battery_system: Option<String>,
     delay: Option<String>,
     ignore: Vec<Reason>,
 }
@@ -150,11 +180,13 @@ struct ReadinessTable {
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct TestTable {
-    standard: Option<Standard>,
+    standard: Option<String>,
     every: Option<String>,
     duration: Option<String>,
     #[serde(deserialize_with = "real::some")]
     min_load: Option<f64>,
+    #[serde(deserialize_with = "real::some")]
+    min_outlet_pressure: Option<f64>,
     automatic: Option<bool>,
     transfer: Option<bool>,
 }
@@ -204,12 +236,49 @@ impl Place<'_> {
     }
 }
 
-pub(super) fn read(device: &Node, spec: &DeviceSpec, rated_power: Option<f64>) -> Result<Upkeep, Problems> {
+/// The nameplate, whose keys stand in the device's own table.
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Nameplate {
+    #[serde(deserialize_with = "real::some")]
+    rated_power: Option<f64>,
+    #[serde(deserialize_with = "real::some")]
+    rated_voltage: Option<f64>,
+    #[serde(deserialize_with = "real::some")]
+    rated_frequency: Option<f64>,
+    #[serde(deserialize_with = "real::some")]
+    rated_speed: Option<f64>,
+}
+
+fn rated(place: &Place<'_>) -> Result<Upkeep, Problems> {
+    let plate: Nameplate = place.node.extract(&place.name)?;
+    let check = |key, number: Option<f64>, unit, range: RangeInclusive<f64>, point: Option<&str>| match number {
+        Some(number) if !range.contains(&number) => {
+            Err(place.fail(key, format!("{key} is in {unit}, from {} to {}", range.start(), range.end())))
+        }
+        Some(_) => point.map_or(Ok(()), |point| place.needs(key, point)).map(|()| number),
+        None => Ok(None),
+    };
+    let has_phase_voltage = place.profile.point("generator_voltage_l1_n").is_some();
+    let voltage = if has_phase_voltage { "generator_voltage_l1_n" } else { "generator_voltage_l1_l2" };
+    Ok(Upkeep {
+        rated_power: check("rated_power", plate.rated_power, "kW", 0.1..=100_000.0, None)?,
+        rated_voltage: check("rated_voltage", plate.rated_voltage, "V", 50.0..=40_000.0, Some(voltage))?,
+        rated_frequency: check(
+            "rated_frequency",
+            plate.rated_frequency,
+            "Hz",
+            10.0..=500.0,
+            Some("generator_frequency"),
+        )?,
+        rated_speed: check("rated_speed", plate.rated_speed, "rpm", 100.0..=10_000.0, Some("engine_speed"))?,
+        ..Upkeep::usual(place.profile)
+    })
+}
+
+pub(super) fn read(device: &Node, spec: &DeviceSpec) -> Result<Upkeep, Problems> {
     let place = |path: &str, node| Place { name: format!("devices.{}{path}", spec.id), node, profile: &spec.profile };
-    let mut upkeep = Upkeep { rated_power, ..Upkeep::usual(&spec.profile) };
-    if rated_power.is_some_and(|power| !(0.1..=100_000.0).contains(&power)) {
-        return Err(place("", device).fail("rated_power", "rated_power is in kW, from 0.1 to 100000"));
-    }
+    let mut upkeep = rated(&place("", device))?;
     if let Some(node) = device.get("readiness") {
         upkeep.readiness = readiness(&place(".readiness", node), upkeep.readiness)?;
     }
@@ -220,7 +289,7 @@ pub(super) fn read(device: &Node, spec: &DeviceSpec, rated_power: Option<f64>) -
         return Err(place("", device).fail(key, why));
     }
     if let Some(node) = device.get("routine_test") {
-        upkeep.routine_test = Some(routine_test(&place(".routine_test", node), spec, rated_power)?);
+        upkeep.routine_test = Some(routine_test(&place(".routine_test", node), spec, upkeep.rated_power)?);
     }
     device.get("service").map_or(Ok(()), |node| node.require_table("service"))?;
     for (id, node) in device.section("service") {
@@ -236,7 +305,15 @@ fn readiness(place: &Place<'_>, usual: Option<ReadinessLimits>) -> Result<Option
         return Ok(None);
     }
     let usual = usual.ok_or_else(|| place.fail("", "readiness needs a profile with a `kind` or a `running` point"))?;
+    let battery_system = match table.battery_system.as_deref().map(|text| text.trim_end_matches(['V', 'v', ' '])) {
+        None => None,
+        Some("12") => Some(12),
+        Some("24") => Some(24),
+        Some(_) => return Err(place.fail("battery_system", "battery_system is 12 or 24")),
+    };
+    battery_system.map_or(Ok(()), |_| place.needs("battery_system", "battery_voltage"))?;
     Ok(Some(ReadinessLimits {
+        battery_system,
         min_battery_voltage: place.limit("min_battery_voltage", table.min_battery_voltage, 250.0, "battery_voltage")?,
         min_cranking_voltage: place.limit(
             "min_cranking_voltage",
@@ -253,18 +330,27 @@ fn readiness(place: &Place<'_>, usual: Option<ReadinessLimits>) -> Result<Option
 fn routine_test(place: &Place<'_>, spec: &DeviceSpec, rated_power: Option<f64>) -> Result<RoutineTest, Problems> {
     let table: TestTable = place.node.extract(&place.name)?;
     let profile = place.profile;
-    if table.standard.is_none() && table.every.is_none() {
+    // As it is printed on its cover, too.
+    let standard = table.standard.map(|text| text.replace([' ', '\u{a0}', '-', '_'], "").parse::<Standard>());
+    let standard = standard.transpose().map_err(|why| place.fail("standard", format!("standard: {why}")))?;
+    if standard.is_none() && table.every.is_none() {
         return Err(place.fail("", "a routine test needs a `standard`, or `every`"));
     }
     if spec.interval > MAX_TEST_INTERVAL {
         return Err(place.fail("", "a run can be judged only with an `interval` of 60s or less"));
     }
-    let usual = table.standard.map(|standard| standard.test(profile.model.kind)).unwrap_or_default();
+    let usual = standard.map(|standard| standard.test(profile.model.kind)).unwrap_or_default();
     let test = RoutineTest {
-        standard: table.standard,
+        standard,
         every: duration(place.node, "every", EVERY)?.unwrap_or(usual.every),
         duration: duration(place.node, "duration", Duration::ZERO..=DAY)?.unwrap_or(usual.duration),
         min_load: place.within("min_load", table.min_load, 100.0)?.or(usual.min_load).filter(|load| *load > 0.0),
+        min_outlet_pressure: place.limit(
+            "min_outlet_pressure",
+            table.min_outlet_pressure,
+            10_000.0,
+            "outlet_pressure",
+        )?,
         automatic: table.automatic.unwrap_or(usual.automatic),
         transfer: table.transfer.unwrap_or(usual.transfer),
     };
@@ -306,15 +392,19 @@ fn service(place: &Place<'_>, id: &str, others: &[Service]) -> Result<Service, P
     }
     // A while ago would move with each restart.
     let date = |text: String| match text.parse::<jiff::civil::Date>() {
-        Ok(_) => text.parse().map_err(|why| place.fail("last_done", why)),
-        Err(_) => Err(place.fail("last_done", format!("{} is not a date such as \"2026-03-01\"", quoted(&text)))),
+        Ok(_) => text.parse(),
+        Err(_) => date::parse(&text)?.to_string().parse(),
     };
     Ok(Service {
         id: id.to_owned(),
         label,
         hours: place.limit("hours", table.hours, 100_000.0, "run_hours")?.filter(|hours| *hours > 0.0),
         every: duration(place.node, "every", EVERY)?,
-        last_done: table.last_done.map(date).transpose()?,
+        last_done: table
+            .last_done
+            .map(date)
+            .transpose()
+            .map_err(|why| place.fail("last_done", format!("last_done: {why}")))?,
         last_hours: place.limit("last_hours", table.last_hours, 1_000_000.0, "run_hours")?,
     })
 }
