@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
+use super::build::cause_in;
 use super::field::mask_of;
-use super::{Codes, Condition, Image, Show};
+use super::meaning::COMMON_CAUSES;
+use super::{Codes, Condition, Image, Meaning, Show};
 use crate::base::words::{Label, words};
 use crate::modbus::Span;
 
@@ -29,6 +31,11 @@ pub(crate) struct Alarm {
     pub(crate) severity: Severity,
     pub(crate) signal: Signal,
     pub(crate) common: Option<Common>,
+    /// It keeps the set from starting or from taking the load.
+    pub(crate) not_ready: bool,
+    /// A run during which it stood has not passed.
+    pub(crate) fails_test: bool,
+    pub(crate) means: Option<Meaning>,
     pub(crate) when: Option<Condition>,
     /// While this holds, the bit is left over from earlier, and so not known.
     pub(crate) stale_when: Option<Condition>,
@@ -107,8 +114,13 @@ impl AlarmBits {
 }
 
 impl Alarm {
+    /// A common id brings its meaning with it.
     pub(super) fn new(id: String, label: Label, severity: Severity, signal: Signal) -> Self {
+        let cause = cause_in(&id).unwrap_or(&id);
         Self {
+            not_ready: COMMON_CAUSES.not_ready.contains(cause),
+            fails_test: COMMON_CAUSES.fails_test.contains(cause),
+            means: COMMON_CAUSES.meaning_of(cause),
             id,
             label,
             severity,

@@ -13,7 +13,7 @@ const MAX_DEPTH: usize = 8;
 const MAX_FILES: usize = 32;
 
 /// Sections whose keys replace earlier ones.
-const PLAIN: [&str; 4] = ["model", "line", "identity", "scan"];
+const PLAIN: [&str; 5] = ["model", "line", "identity", "scan", "transfer"];
 /// Sections of named entries, whose fields replace those of an earlier entry of that name.
 const NAMED: [&str; 10] = [
     "points",

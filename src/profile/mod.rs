@@ -14,6 +14,7 @@ mod field;
 mod identity;
 mod image;
 mod layers;
+mod meaning;
 pub(crate) mod numbers;
 mod plan;
 mod point;
@@ -22,6 +23,7 @@ mod setting;
 #[cfg(test)]
 pub(crate) mod tests;
 mod threshold;
+mod transfer;
 mod value;
 
 use std::collections::BTreeMap;
@@ -37,6 +39,7 @@ pub(crate) use self::field::{Field, WordOrder};
 pub(crate) use self::identity::Identity;
 pub(crate) use self::image::Image;
 pub(crate) use self::layers::{Files, built_in_names, load};
+pub(crate) use self::meaning::Meaning;
 pub(crate) use self::plan::{Block, Class};
 pub(crate) use self::point::{Choice, Group, Multiplier, Point, Role, Shape, Show, Source};
 pub(crate) use self::setting::Writable;
@@ -59,6 +62,8 @@ pub(crate) struct Profile {
     pub(crate) commands: Vec<Command>,
     pub(crate) rules: Vec<Rule>,
     pub(crate) thresholds: BTreeMap<String, Threshold>,
+    /// What the time that a transfer may take is made of; empty if not stated.
+    pub(crate) transfer_steps: Vec<transfer::TransferStep>,
     pub(crate) exceptions: BTreeMap<u8, Exception>,
     pub(crate) identity: Option<Identity>,
     /// What this model always shows, to tell it from others.
@@ -247,6 +252,7 @@ pub(crate) fn fuzz(data: &[u8]) {
     }
     let mut state = profile.evaluate(&image);
     profile.test_alarms(&mut state);
+    profile.transfer_within(&state);
     let mut changed = profile.factory_image();
     profile.alarms.iter().flat_map(Alarm::places).for_each(|place| place.put(&mut changed, random.bool()));
     for (at, point) in profile.points.iter().enumerate() {

@@ -93,7 +93,7 @@ impl Profile {
         };
         // A setting in a coil latches an output, which is a state like any other.
         let is_state = point.role == Role::Reading || point.span().is_some_and(|span| span.table == Table::Coil);
-        if is_state && !point.slow { Class::Telemetry } else { Class::Slow }
+        if (is_state && !point.slow) || point.bears_on_a_verdict() { Class::Telemetry } else { Class::Slow }
     }
 
     /// The registers that must be read to know `roots`, apart from settings and other slow data.
@@ -115,7 +115,8 @@ impl Profile {
 
     /// In address order, with overlapping ones made one.
     fn needs(&self) -> Vec<Need<'_>> {
-        let points = self.points.iter().enumerate().filter(|(_, point)| point.enabled).map(|(at, _)| Ref::Point(at));
+        let points = self.points.iter().enumerate().filter(|(_, point)| point.enabled || point.bears_on_a_verdict());
+        let points = points.map(|(at, _)| Ref::Point(at)).chain(self.transfer_delays());
         let alarms = self.alarms.iter().enumerate().filter(|(_, alarm)| alarm.enabled).map(|(at, _)| Ref::Alarm(at));
         let conditions =
             self.commands.iter().flat_map(super::Command::conditions).chain(self.rules.iter().map(|rule| &rule.never));

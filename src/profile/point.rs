@@ -46,6 +46,10 @@ pub(crate) struct Point {
     pub(crate) write: Option<Box<Writable>>,
     /// The value it leaves the factory with.
     pub(crate) default: Option<Value>,
+    /// While it is true, the panel will not start, or the switch will not transfer, although it is in auto.
+    pub(crate) not_ready: bool,
+    /// A run during which it was true has not passed.
+    pub(crate) fails_test: bool,
     pub(crate) slow: bool,
     /// Only grows, so a drop is held back until it lasts.
     pub(crate) counter: bool,
@@ -149,6 +153,11 @@ impl Point {
             Source::Stored(stored) => Some(stored),
             _ => None,
         }
+    }
+
+    /// Readiness or a test rests on it, so it is read with the telemetry whether or not it is shown.
+    pub(crate) fn bears_on_a_verdict(&self) -> bool {
+        self.not_ready || self.fails_test
     }
 
     /// The registers to read for it; none for a derived or write-only point.

@@ -10,8 +10,8 @@ use crate::modbus::{Span, Table};
 use crate::profile::entry::{Flaw, flaw};
 use crate::profile::{Alarm, AlarmBits, AlarmTable, Codes, Limits, Point, Severity, Signal};
 
-const KEYS: &str =
-    "to severity active width warning shutdown when stale_when no_data delay clear_delay slow alone optional";
+const KEYS: &str = "to severity active width warning shutdown when stale_when no_data delay clear_delay slow alone optional \
+                    not_ready fails_test means";
 const MAX_ALARMS: usize = 4096;
 const MAX_LINES: usize = 64;
 

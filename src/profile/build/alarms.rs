@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::{Line, Names, Origins, alarm_words, unplaced};
 use crate::base::document::{Node, Problems};
 use crate::base::time::{DAY, duration_within};
-use crate::base::words::Label;
+use crate::base::words::{Label, not_one_of};
 use crate::profile::entry::{Entry, Flaw, flaw, is_id};
-use crate::profile::{Alarm, AlarmBits, AlarmTable, Codes, Common, Limits, Severity, Show, Signal};
+use crate::profile::{Alarm, AlarmBits, AlarmTable, Codes, Common, Limits, Meaning, Severity, Show, Signal};
 
 const KEYS: &str = "bit bits active warning shutdown also severity common when stale_when no_data number test delay \
-                    clear_delay slow";
+                    clear_delay slow not_ready fails_test means";
 const MAX_DELAY: Duration = DAY;
 const MAX_PLACES: usize = 8;
 
@@ -178,6 +178,9 @@ pub(super) fn amend(alarm: &mut Alarm, entry: &Entry, names: &Names<'_>) -> Resu
     alarm.no_data.extend(entry.no_data()?.into_iter().map(|(codes, _)| codes));
     alarm.delay = delay("delay", entry.delay.as_deref())?.unwrap_or(alarm.delay);
     alarm.clear_delay = delay("clear_delay", entry.clear_delay.as_deref())?.unwrap_or(alarm.clear_delay);
+    alarm.not_ready = entry.not_ready.unwrap_or(alarm.not_ready);
+    alarm.fails_test = entry.fails_test.unwrap_or(alarm.fails_test);
+    alarm.means = entry.means.as_deref().map_or(Ok(alarm.means), meaning)?;
     alarm.slow |= entry.slow;
     alarm.show = entry.show.unwrap_or(alarm.show);
     alarm.unverified = entry.unverified().or(alarm.unverified.take());
@@ -185,6 +188,15 @@ pub(super) fn amend(alarm: &mut Alarm, entry: &Entry, names: &Names<'_>) -> Resu
     alarm.common = entry.common;
     alarm.number = entry.number;
     Ok(())
+}
+
+/// `none` takes away the meaning of a common id.
+fn meaning(text: &str) -> Result<Option<Meaning>, Flaw> {
+    if text.is_empty() || text.eq_ignore_ascii_case("none") {
+        return Ok(None);
+    }
+    let known = || Meaning::ALL.iter().map(|meaning| meaning.word()).chain(["none"]).collect::<Vec<_>>();
+    text.parse().map(Some).map_err(|_| ("means", not_one_of(text, &known())))
 }
 
 fn delay(key: &'static str, text: Option<&str>) -> Result<Option<Duration>, Flaw> {

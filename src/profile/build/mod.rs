@@ -4,6 +4,7 @@ mod alarm_words;
 mod alarms;
 mod commands;
 mod points;
+mod transfer;
 
 use std::collections::BTreeMap;
 
@@ -204,6 +205,7 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
     let names = Names { points: &points, alarms: &alarms, thresholds: &thresholds };
     let tested = alarms::tested(&tests, &names, &mut origins)?;
     let commands = commands::all(&root, &names, &limits, &mut problems);
+    let transfer_steps = problems.keep(transfer::steps(&root, &names)).unwrap_or_default();
     let rules = root.section("rules").iter().filter_map(|(id, node)| problems.keep(rule(id, node, &names))).collect();
     let exception = |(key, node): &(String, Node)| {
         let code = parse_code(key).and_then(|code| u8::try_from(code).ok());
@@ -231,6 +233,7 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
         commands,
         rules,
         thresholds,
+        transfer_steps,
         exceptions,
         identity,
         signature,

@@ -14,7 +14,7 @@ use crate::profile::{
 };
 
 const VALUE_KEYS: &str = "bit bits type length word_order swap_bytes optional first_word_max scale offset lookup no_data from_unit unit decimals \
-                          choices when stale_when group class number default";
+                          choices when stale_when group class number default not_ready fails_test";
 const READING_KEYS: &str =
     "add times exponent date test cases otherwise sum instead fallback topic slow counter max_rate deadband";
 const SETTING_KEYS: &str = "min max off values read_only write_only twin twin_when level destructive effect";
@@ -266,6 +266,8 @@ fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Fl
         multiplier: None,
         write: None,
         default: None,
+        not_ready: entry.not_ready.unwrap_or(false),
+        fails_test: entry.fails_test.unwrap_or(false),
         slow: entry.slow,
         counter: entry.counter,
         max_rate: entry.max_rate()?,
@@ -293,6 +295,13 @@ fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Fl
     }
     if point.deadband.is_some_and(|deadband| deadband < 0.0 || point.shape() != Shape::Number) {
         return flaw("deadband", "a `deadband` is for a number, in its unit, and not negative");
+    }
+    if point.bears_on_a_verdict() && point.shape() != Shape::Boolean {
+        let key = if point.not_ready { "not_ready" } else { "fails_test" };
+        return flaw(
+            key,
+            format!("`{key}` is for a point that is true or false; put it on an alarm or a point with a `test`"),
+        );
     }
     if point.counter && point.shape() != Shape::Number {
         return flaw("counter", "only a number can be a counter");

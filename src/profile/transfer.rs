@@ -1,0 +1,35 @@
+//! How long a transfer switch may take to put the load on its generator.
+
+use std::time::Duration;
+
+use super::{Profile, Ref, State};
+
+/// One of the times that a transfer is made of.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum TransferStep {
+    /// The index of a point in seconds: one of the switch's own delays.
+    Delay(usize),
+    /// The seconds of a threshold.
+    Allowance(f64),
+}
+
+impl Profile {
+    /// From the start signal to the load on the generator, by the switch's delays as they were read. `None` if the
+    /// profile does not say, or a delay is not known.
+    #[allow(dead_code)]
+    pub(crate) fn transfer_within(&self, state: &State) -> Option<Duration> {
+        let seconds = |step: &TransferStep| match *step {
+            TransferStep::Delay(at) => state.get(Ref::Point(at)).ok()?.number(),
+            TransferStep::Allowance(seconds) => Some(seconds),
+        };
+        let total = self.transfer_steps.iter().map(seconds).reduce(|sum, next| Some(sum? + next?))??;
+        Duration::try_from_secs_f64(total).ok().map(|total| total.min(crate::base::time::DAY))
+    }
+
+    pub(super) fn transfer_delays(&self) -> impl Iterator<Item = Ref> {
+        self.transfer_steps.iter().filter_map(|step| match *step {
+            TransferStep::Delay(at) => Some(Ref::Point(at)),
+            TransferStep::Allowance(_) => None,
+        })
+    }
+}
