@@ -1,6 +1,7 @@
 //! A model's reference: its tables, for a page of the docs or for a terminal.
 
-use super::{AlarmBits, Effect, Key, Point, Profile, Role, Source, Threshold};
+use super::transfer::TransferStep;
+use super::{Alarm, AlarmBits, Effect, Key, Point, Profile, Role, Severity, Source, Threshold};
 use crate::base::words::Language;
 use crate::modbus::{Query, Span};
 
@@ -76,6 +77,31 @@ fn needs(access: super::Access) -> String {
     format!("{}{}", access.level, if access.destructive { " + allow" } else { "" })
 }
 
+/// The alarms and flags that readiness and the tests go by. Every shutdown counts, so none is listed for that.
+fn meanings(profile: &Profile) -> Vec<Vec<String>> {
+    let row = |id: &str, label: &str, not_ready: bool, fails_test: bool, means: Option<&str>| {
+        let yes = |is_so| if is_so { "yes" } else { "" };
+        let cells = [id, label, yes(not_ready), yes(fails_test), means.unwrap_or_default()];
+        (not_ready || fails_test || means.is_some()).then(|| cells.map(str::to_owned).to_vec())
+    };
+    let of_alarm = |alarm: &Alarm| {
+        let is_shutdown = alarm.severity == Severity::Shutdown;
+        let means = alarm.means.map(|meaning| meaning.word());
+        row(&alarm.id, &alarm.label.en, alarm.not_ready || is_shutdown, alarm.fails_test || is_shutdown, means)
+            .filter(|_| !is_shutdown || means.is_some())
+    };
+    let of_flag = |point: &Point| row(&point.id, &point.label.en, point.not_ready, point.fails_test, None);
+    profile.points.iter().filter_map(of_flag).chain(profile.named_alarms().filter_map(of_alarm)).collect()
+}
+
+fn transfer_times(profile: &Profile) -> Vec<Vec<String>> {
+    let row = |step: &TransferStep| match step {
+        TransferStep::Delay(at) => vec![profile.points[*at].id.clone(), "as read from the switch".into()],
+        TransferStep::Allowance { threshold, seconds } => vec![threshold.clone(), format!("{seconds} s")],
+    };
+    profile.transfer_steps.iter().map(row).collect()
+}
+
 pub(crate) fn sections<'a>(profile: &'a Profile) -> Vec<Section> {
     let mut doubts = Doubts::default();
     let mut named = |id: &str, label: &crate::base::words::Label, why| {
@@ -138,6 +164,16 @@ pub(crate) fn sections<'a>(profile: &'a Profile) -> Vec<Section> {
         },
         Section { title: "Readings", columns: &["Id", "Label", "中文", "Unit or values", "From"], rows: readings },
         Section { title: "Alarms", columns: &["Id", "Label", "中文", "Severity", "From"], rows: alarms },
+        Section {
+            title: "What counts against readiness or a test, besides every shutdown",
+            columns: &["Id", "Label", "Not ready", "Fails a test", "Means"],
+            rows: meanings(profile),
+        },
+        Section {
+            title: "Times that add up to the longest wait for a transfer",
+            columns: &["Id", "Time"],
+            rows: transfer_times(profile),
+        },
         Section { title: "Settings", columns: &["Id", "Label", "中文", "Takes", "Needs", "At"], rows: settings },
         Section { title: "Thresholds", columns: &["Id", "Value", "Decides"], rows: thresholds },
         Section { title: "Identity, in info", columns: &["Id", "Label", "中文", "Kind", "From"], rows: facts },

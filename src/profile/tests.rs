@@ -1,5 +1,7 @@
 //! Tests of the format and of the built-in profiles as a whole. Their registers are held to the manuals elsewhere.
 
+mod meanings;
+
 use std::collections::BTreeMap;
 use std::path::Path;
 
@@ -202,6 +204,13 @@ fn a_bad_profile_is_refused_with_its_line() {
         ("[settings]\nb = { holding = 1 }", "needs `min` and `max`"),
         ("[settings]\nb = { input = 1, min = 0, max = 1 }", "can be written"),
         ("[alarms]\nb = { holding = 1, bit = 0 }", "severity"),
+        ("[points]\nb = { holding = 1, not_ready = true }", "true or false"),
+        ("[points]\nb = { sum = ['a'], fails_test = true }", "true or false"),
+        ("[points]\nb = { coil = 1, means = 'low_fuel' }", "`means`"),
+        ("[alarms]\nb_warning = { coil = 1, means = 'low_fule' }", "low_fuel"),
+        ("[alarms]\nb_warning = { coil = 1, not_ready = 'often' }", "not_ready"),
+        ("[transfer]\nwithin = ['aa']", "nearest is `a`"),
+        ("[transfer]\nwithin = ['a']", "not a time"),
         ("[commands]\nb = { holding = 1 }", "a command is"),
         ("[line]\nbaud = 1234", "not one of"),
     ] {
@@ -356,7 +365,7 @@ fn the_examples_in_the_docs_load() {
     let blocks = |text: &'static str| text.split("```toml\n").skip(1).map(|block| block.split("```").next().unwrap());
     let format: Vec<&str> = blocks(include_str!("../../docs/profiles.md")).collect();
     let other_maker = blocks(include_str!("../../docs/controllers.md")).last().unwrap();
-    for text in [format[0], &format[1..].concat(), other_maker] {
+    for text in [format[0], &format[1..3].concat(), other_maker].iter().chain(&format[3..]) {
         assert_eq!(own(text).err(), None);
     }
 }

@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::{Profile, Ref, State};
 
 /// One of the times that a transfer is made of.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) enum TransferStep {
     /// The index of a point in seconds: one of the switch's own delays.
     Delay(usize),
-    /// The seconds of a threshold.
-    Allowance(f64),
+    /// A time that the switch does not know, and a device can set.
+    Allowance { threshold: String, seconds: f64 },
 }
 
 impl Profile {
@@ -20,7 +20,7 @@ impl Profile {
     pub(crate) fn transfer_within(&self, state: &State) -> Option<Duration> {
         let seconds = |step: &TransferStep| match *step {
             TransferStep::Delay(at) => state.get(Ref::Point(at)).ok()?.number(),
-            TransferStep::Allowance(seconds) => Some(seconds),
+            TransferStep::Allowance { seconds, .. } => Some(seconds),
         };
         let total = self.transfer_steps.iter().map(seconds).reduce(|sum, next| Some(sum? + next?))??;
         Duration::try_from_secs_f64(total).ok().map(|total| total.min(crate::base::time::DAY))
@@ -29,7 +29,7 @@ impl Profile {
     pub(super) fn transfer_delays(&self) -> impl Iterator<Item = Ref> {
         self.transfer_steps.iter().filter_map(|step| match *step {
             TransferStep::Delay(at) => Some(Ref::Point(at)),
-            TransferStep::Allowance(_) => None,
+            TransferStep::Allowance { .. } => None,
         })
     }
 }

@@ -33,7 +33,9 @@ pub(super) fn steps(root: &Node, names: &Names<'_>) -> Result<Vec<TransferStep>,
             (None, Some(threshold)) if threshold.value < 0.0 => {
                 Err(root.get("thresholds").unwrap_or(root).problem(&id, format!("{id} is a time; give 0 or more")))
             }
-            (None, Some(threshold)) if in_seconds(&threshold.unit) => Ok(TransferStep::Allowance(threshold.value)),
+            (None, Some(threshold)) if in_seconds(&threshold.unit) => {
+                Ok(TransferStep::Allowance { threshold: id, seconds: threshold.value })
+            }
             (None, None) => {
                 let ids = names.points.iter().map(|point| &point.id).chain(names.thresholds.keys());
                 let hint = nearest(&id, ids.map(String::as_str));
