@@ -27,6 +27,10 @@ from rig.modpoll import registers_of, start_modpoll
 
 PROFILE, BYTE, TURNAROUND, PACE = "smartgen-fpc915", 10 / 9600, 0.020, 0.5
 WARM_UP = 45
+# Changes of an alarm bit in a second, on each line.
+STORM = 3
+# Seconds from a start to when a simulated engine has cranked, warmed up and taken its load.
+RUN_UP = 8
 
 
 @dataclass(frozen=True)
@@ -56,9 +60,13 @@ ADAPTER = ["--batch", "16ms"]
 CONVERTER = ["--converter", "whole", "--jitter", "16ms"]
 # By how much either holds back a reply's last byte, on average.
 HELD_BACK = 0.008
+# What is shown of the storm of shutdowns.
+OF_SHUTDOWNS = ["Alarm, mean / p95, s", "Flips", "Telemetry every, mean / p95, s", "Shortest gap to a slave, s"]
 Row = dict[str, str]
 # A bus and an address, and an alarm's id, register and bit.
 Bit = tuple[int, int, str, int, int]
+# When a bit changed, and to what.
+Flip = tuple[float, Bit, bool]
 
 
 def spread(samples: list[float]) -> str:
@@ -83,15 +91,15 @@ def plant(rig: Rig, line: Line, has_rtu_over_tcp: bool = True) -> list[Simulator
     return sims
 
 
-def flip(sims: list[Simulator], line: Line, bits: list[Row], seconds: float) -> list[tuple[float, Bit, bool]]:
+def flip(sims: list[Simulator], line: Line, bits: list[Row], seconds: float) -> list[Flip]:
     """Flips warnings at random moments. No bit is flipped again within a minute, so that each flip can be seen."""
-    chance, flips, end = random.Random(485), list[tuple[float, Bit, bool]](), time.time() + seconds
+    chance, flips, end = random.Random(485), list[Flip](), time.time() + seconds
     slaves = list(itertools.product(range(line.buses), range(1, line.slaves - line.dead + 1)))
     every = [
         (*slave, row["id"], int(row["modbus_address"]), int(row["modbus_bits"])) for slave in slaves for row in bits
     ]
     chance.shuffle(every)
-    rate = min(len(every) / (30 if line.slaves == 1 else 60), 3 * line.buses)
+    rate = min(len(every) / (30 if line.slaves == 1 else 60), STORM * line.buses)
     for count in itertools.takewhile(lambda _: time.time() < end, itertools.count()):
         time.sleep(chance.expovariate(rate))
         bit, on = every[count % len(every)], count // len(every) % 2 == 0
@@ -101,9 +109,39 @@ def flip(sims: list[Simulator], line: Line, bits: list[Row], seconds: float) -> 
     return flips
 
 
+def trip(sims: list[Simulator], line: Line, bits: list[Row], seconds: float) -> list[Flip]:
+    """At random moments, shuts a running engine down, or resets one that has stopped and starts it again.
+
+    A shutdown stands for two sweeps, so that it can be seen. A moment at which no engine is ready passes unused.
+    """
+    chance, flips, end = random.Random(485), list[Flip](), time.time() + seconds
+    stands = max(3, 0.4 * line.slaves)
+    ready_at = dict.fromkeys(itertools.product(range(line.buses), range(1, line.slaves - line.dead + 1)), 0.0)
+    causes = {engine: itertools.cycle(chance.sample(bits, len(bits))) for engine in ready_at}
+    tripped: dict[tuple[int, int], Bit] = {}
+    while time.time() < end:
+        time.sleep(chance.expovariate(STORM * line.buses))
+        ready = [engine for engine, at in ready_at.items() if at <= time.time()]
+        if not ready:
+            continue
+        bus, address = engine = chance.choice(ready)
+        if engine in tripped:
+            flips.append((time.time(), tripped.pop(engine), False))
+            sims[bus].tell(f"press {address} reset", f"press {address} start")
+            ready_at[engine] = time.time() + RUN_UP
+        else:
+            row = next(causes[engine])
+            tripped[engine] = (bus, address, row["id"], int(row["modbus_address"]), int(row["modbus_bits"]))
+            flips.append((time.time(), tripped[engine], True))
+            sims[bus].tell(f"alarm {address} {row['id']} on")
+            ready_at[engine] = time.time() + stands
+    time.sleep(20)
+    return flips
+
+
 def arrivals(
     client: Client,
-    flips: list[tuple[float, Bit, bool]],
+    flips: list[Flip],
     topic: Callable[[Bit], str],
     shows: Callable[[Any, Bit], bool | None],
 ) -> list[tuple[float, float, Bit]]:
@@ -124,7 +162,7 @@ def bound(line: Line, plan: str) -> str:
     return f"{max(by_wire, by_pace) + reply:.2f}"
 
 
-def ours(rig: Rig, line: Line, seconds: float, binary: list[str]) -> Row:
+def ours(rig: Rig, line: Line, seconds: float, binary: list[str], severity: str) -> Row:
     broker, sims = Mosquitto(rig), plant(rig, line)
     client = Client(rig, broker.port, topic="genset2mqtt/+/+")
     tables = "".join(
@@ -139,14 +177,14 @@ def ours(rig: Rig, line: Line, seconds: float, binary: list[str]) -> Row:
     servers = "[http]\nlisten = {http}\n[modbus_server]\nlisten = {modbus}\n[bacnet]\nlisten = {bacnet}".format(**ports)
     gateway = Gateway(rig, broker.url, tables + (servers if line.greedy or line.subscriber else ""), command=binary)
     plan = run("check", "--config", gateway.file).stdout
-    bits = warnings(rig)
+    bits, storm = alarms(rig, severity), trip if severity == "shutdown" else flip
     others = rig.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn")))
     told = others.submit(subscriber, ports["bacnet"], WARM_UP + seconds + 10) if line.subscriber else None
     time.sleep(WARM_UP)
     if line.greedy:
         rig.callback(others.submit(pester, ports, seconds).result)
     began = time.time()
-    flips = flip(sims, line, bits, seconds)
+    flips = storm(sims, line, bits, seconds)
     private = gateway.kib("RssAnon")
 
     seen = arrivals(
@@ -206,10 +244,10 @@ def command(client: Client, sim: Simulator, seed: int) -> float:
     return until(lambda: [r.t - asked for r in sim.requests() if r.is_write and r.t > asked])[0]
 
 
-def warnings(rig: Rig) -> list[Row]:
-    return [
-        row for row in registers_of(rig, PROFILE) if row["id"].endswith("_warning") and row["modbus_address"] != "0"
-    ]
+def alarms(rig: Rig, severity: str) -> list[Row]:
+    """Without the common bits, which are in register 0."""
+    rows = registers_of(rig, PROFILE)
+    return [row for row in rows if row["id"].endswith(f"_{severity}") and row["modbus_address"] != "0"]
 
 
 def theirs(rig: Rig, line: Line, seconds: float, modpoll: str) -> Row:
@@ -218,7 +256,7 @@ def theirs(rig: Rig, line: Line, seconds: float, modpoll: str) -> Row:
     client = Client(rig, broker.port, base="modpoll")
     options = f"--rate 0.5 --mqtt-host 127.0.0.1 --mqtt-port {broker.port}"
     process = start_modpoll(rig, modpoll, sim, PROFILE, line.slaves, [(3, 0, 47), (3, 135, 58)], options)
-    bits = warnings(rig)
+    bits = alarms(rig, "warning")
     time.sleep(WARM_UP)
     flips = flip([sim], line, bits, seconds)
 
@@ -238,15 +276,17 @@ def theirs(rig: Rig, line: Line, seconds: float, modpoll: str) -> Row:
     }
 
 
-def measure(line: Line, seconds: float, who: str, command: str) -> Row:
+def measure(line: Line, seconds: float, severity: str, who: str, command: str) -> Row:
     psutil.cpu_times_percent()
     with Rig() as rig:
         if who == "modpoll":
             return theirs(rig, line, seconds, command)
+        row = ours(rig, line, seconds, [command] if who == "baseline" else BINARY, severity)
+        if severity == "shutdown":
+            storm = "baseline, shutdowns" if who == "baseline" else "Shutdowns"
+            return {f"{storm}: {name.lower()}": row[name] for name in OF_SHUTDOWNS}
         if who == "baseline":
-            row = ours(rig, line, seconds, [command])
             return {f"baseline: {name}": row[name] for name in ["Alarm, mean / p95, s", "Private memory, MiB"]}
-        row = ours(rig, line, seconds, BINARY)
         # A virtual machine whose host is busy wakes late, and its figures say more of the host than of the gateway.
         return row | {"Time stolen by the host, %": f"{psutil.cpu_times_percent().steal:.0f}"}
 
@@ -264,10 +304,13 @@ def latencies(arguments: argparse.Namespace) -> dict[str, Row]:
     rivals = [(who, getattr(arguments, who)) for who in ["baseline", "modpoll"] if getattr(arguments, who)]
     columns: dict[str, Row] = {}
     for number in arguments.rounds:
-        with ProcessPoolExecutor(12, multiprocessing.get_context("spawn")) as pool:
+        builds = [("ours", ""), *(rivals if number <= 2 else [])]
+        storms = [("warning", *who) for who in builds]
+        storms += [("shutdown", *who) for who in builds if number == 1 and who[0] != "modpoll"]
+        with ProcessPoolExecutor(len(storms) * len(ROUNDS[number - 1]), multiprocessing.get_context("spawn")) as pool:
             jobs = [
-                (line, pool.submit(measure, line, arguments.seconds, *who))
-                for who in [("ours", ""), *(rivals if number <= 2 else [])]
+                (line, pool.submit(measure, line, arguments.seconds, *storm))
+                for storm in storms
                 for line in ROUNDS[number - 1]
             ]
             for line, job in jobs:
@@ -277,12 +320,14 @@ def latencies(arguments: argparse.Namespace) -> dict[str, Row]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--modpoll", required=True, help="the modpoll command")
+    parser.add_argument("--modpoll", help="the modpoll command; without it, modpoll is left out of the rounds")
     parser.add_argument("--baseline", help="another build of the gateway, to compare with in the first two rounds")
     parser.add_argument("--seconds", type=float, default=300, help="of flipping, in each round")
     parser.add_argument("--rounds", type=int, nargs="*", default=[1, 2, 3, 4], choices=[1, 2, 3, 4])
     parser.add_argument("--traffic", type=float, default=3600, help="seconds for which bytes are counted; 0 for none")
     arguments = parser.parse_args()
+    if arguments.traffic and not arguments.modpoll:
+        parser.error("counting bytes needs --modpoll; give it, or --traffic 0")
     # Counting bytes takes long and is next to no work, so it goes on beside the rounds.
     with ProcessPoolExecutor(12, multiprocessing.get_context("spawn")) as pool:
         cases = itertools.product(metered.PROFILES, metered.CASES) if arguments.traffic else []
