@@ -9,9 +9,9 @@ use crate::base::words::Language;
 use crate::config::{BusSpec, Port};
 use crate::device::{Device, Link, Memory, Request};
 use crate::hub::{BusHealth, BusState, Counts, DeviceHealth};
-use crate::modbus::{Address, Exchange, Fault, Query, Reply};
+use crate::modbus::{Address, Exchange, Fault, Query, Reply, Span};
 use crate::profile::State;
-use crate::schedule::{Job, News, Next, Schedule};
+use crate::schedule::{Job, News, Next, Schedule, StateRead};
 
 /// A request that must be sent now, and then reported to [`Line::complete`].
 #[derive(Debug)]
@@ -112,12 +112,13 @@ impl Line {
         match self.schedule.complete(at, job, exchange, now) {
             Some(News::Read(span, words)) => {
                 if let Some(state) = self.devices[at].read(span, &words, routine, now) {
-                    self.update(at, state, Some(span), now);
+                    let why = if routine { StateRead::FollowsAlarm } else { StateRead::Confirms };
+                    self.update(at, state, Some(span), why, now);
                 }
             }
             Some(News::Unknown(span, why)) => {
                 let state = self.devices[at].forget(span, why);
-                self.update(at, state, None, now);
+                self.update(at, state, None, StateRead::Confirms, now);
             }
             Some(News::Identity(payload)) => self.devices[at].identify(&payload),
             Some(News::Lost(fault)) => {
@@ -146,13 +147,14 @@ impl Line {
         self.schedule.is_sound(turn.device)
     }
 
-    fn update(&mut self, at: usize, state: State, fresh: Option<crate::modbus::Span>, now: Now) {
+    /// `why` is what the reads would be for, if the device now wants some for a state.
+    fn update(&mut self, at: usize, state: State, fresh: Option<Span>, why: StateRead, now: Now) {
         for span in self.schedule.set_gates(at, |gate| gate.holds(&state) == Some(true)) {
             self.devices[at].forget(span, crate::profile::Quality::NotRead);
         }
         let wanted = self.devices[at].update(state, fresh, &self.schedule.progress(at), now);
         self.schedule.hurry(at, &wanted.now);
-        self.schedule.hurry(at, &wanted.state);
+        self.schedule.read_state(at, &wanted.state, why, now.mono);
         self.schedule.refresh(at, &wanted.soon, now.mono);
     }
 

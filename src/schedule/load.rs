@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::pace::PACE;
 use crate::profile::Class;
 
 /// The most of a line that telemetry and slow data may take from the alarms, and the least that they may have.
@@ -34,13 +35,18 @@ impl Load {
         Duration::from_secs_f64(self.sweep / (1.0 - self.demand.min(BACKGROUND_SHARE)))
     }
 
+    /// The line idles while its slaves rest, so one more read of a slave takes nothing from the others.
+    pub(super) fn has_time_to_spare(self) -> bool {
+        self.round() < PACE
+    }
+
     /// The share of the line at which background reads follow each other. A device's first readings get the most.
-    pub(super) fn background_share(self, is_first_reading: bool) -> f64 {
+    pub(super) fn background_share(self, is_first_reading: bool, may_catch_up: bool) -> f64 {
         if is_first_reading {
-            BACKGROUND_SHARE
-        } else {
-            (self.demand.min(BACKGROUND_SHARE) * CATCH_UP).max(LEAST_SHARE)
+            return BACKGROUND_SHARE;
         }
+        let haste = if may_catch_up { CATCH_UP } else { 1.0 };
+        (self.demand.min(BACKGROUND_SHARE) * haste).max(LEAST_SHARE)
     }
 
     /// By how much a class's intervals grow, so that all fit their share. They grow alike, up to a limit for slow data.

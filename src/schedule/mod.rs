@@ -17,6 +17,7 @@ pub(crate) use self::forecast::forecast;
 use self::load::Load;
 pub(crate) use self::pace::{PACE, rest_after};
 use self::reads::Entry;
+pub(crate) use self::reads::StateRead;
 use self::rules::{MAX_RUSH, Moment};
 use self::slave::Slave;
 use crate::base::time::{Mono, Now, Stamp, ms, secs};
@@ -30,6 +31,9 @@ const MISSES: u8 = 3;
 const PROBE_SPACING: u32 = 10;
 /// The line time that background reads may save up, as one often has to wait for its moment.
 const BACKGROUND_CREDIT: Duration = ms(300);
+/// After a read is wanted out of its turn, background reads keep to their average share for this long. Engines that keep
+/// changing would otherwise hold them at the pace of catching up, at the alarms' cost.
+const NO_CATCHING_UP: Duration = secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Job {
@@ -83,8 +87,12 @@ pub(crate) struct Schedule {
     background_at: Mono,
     probe_at: Mono,
     retry_at: Mono,
+    /// Before this time, background reads that are behind do not catch up.
+    catch_up_at: Mono,
     /// Exchanges in a row that went ahead of the polls.
     rush: u8,
+    /// Reads of a state that have gone ahead of the telemetry since it last had a turn.
+    state_reads: u8,
     /// The slaves whose last request was a stop.
     stopped: Vec<bool>,
     /// What each slave asks of the line, and all together.
@@ -104,7 +112,9 @@ impl Schedule {
             background_at: now,
             probe_at: now,
             retry_at: now,
+            catch_up_at: now,
             rush: 0,
+            state_reads: 0,
             stopped,
             loads: vec![Load::default(); bus.devices.len()],
             load: Load::default(),
@@ -126,6 +136,11 @@ impl Schedule {
             return Next::Wait(slot);
         }
         self.rush = if choice.rule.jumps_the_polls { self.rush.saturating_add(1) } else { 0 };
+        self.state_reads = match choice.rule.name {
+            rules::STATE => self.state_reads + 1,
+            rules::BACKGROUND => 0,
+            _ => self.state_reads,
+        };
         self.stopped[choice.slave] = choice.rule.name == rules::STOP;
         Next::Ask(choice.slave, choice.job)
     }
@@ -153,17 +168,23 @@ impl Schedule {
         news
     }
 
-    /// A read of telemetry or slow data puts off the next, so that they keep to their share of the line.
+    /// A read of a state, telemetry or slow data puts off the next, so that they keep to their share of the line.
     fn charge_background(&mut self, at: usize, job: Job, sent: Mono) {
         let Job::Read(index, span) = job else { return };
         let slave = &self.slaves[at];
         let entry = &slave.reads.entries[index];
-        if entry.class() == Class::Alarm || entry.urgent {
+        if entry.urgent || (entry.class() == Class::Alarm && entry.for_state.is_none()) {
             return;
         }
-        let share = self.load.background_share(entry.is_awaited());
+        let mut cost = slave.extra_cost(self.wire, span);
+        if entry.for_state.is_some() {
+            // Alarms that are read before their turn save the sweep only a part of their time.
+            let early = slave.next_turn(span, self.load).map_or(Duration::ZERO, |turn| turn.saturating_sub(sent));
+            cost += (slave.cost(self.wire, span) - cost) * early.div_duration_f64(self.load.round().max(PACE));
+        }
+        let share = self.load.background_share(entry.is_awaited(), self.catch_up_at <= sent);
         let from = self.background_at.max(sent.saturating_sub(BACKGROUND_CREDIT));
-        self.background_at = from + Duration::from_secs_f64(slave.extra_cost(self.wire, span) / share);
+        self.background_at = from + Duration::from_secs_f64(cost / share);
     }
 
     /// A time-out puts off the next question to any slave that may cause another, while sound ones are waiting.
@@ -194,6 +215,19 @@ impl Schedule {
         }
     }
 
+    /// Has the blocks that hold `spans` read ahead of other telemetry, and in its time; or at once, if that costs no other
+    /// slave anything.
+    pub(crate) fn read_state(&mut self, at: usize, spans: &[Span], why: StateRead, now: Mono) {
+        if self.load.has_time_to_spare() {
+            return self.hurry(at, spans);
+        }
+        let entries = self.slaves[at].reads.entries.iter_mut().filter(|entry| entry.open && !entry.retrial);
+        for entry in entries.filter(|entry| spans.iter().any(|span| span.overlaps(entry.block.own))) {
+            entry.for_state = entry.for_state.into_iter().chain([(why, now)]).min();
+        }
+        self.refresh(at, spans, now);
+    }
+
     /// Makes the blocks that hold `spans` due now, to be read in their ordinary turn.
     pub(crate) fn refresh(&mut self, at: usize, spans: &[Span], now: Mono) {
         let entries = &mut self.slaves[at].reads.entries;
@@ -203,6 +237,7 @@ impl Schedule {
         for entry in entries.iter_mut().filter(|entry| !entry.retrial) {
             if reads.iter().any(|read| read.contains(entry.block.own)) {
                 entry.due = entry.due.min(now);
+                self.catch_up_at = now + NO_CATCHING_UP;
             }
         }
     }

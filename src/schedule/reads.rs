@@ -15,6 +15,15 @@ struct Search {
     bad: usize,
 }
 
+/// Why a block is wanted for the sake of a state. The smaller goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum StateRead {
+    /// A change has shown, and the state is in doubt until it is read again.
+    Confirms,
+    /// An alarm says that a change is coming.
+    FollowsAlarm,
+}
+
 #[derive(Clone, Debug)]
 pub(super) struct Entry {
     pub(super) block: Block,
@@ -29,6 +38,8 @@ pub(super) struct Entry {
     pub(super) open: bool,
     /// A command waits for it.
     pub(super) urgent: bool,
+    /// Why a state waits for it, and since when.
+    pub(super) for_state: Option<(StateRead, Mono)>,
     pub(super) due: Mono,
     pub(super) tried: Mono,
     pub(super) read_at: Option<Stamp>,
@@ -50,6 +61,7 @@ impl Entry {
             search: None,
             open,
             urgent: false,
+            for_state: None,
             due,
             tried,
             read_at: None,
@@ -196,7 +208,8 @@ impl Reads {
             return None;
         }
         if self.needs_retrial(&entry) {
-            self.entries.push(Entry { retrial: true, urgent: false, search: None, due, ..entry.clone() });
+            let whole = Entry { retrial: true, urgent: false, for_state: None, search: None, due, ..entry.clone() };
+            self.entries.push(whole);
         }
         if wholly {
             return Some((self.entries.remove(at).block.own, Quality::Unsupported));

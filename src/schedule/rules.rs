@@ -7,20 +7,23 @@ use std::cmp::Reverse;
 use std::time::Duration;
 
 use super::pace::PACE;
-use super::reads::Entry;
+use super::reads::{Entry, StateRead};
 use super::slave::{SLOW_INTERVAL, Slave};
 use super::{Job, Rank, Schedule};
 use crate::base::time::{Mono, ms, secs};
 use crate::profile::Class;
 
 pub(super) const STOP: &str = "a stop";
+pub(super) const STATE: &str = "a state that is changing, in the telemetry's time";
+pub(super) const BACKGROUND: &str = "telemetry or slow data that is due";
 
-pub(super) static RULES: [Rule; 6] = [
+pub(super) static RULES: [Rule; 7] = [
     Rule { name: STOP, jumps_the_polls: true, pick: stop },
     Rule { name: "any other write", jumps_the_polls: true, pick: write },
     Rule { name: "a read that something waits for", jumps_the_polls: true, pick: awaited_read },
     Rule { name: "a probe of a dead slave", jumps_the_polls: false, pick: probe },
-    Rule { name: "telemetry or slow data that is due", jumps_the_polls: false, pick: background_read },
+    Rule { name: STATE, jumps_the_polls: false, pick: state_read },
+    Rule { name: BACKGROUND, jumps_the_polls: false, pick: background_read },
     Rule { name: "the alarms read longest ago", jumps_the_polls: false, pick: alarm_read },
 ];
 
@@ -32,6 +35,14 @@ pub(super) const MAX_RUSH: u8 = 8;
 const PROBE_YIELDS_TO_POLLS: Duration = ms(500);
 /// and this long for a write to go, or for the first alarms of a slave that has returned.
 const PROBE_YIELDS_TO_HASTE: Duration = secs(2);
+/// Reads of a state in a row, after which the telemetry that has been due longest has a turn.
+const MAX_STATE_READS: u8 = 3;
+/// How far a read that cannot wait may run ahead of the background's share. The rest then wait until that is made up.
+const ADVANCE: Duration = secs(1);
+/// A read that confirms a change may run further ahead, so that some time is always left for it.
+const ADVANCE_TO_CONFIRM: Duration = secs(3);
+/// A read of a state that takes in alarm words waits this long for their turn in the sweep, where it costs least.
+const TURN_IS_NEAR: Duration = secs(3);
 /// What a read adds to its slave's rest, roughly.
 const READ_TAKES: Duration = ms(100);
 
@@ -63,7 +74,8 @@ fn write(moment: &Moment<'_>) -> Option<(usize, Job)> {
     moment.first_write().map(|(_, at)| (at, Job::Write))
 }
 
-/// A read-back, a second read, or refused alarm words. A slave whose alarms must come first has those read at once.
+/// A read-back, an alarm's second read, or refused alarm words.
+/// A slave whose alarms must come first has those read at once.
 fn awaited_read(moment: &Moment<'_>) -> Option<(usize, Job)> {
     if moment.schedule.rush >= MAX_RUSH {
         return None;
@@ -99,19 +111,50 @@ fn probe(moment: &Moment<'_>) -> Option<(usize, Job)> {
     Some((at, slave.probe()?))
 }
 
-/// The one that has been due longest, and of those the widest. A slave's identity comes after its first readings.
-fn background_read(moment: &Moment<'_>) -> Option<(usize, Job)> {
-    if moment.now < moment.schedule.background_at {
+/// What confirms a change, and then what follows a trip. The line's time for it is taken from the telemetry, so however
+/// many engines start and stop, the alarms come round as often.
+fn state_read(moment: &Moment<'_>) -> Option<(usize, Job)> {
+    if moment.is_telemetrys_turn() {
         return None;
     }
+    let has_time = |(why, _): &(StateRead, Mono)| match why {
+        StateRead::Confirms => moment.is_within_share(ADVANCE_TO_CONFIRM),
+        StateRead::FollowsAlarm => moment.is_within_share(ADVANCE),
+    };
+    let next_in_sweep = moment.next_in_sweep();
+    let mut wanted = Vec::new();
+    for (at, slave) in moment.pollable() {
+        let its_turn = next_in_sweep.filter(|next| next.0 == at).map(|next| &slave.reads.entries[next.1]);
+        for (index, entry) in slave.open() {
+            let claim = entry.for_state.filter(has_time).filter(|_| moment.suits_a_state(slave, entry, its_turn));
+            wanted.extend(claim.map(|claim| (claim, at, index)));
+        }
+    }
+    wanted.into_iter().min().map(|(_, at, index)| moment.read(at, index))
+}
+
+/// The one that has been due longest, and of those the widest. A slave's identity comes after its first readings.
+fn background_read(moment: &Moment<'_>) -> Option<(usize, Job)> {
+    let has_time =
+        moment.is_within_share(if moment.is_telemetrys_turn() { ADVANCE_TO_CONFIRM } else { Duration::ZERO });
+    if !has_time && !moment.is_within_share(ADVANCE) {
+        return None;
+    }
+    // One that stands in for the alarms has one chance in a round, which reads of states could take every time.
+    let two_rounds = 2 * moment.schedule.load.round().max(PACE);
+    let has_missed_turns =
+        |slave, entry: &Entry| stands_in_for_alarms(slave, entry) && entry.due + two_rounds <= moment.now;
     let next_in_sweep = moment.next_in_sweep();
     let mut due = Vec::new();
     for (at, slave) in moment.pollable() {
         let its_turn = next_in_sweep.filter(|next| next.0 == at).map(|next| &slave.reads.entries[next.1]);
         for (index, entry) in slave.open().filter(|(_, entry)| moment.suits(slave, entry, its_turn)) {
-            due.push((entry.due, Reverse(entry.span().count()), at, Some(index)));
+            if has_time || has_missed_turns(slave, entry) {
+                due.push((entry.due, Reverse(entry.span().count()), at, Some(index)));
+            }
         }
-        if let Some(since) = slave.identity_due.filter(|since| *since <= moment.now && may_identify(slave)) {
+        if let Some(since) = slave.identity_due.filter(|since| has_time && *since <= moment.now && may_identify(slave))
+        {
             due.push((since + ms(2), Reverse(0), at, None));
         }
     }
@@ -161,6 +204,15 @@ impl Moment<'_> {
 
     fn read(&self, at: usize, index: usize) -> (usize, Job) {
         (at, self.schedule.slaves[at].job(index))
+    }
+
+    /// Background reads have run no more than `advance` ahead of their share of the line.
+    fn is_within_share(&self, advance: Duration) -> bool {
+        self.schedule.background_at <= self.now + advance
+    }
+
+    fn is_telemetrys_turn(&self) -> bool {
+        self.schedule.state_reads >= MAX_STATE_READS
     }
 
     /// The slaves that are alive and rested.
@@ -215,6 +267,12 @@ impl Moment<'_> {
             && !self.is_a_retry_before_telemetry(slave, entry)
             && !has_had_its_share(slave, entry)
             && self.rests_in_time(entry, alarms_tried)
+    }
+
+    /// A state is read at the same moments as telemetry, but does not wait long for its slave's turn.
+    fn suits_a_state(&self, slave: &Slave, entry: &Entry, its_turn: Option<&Entry>) -> bool {
+        let turn = slave.next_turn(entry.span(), self.schedule.load);
+        turn.is_some_and(|turn| self.now + TURN_IS_NEAR < turn) || self.suits(slave, entry, its_turn)
     }
 
     /// Slow data that takes in telemetry waits a little for that to be due, which saves a read.

@@ -91,6 +91,12 @@ impl Slave {
         (self.cost(wire, span) - saved.sum::<f64>()).max(0.0)
     }
 
+    /// When the sweep should next come to the alarms that `span` takes in, if it takes in any.
+    pub(super) fn next_turn(&self, span: Span, line: Load) -> Option<Mono> {
+        let taken_in = self.alarms().filter(|(_, entry)| span.contains(entry.block.own));
+        taken_in.map(|(_, entry)| entry.tried + line.round()).min()
+    }
+
     /// The telemetry that a read of slow data takes in.
     pub(super) fn carried<'a>(&'a self, slow: &'a Entry) -> impl Iterator<Item = &'a Entry> {
         self.open().map(|(_, entry)| entry).filter(|entry| {
@@ -210,6 +216,7 @@ impl Slave {
                         entry.due = due;
                         entry.read_at = Some(now.wall);
                         entry.urgent = false;
+                        entry.for_state = None;
                         entry.failures = 0;
                         entry.silences = 0;
                     }
@@ -285,6 +292,7 @@ impl Slave {
         if entry.silences == 0 {
             entry.due = now + period;
             entry.urgent = false;
+            entry.for_state = None;
         }
         Some(News::Unknown(entry.block.own, Quality::Stale))
     }

@@ -1,7 +1,8 @@
 use proptest::prelude::*;
+use serde_json::json;
 
 use super::rules::{Moment, RULES};
-use super::{Rank, Schedule, forecast};
+use super::{Rank, Schedule, StateRead, forecast};
 use crate::base::time::{Mono, ms, secs};
 use crate::modbus::Query;
 use crate::profile::Class;
@@ -155,6 +156,8 @@ fn each_rule_wins_over_those_below_it() {
     slave.reads.entries[0].read_at = Some(Default::default());
     slave.streak = 0;
     winners.push(winner(&schedule, &[]));
+    schedule.slaves[0].reads.entries[2].for_state = Some((StateRead::Confirms, now));
+    winners.push(winner(&schedule, &[]));
     schedule.slaves[1].lose(Mono::ZERO);
     winners.push(winner(&schedule, &[]));
     schedule.slaves[0].reads.entries[1].urgent = true;
@@ -174,4 +177,73 @@ fn slow_data_that_keeps_failing_does_not_keep_telemetry_waiting() {
     site.run(90.0);
     assert!(site.forged.is_empty());
     assert!(longest(gaps(&site, 1, Class::Telemetry)) < 3.0);
+}
+
+/// Pumps that have been running for a minute and a half, on one line.
+fn running_pumps(count: u8) -> Site {
+    let mut site = Site::new("pump", count, "interval = '5s'");
+    (1..=count).for_each(|address| site.tell(&format!("press {address} start")));
+    site.run(90.0);
+    site
+}
+
+fn trip(site: &mut Site, address: u8) {
+    site.tell(&format!("alarm {address} low_oil_pressure_shutdown on"));
+}
+
+/// The slaves that were asked for a register, in their order, from request `first` on.
+fn asked_for(site: &Site, register: u16, first: usize) -> Vec<u8> {
+    let holds = |query: &Query| matches!(query, Query::Read(span) if (span.first..=span.last).contains(&register));
+    site.sent[first..].iter().filter(|(.., query)| holds(query)).map(|(_, address, _)| *address).collect()
+}
+
+const SHUTDOWN_WORD: u16 = 2;
+const ENGINE_STATE: u16 = 189;
+
+#[test]
+fn engines_that_keep_tripping_take_no_reads_from_the_others_alarms_and_starve_no_telemetry() {
+    let [calm, storm] = [false, true].map(|is_stormy| {
+        let mut site = running_pumps(8);
+        let first = site.sent.len();
+        // Seven of the eight trip in turn, and each is started again four seconds later.
+        let in_turn = || (1..=7).cycle();
+        for (stopped, running) in in_turn().zip(in_turn().skip(2)).take(42) {
+            if is_stormy {
+                site.tell(&format!("press {stopped} reset"));
+                site.tell(&format!("press {stopped} start"));
+                trip(&mut site, running);
+            }
+            site.run(2.0);
+        }
+        assert_eq!(site.events("run_ended").len() > 10, is_stormy);
+        site.assert_paced();
+        let of_the_eighth = |register| asked_for(&site, register, first).into_iter().filter(|at| *at == 8).count();
+        (of_the_eighth(SHUTDOWN_WORD), of_the_eighth(ENGINE_STATE))
+    });
+    assert!(storm.0 * 100 >= calm.0 * 97 && storm.1 * 3 >= calm.1, "{calm:?} {storm:?}");
+}
+
+#[test]
+fn on_a_full_line_a_tripped_engine_is_read_twice_before_the_sweep_has_come_round() {
+    let mut site = running_pumps(32);
+    trip(&mut site, 1);
+    site.until(|site| !site.alarms().is_empty());
+    let first = site.sent.len();
+    site.until(|site| !site.events("run_ended").is_empty());
+    assert_eq!(site.events("run_ended")[0]["outcome"], "shutdown");
+    assert!(asked_for(&site, ENGINE_STATE, first).iter().filter(|at| **at == 1).count() >= 2);
+    assert!(asked_for(&site, SHUTDOWN_WORD, first).len() < 32);
+}
+
+#[test]
+fn when_every_engine_of_a_full_line_trips_at_once_each_run_is_recorded_and_no_state_is_lost() {
+    let mut site = running_pumps(32);
+    (1..=32).for_each(|address| trip(&mut site, address));
+    while site.events("run_ended").len() < 32 {
+        site.run(1.0);
+        assert!(site.mono < secs(180));
+        let mut telemetry = site.line.devices.iter().map(|device| json!(device.snapshot().telemetry));
+        assert!(telemetry.all(|each| each["values"]["running"].is_boolean()));
+    }
+    assert!(site.events("run_ended").iter().all(|run| run["outcome"] == "shutdown"));
 }
