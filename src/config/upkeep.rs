@@ -25,7 +25,8 @@ words! {
     Reason {
         NotInAuto = "not_in_auto", ShutdownActive = "shutdown_active", LastStartFailed = "last_start_failed",
         LowBattery = "low_battery", WeakBattery = "weak_battery", LowFuel = "low_fuel", TestOverdue = "test_overdue",
-        ServiceOverdue = "service_overdue",
+        ServiceOverdue = "service_overdue", StartInhibited = "start_inhibited", AlarmActive = "alarm_active",
+        LastTransferFailed = "last_transfer_failed",
     }
 }
 

@@ -1,8 +1,9 @@
 //! From alarm bits to the list of what is active, and the edges between one list and the next.
 
 use std::cmp::Reverse;
+use std::time::Duration;
 
-use super::{ActiveAlarm, Alarms, What};
+use super::{ActiveAlarm, Alarms, Memory, What};
 use crate::base::time::Stamp;
 use crate::base::words::Language;
 use crate::profile::{Alarm, AlarmBits, Common, Image, Profile, Quality, Severity, State};
@@ -15,6 +16,12 @@ pub(crate) fn overdue_label(language: Language) -> &'static str {
         Language::English => "Engine has not run for too long",
         Language::Chinese => "发动机长时间未运行",
     }
+}
+
+/// Whether the engine has stood for longer than `limit`; `None` while the clock cannot tell.
+pub(super) fn overdue(memory: &Memory, limit: Option<Duration>, now: Stamp) -> Option<bool> {
+    let Some(limit) = limit else { return Some(false) };
+    memory.last_run.filter(|_| now.is_plausible()).map(|last| now.seconds_since(last) > limit.as_secs_f64())
 }
 
 /// Whether it is a summary bit, and another of the controller's alarms that are `set` says more.

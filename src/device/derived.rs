@@ -1,7 +1,7 @@
 //! States that rest on more than one read.
 //!
 //! A device's blocks are read at different moments, so a state made from two of them may be one that never was. A
-//! change counts only when reads made since it first showed bear it out by themselves.
+//! change counts only when reads made since it first showed confirm it by themselves.
 
 use std::time::Duration;
 
@@ -10,7 +10,7 @@ use crate::base::time::{Now, secs};
 use crate::modbus::Span;
 use crate::profile::{Image, Profile, Quality, Reading, Ref, Role, Source, State, Value};
 
-/// After this long without the reads that would bear a change out, the state is `null`.
+/// After this long without the reads that would confirm a change, the state is `null`.
 const PATIENCE: Duration = secs(8);
 
 #[derive(Debug)]
@@ -33,7 +33,7 @@ struct Group {
     just_changed: Option<Now>,
 }
 
-/// What shows, and has yet to be borne out.
+/// What shows, and has yet to be confirmed.
 #[derive(Debug)]
 struct Change {
     to: Vec<Reading>,
@@ -66,7 +66,7 @@ impl Derived {
         Self { groups }
     }
 
-    /// Leaves in `state` only what is borne out; `fresh` was just read. Gives the registers that must be read first.
+    /// Leaves in `state` only what is confirmed; `fresh` was just read. Gives the registers that must be read first.
     pub(super) fn settle(
         &mut self,
         (profile, image): (&Profile, &Image),
@@ -79,7 +79,7 @@ impl Derived {
             let values: Vec<Reading> = group.points.iter().map(|at| state.values[*at].clone()).collect();
             let activity = if at == 0 { Activity::of(profile, state) } else { None };
             group.note(values, activity, fresh, now);
-            wanted.extend(group.bear_out(profile, image));
+            wanted.extend(group.confirm(profile, image));
             let overdue = group.change.is_some() && !group.is_waiting(now);
             for (place, at) in group.points.iter().enumerate() {
                 state.values[*at] =
@@ -90,7 +90,7 @@ impl Derived {
         wanted
     }
 
-    /// Some change is about to be borne out, or not.
+    /// Some change is about to be confirmed, or not.
     pub(super) fn is_waiting(&self, now: Now) -> bool {
         self.groups.iter().any(|group| group.is_waiting(now))
     }
@@ -99,12 +99,16 @@ impl Derived {
     pub(super) fn moment_of(&self, point: Option<usize>, now: Now) -> Option<Now> {
         match self.groups.iter().find(|group| point.is_some_and(|at| group.points.contains(&at))) {
             Some(group) if group.is_waiting(now) => None,
-            Some(group) => Some(group.just_changed.unwrap_or(now)),
+            Some(group) => Some(
+                group
+                    .just_changed
+                    .map_or(now, |at| Now { mono: at.mono, wall: now.wall.before(now.mono.saturating_sub(at.mono)) }),
+            ),
             None => Some(now),
         }
     }
 
-    /// The engine has been glimpsed not running before its first state, so that must be borne out whatever it is.
+    /// The engine has been read as not running before its first state, so that must be confirmed whatever it is.
     pub(super) fn doubt_running(&mut self) {
         let engine = &mut self.groups[0];
         if engine.shown.is_empty() && engine.activity == Some(Activity::Running) {
@@ -127,7 +131,7 @@ impl Group {
 
     fn note(&mut self, values: Vec<Reading>, activity: Option<Activity>, fresh: Option<Span>, now: Now) {
         self.just_changed = None;
-        // The loss of a state needs no bearing out, and nor does a first one that neither begins nor ends a run.
+        // The loss of a state needs no confirming, and nor does a first one that neither begins nor ends a run.
         if (self.shown.is_empty() && activity == self.activity)
             || values == self.shown
             || values.iter().all(Result::is_err)
@@ -154,8 +158,8 @@ impl Group {
         }
     }
 
-    /// Accepts the change if the reads since bear it out. Otherwise gives what is still to be read.
-    fn bear_out(&mut self, profile: &Profile, image: &Image) -> Vec<Span> {
+    /// Accepts the change if the reads since confirm it. Otherwise gives what is still to be read.
+    fn confirm(&mut self, profile: &Profile, image: &Image) -> Vec<Span> {
         let Some(change) = self.change.take() else { return Vec::new() };
         let unread = |spans: &[Span]| -> Vec<Span> {
             let is_old =

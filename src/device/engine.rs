@@ -1,6 +1,17 @@
 //! A device's readings by the vocabulary's ids, and the one account of what its engine is doing.
 
-use crate::profile::{Profile, Quality, State, Value};
+use std::time::Duration;
+
+use super::ActiveAlarm;
+use crate::profile::{Alarm, Point, Profile, Quality, State, Value};
+
+pub(super) const BATTERIES: [&str; 2] = ["battery_voltage", "battery_2_voltage"];
+/// For each 12 V of the system. A starter pulls any battery below the first, and nothing else pulls a charged one below
+/// the second.
+const DIP: f64 = 11.6;
+const DEEP_DIP: f64 = 11.0;
+/// An input that reads less has nothing on it.
+const NOTHING: f64 = 1.0;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Activity {
@@ -18,9 +29,75 @@ impl Activity {
     }
 }
 
+/// An [`Activity`] in more detail.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Phase {
+    Standing,
+    /// Preheating, or about to crank.
+    Preparing,
+    Cranking,
+    CrankRest,
+    /// It has fired, and the controller has yet to call the start a success.
+    SafetyDelay,
+    Idling,
+    Running,
+}
+
+impl Phase {
+    /// `None` if it cannot be told. Not every controller can see its engine turn, but the battery shows a crank.
+    pub(super) fn of(sample: Sample<'_>, dips: Dips) -> Option<Self> {
+        Some(match (sample.activity()?, sample.word("engine_state")) {
+            (Activity::Standing, Some("preheat" | "fuel_on")) if dips.is_deep() => Self::Cranking,
+            (Activity::Standing, Some("preheat" | "fuel_on")) => Self::Preparing,
+            (Activity::Standing, _) => Self::Standing,
+            (Activity::Cranking, Some("crank_rest")) => Self::CrankRest,
+            (Activity::Cranking, _) => Self::Cranking,
+            (Activity::Running, Some("safety_delay")) => Self::SafetyDelay,
+            (Activity::Running, Some("start_idle" | "stop_idle")) => Self::Idling,
+            (Activity::Running, _) => Self::Running,
+        })
+    }
+
+    pub(super) fn is_running(self) -> bool {
+        matches!(self, Self::SafetyDelay | Self::Idling | Self::Running)
+    }
+
+    pub(super) fn is_starting(self) -> bool {
+        matches!(self, Self::Preparing | Self::Cranking | Self::CrankRest)
+    }
+}
+
+/// The batteries that are pulled down as a starter pulls them. A higher reading was made before a crank or after it,
+/// and says nothing of it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Dips {
+    pub(super) volts: [Option<f64>; 2],
+    /// 1 on a 12 V system, and 2 on a 24 V one.
+    scale: f64,
+}
+
+impl Dips {
+    pub(super) fn of(sample: Sample<'_>, scale: f64) -> Self {
+        let none = Self { volts: [None; 2], scale };
+        Self { volts: BATTERIES.map(|id| sample.number(id).filter(|volts| none.could_be(*volts))), scale }
+    }
+
+    pub(super) fn could_be(self, volts: f64) -> bool {
+        (NOTHING..DIP * self.scale).contains(&volts)
+    }
+
+    pub(super) fn lowest(self) -> Option<f64> {
+        self.volts.into_iter().flatten().reduce(f64::min)
+    }
+
+    fn is_deep(self) -> bool {
+        self.lowest().is_some_and(|volts| volts < DEEP_DIP * self.scale)
+    }
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Sample<'a> {
-    profile: &'a Profile,
+    pub(super) profile: &'a Profile,
     state: &'a State,
 }
 
@@ -58,6 +135,48 @@ impl<'a> Sample<'a> {
     /// Some shutdown could be active unseen.
     pub(super) fn may_hide_a_shutdown(self) -> bool {
         self.state.may_hide_a_shutdown
+    }
+
+    /// Some alarm that `matters` could be active unseen. One that the controller has no data for is not hidden.
+    pub(super) fn may_hide(self, matters: impl Fn(&Alarm) -> bool) -> bool {
+        let should_be_known = |alarm: &Alarm| alarm.stale_when.is_none() && alarm.no_data.is_empty();
+        let mut alarms = self.profile.alarms.iter().zip(&self.state.alarms);
+        alarms.any(|(alarm, bit)| bit.is_none() && alarm.enabled && matters(alarm) && should_be_known(alarm))
+    }
+
+    /// What the profile says of it; nothing of the gateway's own.
+    pub(super) fn alarm(self, active: &ActiveAlarm) -> Option<&'a Alarm> {
+        self.profile.alarm(&active.id).map(|at| &self.profile.alarms[at])
+    }
+
+    /// The flags that `matter`, each with whether it is on; `None` if that was not heard.
+    pub(super) fn flags(self, matter: fn(&Point) -> bool) -> impl Iterator<Item = (&'a Point, Option<bool>)> {
+        let flags = self.profile.points.iter().zip(&self.state.values).filter(move |(point, _)| matter(point));
+        flags.map(|(point, value)| match value {
+            Err(why) if why.is_unheard() && *why != Quality::Unsupported => (point, None),
+            value => (point, Some(*value == Ok(Value::Bool(true)))),
+        })
+    }
+
+    /// It is past its warming up, and not yet cooling down.
+    pub(super) fn is_at_work(self) -> bool {
+        matches!(self.word("engine_state"), None | Some("waiting_for_load" | "running"))
+    }
+
+    /// The one reading that shows whether a generator has any voltage.
+    pub(super) fn voltage_id(self) -> &'static str {
+        let has_phase_voltage = !self.level("generator_voltage_l1_n").is_err_and(Quality::is_absent);
+        if has_phase_voltage { "generator_voltage_l1_n" } else { "generator_voltage_l1_l2" }
+    }
+
+    /// In hours. A meter that has registers for its minutes is finer than its first says.
+    pub(super) fn hour_meter_step(self) -> f64 {
+        let stored = self.profile.point("run_hours").and_then(|at| self.profile.points[at].stored());
+        stored.filter(|stored| stored.parts.is_empty()).map_or(0.0, |stored| stored.step())
+    }
+
+    pub(super) fn transfer_within(self) -> Option<Duration> {
+        self.profile.transfer_within(self.state)
     }
 
     pub(super) fn activity(self) -> Option<Activity> {

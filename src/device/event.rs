@@ -1,13 +1,15 @@
 //! Things that happened, and what a device must remember across a restart to tell them rightly.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
-use super::ActiveAlarm;
-use super::Status;
+use super::observe::Counts;
 use super::outages::Outage;
 use super::plausibility::Totals;
 use super::readiness::{ActiveReason, Fitness};
 use super::runs::{Run, RunRecord};
+use super::{ActiveAlarm, Status};
 use crate::base::time::Stamp;
 use crate::profile::{Severity, Value};
 
@@ -118,10 +120,28 @@ pub(crate) struct Memory {
     /// When the engine last ran or, failing that, was first seen.
     pub(super) last_run: Option<Stamp>,
     pub(crate) run_hours: Option<f64>,
+    pub(super) counts: Counts,
     pub(super) totals: Totals,
+    /// The senders that have given a reading here, so that a failed one cannot pass for one that was never fitted.
+    pub(super) fitted: BTreeSet<String>,
     /// For the report, which is made with no line.
     pub(crate) serial: Option<String>,
     pub(crate) fitness: Fitness,
     /// When the device was last known to be read.
     pub(crate) watched: Option<Stamp>,
+}
+
+impl Memory {
+    /// Every date that a corrected clock may move. Those of tests and services follow it by themselves.
+    pub(super) fn stamps_mut(&mut self) -> impl Iterator<Item = &mut Stamp> {
+        let alarms = self.alarms.iter_mut().map(|alarm| &mut alarm.since);
+        let reasons = self.fitness.reasons.iter_mut().map(|reason| &mut reason.since);
+        let open = self.run.stamps().chain(self.outage.as_mut().map(Outage::stamp));
+        alarms.chain(reasons).chain(open).chain(&mut self.last_run).chain(&mut self.watched)
+    }
+
+    /// The dates of all that is still open.
+    pub(crate) fn stamps(&self) -> Vec<Stamp> {
+        self.clone().stamps_mut().map(|stamp| *stamp).collect()
+    }
 }

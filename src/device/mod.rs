@@ -1,17 +1,20 @@
 //! The normaliser: from raw blocks to a device's snapshot, its events, and the results of its requests. Pure.
 
 mod alarms;
+mod clock;
 mod delays;
 mod derived;
 mod engine;
 mod event;
 mod info;
+mod observe;
 mod outages;
 mod own_alarms;
 mod periods;
 mod plausibility;
 mod readiness;
 mod readings;
+mod records;
 mod request;
 mod runs;
 mod snapshot;
@@ -24,23 +27,25 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 pub(crate) use self::alarms::{OVERDUE, overdue_label};
+use self::clock::ClockWatch;
 use self::delays::Delays;
 use self::derived::Derived;
 pub(crate) use self::event::{Event, Memory, What};
 pub(crate) use self::info::Info;
-use self::outages::Outages;
+pub(crate) use self::observe::Gained;
+use self::observe::{Cause, Observation, Observer};
 use self::own_alarms::OwnAlarms;
 use self::periods::Watch;
 pub(crate) use self::periods::{Period, PeriodKind, WATCH_NOTED_EVERY};
 use self::plausibility::{Counters, Replies};
 use self::readiness::Assessor;
-pub(crate) use self::readiness::{Readiness, reason_label};
+pub(crate) use self::readiness::{Check, CheckState, Readiness, reason_label};
 use self::readings::Telemetry;
 use self::request::Queue;
 use self::request::WriteKind;
 pub(crate) use self::request::{Header, Request, RequestResult, SEND_WITHIN, Status, Write};
 use self::runs::Runs;
-pub(crate) use self::runs::{RunRecord, Trace};
+pub(crate) use self::runs::{RunRecord, TestCheck, TestResult, Trace};
 pub(crate) use self::snapshot::{ActiveAlarm, Alarms, Link, Pairs, Readings, Snapshot};
 use self::summaries::Summaries;
 use crate::base::time::{Mono, Now, Stamp};
@@ -87,13 +92,14 @@ pub(crate) struct Device {
     counters: Counters,
     derived: Derived,
     telemetry: Telemetry,
+    observer: Observer,
     runs: Runs,
-    outages: Outages,
     summaries: Summaries,
     own_alarms: OwnAlarms,
     delays: Delays,
     assessor: Assessor,
     watch: Watch,
+    clock: ClockWatch,
     requests: Queue,
     online_since: Mono,
     /// The last good read, by the wall clock.
@@ -111,6 +117,8 @@ impl Device {
             .then(|| Arc::new(alarms::summary(&memory.alarms, &spec.profile, None, memory.alarms_ts)));
         Self {
             derived: Derived::new(&spec.profile, memory.run.activity()),
+            runs: Runs::new(spec.clone(), language),
+            clock: ClockWatch::new(&memory),
             spec,
             language,
             snapshot: Snapshot { alarms, ..Snapshot::default() },
@@ -119,8 +127,7 @@ impl Device {
             replies: Replies::default(),
             counters: Counters::default(),
             telemetry: Telemetry::default(),
-            runs: Runs::default(),
-            outages: Outages::default(),
+            observer: Observer::default(),
             summaries: Summaries::default(),
             own_alarms: OwnAlarms::default(),
             delays: Delays::default(),
@@ -157,7 +164,8 @@ impl Device {
 
     /// Takes in a read, and gives the new state; none for a `routine` read of the alarms that changed nothing.
     pub(crate) fn read(&mut self, span: Span, words: &[u16], routine: bool, now: Now) -> Option<State> {
-        self.runs.heard(self.snapshot.heard.replace(now.mono), now.mono);
+        self.follow_clock(now);
+        self.observer.reply_came(self.snapshot.heard.replace(now.mono), now.mono);
         self.heard = now.wall;
         self.requests.observe(span, words);
         if !self.snapshot.is_online() {
@@ -180,7 +188,7 @@ impl Device {
 
     /// A query has had no good reply.
     pub(crate) fn missed(&mut self) {
-        self.runs.missed();
+        self.observer.reply_lost();
     }
 
     /// Some registers are no longer known.
@@ -226,6 +234,7 @@ impl Device {
         if self.snapshot.reason() == Some(reason) {
             return;
         }
+        self.follow_clock(now);
         if self.snapshot.reason().is_none() {
             self.emit(What::Offline { reason: reason.to_owned() }, now);
         }
@@ -237,8 +246,8 @@ impl Device {
         self.output.changed = true;
         self.replies = Replies::default();
         self.derived.forget();
-        self.runs.gap();
-        self.outages.gap();
+        let gap = self.observer.device_lost();
+        self.observe(gap, now);
         self.summaries = Summaries::default();
         self.own_alarms = OwnAlarms::default();
         self.delays = Delays::default();
@@ -289,17 +298,17 @@ impl Device {
     /// The next write, and the last moment at which it may leave.
     pub(crate) fn take_write(&mut self, now: Now) -> Option<(Query, Mono)> {
         let (query, request) = self.requests.take_write(&self.spec.profile, &self.snapshot.image, now)?;
-        match request.write.effect {
-            Effect::Starts => self.runs.commanded(&request.header.name, request.header.id.clone(), now.mono),
-            Effect::Stops => self.runs.forget_cause(),
-            Effect::None => {}
+        let (effect, deadline) = (request.write.effect, request.deadline);
+        let cause = Cause { at: now.mono, command: request.header.name.clone(), request_id: request.header.id.clone() };
+        if effect != Effect::None {
+            self.runs.observe(&mut self.memory, &Observation::Commanded((effect == Effect::Starts).then_some(cause)));
         }
-        Some((query, request.deadline))
+        Some((query, deadline))
     }
 
     pub(crate) fn written(&mut self, result: &Result<Reply, Fault>, now: Mono) {
         if matches!(result, Err(fault) if fault.is_unsent() || matches!(fault, Fault::Exception(_))) {
-            self.runs.forget_cause();
+            self.runs.observe(&mut self.memory, &Observation::Commanded(None));
         }
         self.requests.written(&self.spec.profile, result, now);
     }

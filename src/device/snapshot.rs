@@ -205,9 +205,3 @@ pub(crate) struct ActiveAlarm {
     pub(crate) severity: Severity,
     pub(crate) since: Stamp,
 }
-
-impl ActiveAlarm {
-    pub(super) fn is_failure_to_start(&self) -> bool {
-        self.id.starts_with("fail_to_start")
-    }
-}

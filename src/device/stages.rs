@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::engine::{Activity, Sample};
-use super::readiness::View;
-use super::{ActiveAlarm, Device, Period, Readiness, WATCH_NOTED_EVERY, Wanted, What, alarms, readings, runs};
+use super::runs::Trip;
+use super::{ActiveAlarm, Device, Period, WATCH_NOTED_EVERY, Wanted, What, alarms, readings};
 use crate::base::time::{Now, secs};
 use crate::modbus::Span;
 use crate::profile::{Ref, Role, State};
@@ -22,7 +22,9 @@ impl Device {
         if !self.snapshot.is_online() {
             return Wanted::default();
         }
-        if self.runs.glimpse(Sample::new(&self.spec.profile, &state)) {
+        let gap = self.observer.start();
+        self.observe(gap, now);
+        if self.observer.unconfirmed(Sample::new(&self.spec.profile, &state)) {
             self.derived.doubt_running();
         }
         let mut wanted = self.hold_back(&mut state, fresh, progress, now);
@@ -31,7 +33,7 @@ impl Device {
             wanted.state.extend(self.spans_behind(&["running"]));
         }
         if self.has_settled(progress, now) {
-            self.update_records(&state, fresh, now);
+            wanted.soon.extend(self.update_records(&state, fresh, now));
         }
         if !self.derived.is_waiting(now) {
             self.update_readings(&state, fresh, progress, now);
@@ -42,8 +44,8 @@ impl Device {
         }
         self.update_watch(now);
         self.save(now);
-        if self.runs.is_eager(&self.memory, now.mono) {
-            wanted.soon.extend(self.spans_behind(&["running", "battery_voltage"]));
+        if self.expects_a_crank(now) {
+            wanted.soon.extend(self.spans_behind(&["running", "battery_voltage", "battery_2_voltage"]));
         }
         let is_current = self.snapshot.telemetry_current && self.snapshot.alarms_current;
         let awaits_a_read = !wanted.now.is_empty() || !wanted.state.is_empty();
@@ -65,7 +67,7 @@ impl Device {
         now.mono >= self.online_since + FIRST_WAIT
     }
 
-    /// Takes out of `state` what has yet to be borne out.
+    /// Takes out of `state` what has yet to be confirmed.
     fn hold_back(&mut self, state: &mut State, fresh: Option<Span>, progress: &Progress, now: Now) -> Wanted {
         let settled = self.has_settled(progress, now);
         let source = (&*self.spec.profile, &*self.snapshot.image);
@@ -93,12 +95,11 @@ impl Device {
 
     /// Gives whether an alarm has come that stops an engine which was turning.
     fn update_alarms(&mut self, state: &State, progress: &Progress, now: Now) -> bool {
-        let profile = &self.spec.profile;
+        let profile = &self.spec.profile.clone();
         let settled = self.has_settled(progress, now);
-        let overdue = runs::overdue(&self.memory, self.spec.max_idle, now.wall).filter(|_| settled);
+        let overdue = alarms::overdue(&self.memory, self.spec.max_idle, now.wall).filter(|_| settled);
         let edges = alarms::update(&mut self.memory.alarms, profile, state, overdue, self.language, now.wall);
         let summary = alarms::summary(&self.memory.alarms, profile, Some(state), now.wall);
-        let was_watching = self.snapshot.alarms_current && !self.snapshot.is_blind();
         let is_news = match self.snapshot.alarms.as_ref().filter(|_| self.snapshot.alarms_current) {
             Some(old) => {
                 (&old.active, old.complete, &old.unknown) != (&summary.active, summary.complete, &summary.unknown)
@@ -118,9 +119,11 @@ impl Device {
         }
         let mut trips = false;
         for edge in edges {
-            trips |= self.runs.note_edge(&edge, now.mono);
-            if was_watching {
-                self.runs.witness(&edge, &self.memory.run, now);
+            if let What::AlarmRaised { alarm, .. } = &edge
+                && let Some(alarm) = profile.alarm(alarm).map(|at| &profile.alarms[at])
+            {
+                trips |= Trip::of(alarm).is_some() && self.memory.run.activity() != Activity::Standing;
+                self.observe([self.observer.alarm_raised(alarm, now)], now);
             }
             if let What::AlarmCleared { alarm: id, label, severity, since } = edge.clone() {
                 self.output
@@ -130,51 +133,7 @@ impl Device {
             self.memory.alarms_ts = now.wall;
             self.emit(edge, now);
         }
-        trips && self.memory.run.activity() != Activity::Standing
-    }
-
-    /// A record is dated by the first read that showed a change, and not by the one that bore it out.
-    fn update_records(&mut self, state: &State, fresh: Option<Span>, now: Now) {
-        let profile = self.spec.profile.clone();
-        let sample = Sample::new(&profile, state);
-        let mut records = Vec::new();
-        if let Some(moment) = self.derived.moment_of(profile.point("mains_available"), now) {
-            records.extend(self.outages.observe(&mut self.memory.outage, sample, moment));
-        }
-        if let Some(moment) = self.derived.moment_of(profile.point("running"), now) {
-            records.extend(self.runs.observe(&mut self.memory, (&self.spec, self.language), sample, fresh, moment));
-        }
-        for record in records {
-            self.assessor.note(&mut self.memory, &record, now);
-            self.emit(record, now);
-        }
-    }
-
-    /// With no `state`, the device is offline.
-    pub(super) fn update_readiness(&mut self, state: Option<&State>, now: Now) {
-        let sample = state.map(|state| Sample::new(&self.spec.profile, state));
-        let view = View { spec: &self.spec, language: self.language, sample, now };
-        let Some(assessment) = self.assessor.assess(&mut self.memory, view) else { return };
-        let new = assessment.readiness;
-        if self.snapshot.readiness.as_deref().is_none_or(|old| *old != Readiness { ts: old.ts, ..new.clone() }) {
-            self.snapshot.readiness = Some(Arc::new(new));
-            self.output.changed = true;
-        }
-        self.output.periods.extend(assessment.ended);
-        assessment.event.into_iter().for_each(|event| self.emit(event, now));
-    }
-
-    fn update_watch(&mut self, now: Now) {
-        if now.wall.is_plausible() {
-            let online_since = now.wall.before(now.mono.saturating_sub(self.online_since));
-            self.output.periods.extend(self.watch.gap(self.memory.watched, online_since));
-        }
-    }
-
-    pub(super) fn note_watched(&mut self) {
-        if self.snapshot.is_online() && self.heard.is_plausible() {
-            self.memory.watched = Some(self.heard);
-        }
+        trips
     }
 
     fn update_readings(&mut self, state: &State, fresh: Option<Span>, progress: &Progress, now: Now) {
@@ -218,7 +177,9 @@ impl Device {
         let has_more = self.memory.totals.len() > saved.totals.len()
             || (saved.last_run.is_none() && self.memory.last_run.is_some())
             || self.memory.run.activity() != saved.run.activity()
-            || self.memory.fitness.dates.has_moved_from(&saved.fitness.dates);
+            || self.memory.counts != saved.counts
+            || self.memory.fitted != saved.fitted
+            || self.memory.fitness.has_moved_from(&saved.fitness);
         let is_due = now.mono >= *at + WATCH_NOTED_EVERY || (now.mono >= *at + CHECKPOINT && self.memory != *saved);
         if has_more || is_due || !self.output.events.is_empty() || !self.output.periods.is_empty() {
             self.note_watched();

@@ -136,6 +136,7 @@ pub(crate) fn past(folder: &Path, device: &str, [since, until]: [Stamp; 2], most
                 label: row.get(2)?,
                 began: Stamp(row.get(3)?),
                 ended: Some(Stamp(row.get(4)?)),
+                gained: Default::default(),
             })
         };
         let periods = select.query_map(between, period)?.collect::<Result<_, _>>()?;

@@ -81,7 +81,7 @@ impl Record {
 }
 
 pub(super) fn insert_period(db: &Connection, device: &str, period: &Period) -> rusqlite::Result<()> {
-    let Period { kind, name, label, began, ended } = period;
+    let Period { kind, name, label, began, ended, .. } = period;
     db.prepare_cached("INSERT INTO periods VALUES (?1, ?2, ?3, ?4, ?5, ?6)")?.execute(params![
         device,
         kind.word(),

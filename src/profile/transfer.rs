@@ -16,7 +16,6 @@ pub(crate) enum TransferStep {
 impl Profile {
     /// From the start signal to the load on the generator, by the switch's delays as they were read. `None` if the
     /// profile does not say, or a delay is not known.
-    #[allow(dead_code)]
     pub(crate) fn transfer_within(&self, state: &State) -> Option<Duration> {
         let seconds = |step: &TransferStep| match *step {
             TransferStep::Delay(at) => state.get(Ref::Point(at)).ok()?.number(),

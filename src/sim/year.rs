@@ -51,7 +51,14 @@ impl Year<'_> {
 
     fn period(&self, kind: PeriodKind, [name, label]: [&str; 2], days_ago: u32, hours: u64) -> Period {
         let began = self.ago(days_ago);
-        Period { kind, name: name.into(), label: label.into(), began, ended: Some(began.after(secs(hours * 3600))) }
+        Period {
+            kind,
+            name: name.into(),
+            label: label.into(),
+            began,
+            ended: Some(began.after(secs(hours * 3600))),
+            gained: Default::default(),
+        }
     }
 
     fn remember(&mut self, device: &str, dates: Value, periods: Vec<Period>) {

@@ -31,7 +31,7 @@ pub(crate) struct Dates {
     pub(crate) tests_began: Option<Stamp>,
     test_passed: Option<Stamp>,
     services: BTreeMap<String, Done>,
-    /// The hour meter, to notice that it has been reset.
+    /// The hour meter.
     run_hours: Option<f64>,
 }
 
@@ -42,6 +42,18 @@ struct Done {
     at: Option<Stamp>,
     run_hours: Option<f64>,
     is_recorded: bool,
+    /// The config's `last_hours`, once `run_hours` has been taken from it.
+    given_hours: Option<f64>,
+}
+
+impl Done {
+    /// Once only, so that it follows a meter that is set later.
+    fn take_given_hours(&mut self, service: &Service) {
+        if !self.is_recorded && service.last_hours != self.given_hours {
+            self.given_hours = service.last_hours;
+            self.run_hours = service.last_hours.or(self.run_hours);
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -76,7 +88,7 @@ impl Diary {
         }
         self.recorded.push_back(now);
         self.entries.insert(Entry::Service(service.id.clone()), now);
-        dates.services.insert(service.id.clone(), Done { at: None, run_hours, is_recorded: true });
+        dates.services.insert(service.id.clone(), Done { at: None, run_hours, is_recorded: true, given_hours: None });
         Ok(())
     }
 
@@ -86,9 +98,10 @@ impl Diary {
         } else if dates.tests_began.is_none() {
             self.entries.entry(Entry::TestsBegan).or_insert(now.mono);
         }
-        dates.follow_meter(run_hours);
+        dates.run_hours = run_hours.or(dates.run_hours);
         for service in &upkeep.services {
             let done = dates.services.entry(service.id.clone()).or_default();
+            done.take_given_hours(service);
             done.run_hours = done.run_hours.or(run_hours);
             if done.at.is_none() {
                 self.entries.entry(Entry::Service(service.id.clone())).or_insert(now.mono);
@@ -116,17 +129,17 @@ impl Diary {
 
 impl Dates {
     /// In more than the hour meter's creeping.
-    pub(in crate::device) fn has_moved_from(&self, old: &Self) -> bool {
+    pub(super) fn has_moved_from(&self, old: &Self) -> bool {
         (self.tests_began, self.test_passed, &self.services) != (old.tests_began, old.test_passed, &old.services)
     }
 
-    /// The hours run since each service stay the same when the meter is set back.
-    fn follow_meter(&mut self, run_hours: Option<f64>) {
-        let change = run_hours.zip(self.run_hours).map_or(0.0, |(now, before)| now - before);
-        if change < -0.5 {
-            self.services.values_mut().filter_map(|done| done.run_hours.as_mut()).for_each(|hours| *hours += change);
+    /// The hours run since each service stay the same when the meter is set.
+    pub(super) fn follow_meter(&mut self, upkeep: &Upkeep, by: f64) {
+        for service in &upkeep.services {
+            self.services.entry(service.id.clone()).or_default().take_given_hours(service);
         }
-        self.run_hours = run_hours.or(self.run_hours);
+        let hours = self.services.values_mut().filter_map(|done| done.run_hours.as_mut()).chain(&mut self.run_hours);
+        hours.for_each(|hours| *hours += by);
     }
 
     pub(crate) fn test_due(&self, upkeep: &Upkeep) -> Option<Stamp> {
@@ -139,10 +152,10 @@ impl Dates {
     }
 
     pub(crate) fn service_due(&self, service: &Service) -> ServiceDue {
-        let done = self.services.get(&service.id).cloned().unwrap_or_default();
+        let mut done = self.services.get(&service.id).cloned().unwrap_or_default();
+        done.take_given_hours(service);
         let at = service.last_done.filter(|_| !done.is_recorded).or(done.at);
-        let hours_then = service.last_hours.filter(|_| !done.is_recorded).or(done.run_hours);
-        let due_hours = || Some(tenths(hours_then? + service.hours? - self.run_hours?));
+        let due_hours = || Some(tenths(done.run_hours? + service.hours? - self.run_hours?));
         let due = at.zip(service.every).map(|(at, every)| at.after(every));
         ServiceDue { id: service.id.clone(), label: service.label.clone(), due_hours: due_hours(), due }
     }

@@ -7,51 +7,78 @@ use crate::base::words::tenths;
 /// In per cent of the tank: the fall that a rate is taken over, and how far a sender wanders by itself.
 const MEASURED_OVER: f64 = 5.0;
 const WANDER: f64 = 3.0;
-/// More than this between two readings is a fault or a drained tank.
+/// More than this between two means is a fault or a drained tank.
 const MAX_FALL: f64 = 10.0;
+/// Seconds that a mean is taken over, and the means in a row that must show a fall. A slosh or a dip does not last.
+const MEAN_OVER: f64 = 20.0;
+const LASTING_MEANS: u8 = 3;
 /// Seconds between two readings beyond which the engine may have stood, or the tank been filled.
 const MAX_UNSEEN: f64 = 300.0;
 
+/// What must outlive the process.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub(super) struct Consumption {
-    /// The lowest level since the tank was last filled. Only new lows count, so that a wandering sender adds nothing.
-    level: Option<f64>,
-    /// Seconds into the present run at the last reading.
-    at: f64,
-    /// Towards the next rate, over as many runs as it takes.
+    /// Towards the next rate, over as many runs as it takes. A rise takes back a fall.
+    #[serde(rename = "net_fall")]
     fall: f64,
+    #[serde(rename = "net_seconds")]
     seconds: f64,
     /// Per cent an hour.
     rate: Option<f64>,
 }
 
-impl Consumption {
-    /// `run` is the seconds for which the engine has been running, if it is. Gives the hours left.
-    pub(super) fn note(&mut self, level: Option<f64>, run: Option<f64>) -> Option<f64> {
-        let level = level?;
-        let fall = *self.level.get_or_insert(level) - level;
-        let ran = run.map(|at| (at - self.at).max(0.0));
-        self.at = run.unwrap_or(0.0);
-        match ran {
-            Some(seconds) if seconds <= MAX_UNSEEN && (-WANDER..=MAX_FALL).contains(&fall) => {
-                self.burn(fall.max(0.0), seconds)
-            }
-            None if fall.abs() <= WANDER => {}
-            _ => self.level = Some(level),
+/// The level, smoothed.
+#[derive(Debug, Default)]
+pub(super) struct Gauge {
+    /// Follows every fall of the mean while the engine runs, and otherwise only more than a wander.
+    shown: Option<f64>,
+    /// Of this run.
+    last_mean: Option<f64>,
+    /// Towards the next mean: the level times the seconds for which it stood, and those seconds.
+    sum: f64,
+    seconds: f64,
+    means_fallen: u8,
+}
+
+impl Gauge {
+    /// `ran`: the seconds for which the engine has run since the last call, if it is running.
+    pub(super) fn note(&mut self, consumption: &mut Consumption, level: Option<f64>, ran: Option<f64>) {
+        let Some((level, ran)) = level.zip(ran.filter(|ran| *ran <= MAX_UNSEEN)) else {
+            let kept = self.shown.zip(level).filter(|(shown, level)| (shown - level).abs() <= WANDER);
+            *self = Self { shown: kept.map(|(shown, _)| shown).or(level), ..Self::default() };
+            return;
+        };
+        self.shown.get_or_insert(level);
+        self.sum += level * ran;
+        self.seconds += ran;
+        if self.seconds < MEAN_OVER {
+            return;
         }
-        Some(tenths(self.level?.max(0.0) / self.rate?))
+        let seconds = std::mem::take(&mut self.seconds);
+        let mean = std::mem::take(&mut self.sum) / seconds;
+        self.shown = self.shown.filter(|shown| (*shown..=shown + WANDER).contains(&mean)).or(Some(mean));
+        if let Some(before) = self.last_mean.replace(mean) {
+            self.burn(consumption, before - mean, seconds);
+        }
     }
 
-    fn burn(&mut self, fall: f64, seconds: f64) {
-        self.level = self.level.map(|level| level - fall);
-        self.fall += fall;
-        self.seconds += seconds;
-        if self.fall >= MEASURED_OVER {
-            // A fall that took no time is a surge in the tank.
-            self.rate = (self.seconds >= 10.0).then(|| self.fall * 3600.0 / self.seconds).or(self.rate);
-            self.fall = 0.0;
-            self.seconds = 0.0;
+    fn burn(&mut self, consumption: &mut Consumption, fall: f64, seconds: f64) {
+        let Consumption { fall: total, seconds: total_seconds, rate } = consumption;
+        *total += fall;
+        *total_seconds += seconds;
+        self.means_fallen = if *total >= MEASURED_OVER { self.means_fallen + 1 } else { 0 };
+        let is_measured = self.means_fallen >= LASTING_MEANS && fall <= MAX_FALL;
+        if is_measured {
+            *rate = Some(*total * 3600.0 / *total_seconds);
         }
+        // The count begins again after a refill too.
+        if is_measured || *total < -WANDER || fall > MAX_FALL {
+            (*total, *total_seconds, self.means_fallen) = (0.0, 0.0, 0);
+        }
+    }
+
+    pub(super) fn hours_left(&self, consumption: &Consumption) -> Option<f64> {
+        Some(tenths(self.shown?.max(0.0) / consumption.rate?))
     }
 }

@@ -1,14 +1,17 @@
 //! Whether the batteries or the fuel are low, told so that a crank's dip or a sloshing tank changes nothing.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::checks::{CheckState, Evidence, list};
 use crate::base::time::{Mono, secs};
+use crate::base::words::Language;
 use crate::config::{DeviceSpec, ReadinessLimits, Standard};
 use crate::device::ActiveAlarm;
-use crate::device::engine::{Activity, Sample};
-use crate::profile::{Kind, Quality};
+use crate::device::engine::{Activity, BATTERIES, Sample};
+use crate::profile::{Kind, Meaning, Quality};
 
 /// For each 12 V of the system: a lead-acid battery at rest that is about half charged, and the least for a start.
 const MIN_AT_REST: f64 = 12.2;
@@ -17,29 +20,57 @@ const MIN_CRANKING: f64 = 9.0;
 const ABOVE_12_V: f64 = 17.0;
 /// An input with no battery on it reads less.
 const CONNECTED: f64 = 5.0;
-/// How long a voltage must last before anything is learnt from it.
+/// How long a voltage must last before anything is learnt from it, and a sender's reading.
 const LEARN_AFTER: Duration = secs(60);
+const FITTED_AFTER: Duration = secs(3);
+/// The senders that a site may lack.
+const OPTIONAL_SENDERS: [&str; 2] = ["fuel_level", "outlet_pressure"];
 /// In per cent. NFPA 25 wants the tank two thirds full.
 const MIN_FUEL: f64 = 25.0;
 const MIN_FUEL_NFPA_25: f64 = 66.0;
-/// A reading this far above its limit ends a reason at once.
+/// A reading this far above its limit ends a reason at once. One that moves this far is worth saying again.
 const VOLTAGE_MARGIN: f64 = 0.2;
 const FUEL_MARGIN: f64 = 3.0;
 
 /// The worst first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Grade {
+enum Grade {
     Low,
     Unknown,
     Marginal,
     Good,
+    NotMeasured,
 }
 
-fn grade(reading: f64, limit: f64, margin: f64) -> Grade {
-    match reading {
-        _ if reading < limit => Grade::Low,
-        _ if reading < limit + margin => Grade::Marginal,
-        _ => Grade::Good,
+/// What the readings and the panel's own alarm say at one moment.
+struct Finding {
+    grade: Grade,
+    readings: Vec<f64>,
+    margin: f64,
+    unit: &'static str,
+    /// The labels of the alarms that bear on it.
+    alarms: Vec<String>,
+}
+
+impl Finding {
+    fn add_reading(&mut self, reading: Result<f64, Quality>, limit: f64) {
+        self.readings.extend(reading);
+        self.grade = self.grade.min(match reading {
+            Err(_) => Grade::Unknown,
+            Ok(reading) if reading < limit => Grade::Low,
+            Ok(reading) if reading < limit + self.margin => Grade::Marginal,
+            Ok(_) => Grade::Good,
+        });
+    }
+
+    /// The panel's own alarm counts too, as it may come from a switch that gives no reading.
+    fn add_alarms(&mut self, gauges: Gauges<'_>, meaning: Meaning, grade: Grade) {
+        for active in gauges.alarms {
+            if gauges.sample.alarm(active).is_some_and(|alarm| alarm.means == Some(meaning)) {
+                self.grade = self.grade.min(grade);
+                self.alarms.push(active.label.clone());
+            }
+        }
     }
 }
 
@@ -47,6 +78,7 @@ fn grade(reading: f64, limit: f64, margin: f64) -> Grade {
 pub(super) struct Gauges<'a> {
     pub(super) spec: &'a DeviceSpec,
     pub(super) limits: &'a ReadinessLimits,
+    pub(super) language: Language,
     pub(super) sample: Sample<'a>,
     pub(super) alarms: &'a [ActiveAlarm],
     pub(super) activity: Activity,
@@ -54,21 +86,45 @@ pub(super) struct Gauges<'a> {
 }
 
 impl Gauges<'_> {
-    /// The panel's own alarm counts too, as it may come from a switch that gives no reading.
-    fn by_alarm(self, cause: &str) -> Grade {
-        if self.alarms.iter().any(|alarm| alarm.id.contains(cause)) { Grade::Low } else { Grade::Good }
+    pub(super) fn is_turning(self) -> bool {
+        self.activity != Activity::Standing
     }
 
-    /// A tank with no sensor is no reason, unless the owner has asked for a level.
-    pub(super) fn fuel(self) -> Grade {
-        let standard = self.spec.upkeep.routine_test.as_ref().and_then(|test| test.standard);
-        let usual = if standard == Some(Standard::Nfpa25) { MIN_FUEL_NFPA_25 } else { MIN_FUEL };
-        let own = match self.sample.level("fuel_level") {
-            Ok(level) => grade(level, self.limits.min_fuel_level.unwrap_or(usual), FUEL_MARGIN),
-            Err(why) if why.is_absent() && self.limits.min_fuel_level.is_none() => Grade::Good,
-            Err(_) => Grade::Unknown,
-        };
-        own.min(self.by_alarm("low_fuel_level"))
+    fn standard(self) -> Option<Standard> {
+        self.spec.upkeep.routine_test.as_ref().and_then(|test| test.standard)
+    }
+
+    /// A tank that never had a sender is no reason, unless the owner has asked for a level.
+    fn fuel(self, has_sender: bool) -> Finding {
+        let usual = if self.standard() == Some(Standard::Nfpa25) { MIN_FUEL_NFPA_25 } else { MIN_FUEL };
+        let mut finding =
+            Finding { grade: Grade::NotMeasured, readings: vec![], margin: FUEL_MARGIN, unit: "%", alarms: vec![] };
+        finding.add_alarms(self, Meaning::FuelSenderFault, Grade::Unknown);
+        let level = self.sample.level("fuel_level");
+        let is_expected = has_sender || self.limits.min_fuel_level.is_some() || !level.is_err_and(Quality::is_absent);
+        if is_expected && finding.alarms.is_empty() {
+            finding.add_reading(level, self.limits.min_fuel_level.unwrap_or(usual));
+        }
+        finding.add_alarms(self, Meaning::LowFuel, Grade::Low);
+        finding
+    }
+
+    /// A fire pump must have both, and so must any pump that is tested as one.
+    fn batteries(self, batteries: Batteries) -> Finding {
+        let profile = &self.spec.profile;
+        let limit =
+            self.limits.min_battery_voltage.unwrap_or(MIN_AT_REST * batteries.scale(self.limits.battery_system));
+        let is_for_fire = profile.model.kind == Kind::FirePump
+            || self.standard().is_some_and(|standard| standard != Standard::Nfpa110);
+        let counts_second =
+            batteries.has_second || is_for_fire || self.sample.level(BATTERIES[1]).is_err_and(Quality::is_unheard);
+        let mut finding =
+            Finding { grade: Grade::NotMeasured, readings: vec![], margin: VOLTAGE_MARGIN, unit: "V", alarms: vec![] };
+        for id in BATTERIES.iter().take(1 + usize::from(counts_second)).filter(|id| profile.point(id).is_some()) {
+            finding.add_reading(self.sample.level(id), limit);
+        }
+        finding.add_alarms(self, Meaning::LowBattery, Grade::Low);
+        finding
     }
 }
 
@@ -91,28 +147,48 @@ impl<T: Copy + PartialEq> Lasting<T> {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Level {
+struct Level {
     grade: Lasting<Grade>,
-    is_low: Option<bool>,
+    state: Option<CheckState>,
     is_waiting: bool,
+    /// The readings as they were last put into words, and those words.
+    shown: Vec<f64>,
+    detail: Option<String>,
 }
 
 impl Level {
     /// `stood`: it is a reason already. A first reading that is low leaves it unknown until the delay is over.
-    pub(super) fn is_low(&mut self, grade: Grade, gauges: Gauges<'_>, stood: bool) -> Option<bool> {
-        let has_lasted = self.grade.has_lasted(grade, gauges.limits.delay, gauges.now);
-        self.is_waiting = !has_lasted && grade == if stood { Grade::Marginal } else { Grade::Low };
-        self.is_low = match grade {
-            Grade::Unknown => None,
-            _ if self.is_waiting && stood => Some(true),
-            _ if self.is_waiting => self.is_low,
-            _ => Some(grade == Grade::Low),
+    fn judge(&mut self, finding: Finding, gauges: Gauges<'_>, stood: bool) -> Evidence {
+        let has_lasted = self.grade.has_lasted(finding.grade, gauges.limits.delay, gauges.now);
+        self.is_waiting = !has_lasted && finding.grade == if stood { Grade::Marginal } else { Grade::Low };
+        let state = match finding.grade {
+            _ if self.is_waiting && stood => CheckState::Failed,
+            _ if self.is_waiting => self.state.unwrap_or(CheckState::Unknown),
+            Grade::Low => CheckState::Failed,
+            Grade::Unknown => CheckState::Unknown,
+            Grade::Marginal | Grade::Good => CheckState::Ok,
+            Grade::NotMeasured => CheckState::NotMeasured,
         };
-        self.is_low
+        let has_moved = self.shown.len() != finding.readings.len()
+            || self.shown.iter().zip(&finding.readings).any(|(old, new)| (old - new).abs() > finding.margin);
+        if self.state.replace(state) != Some(state) || has_moved {
+            self.shown.clone_from(&finding.readings);
+        }
+        let readings: Vec<String> = self.shown.iter().map(|reading| format!("{reading} {}", finding.unit)).collect();
+        let parts: Vec<&str> = readings.iter().chain(&finding.alarms).map(String::as_str).collect();
+        let detail = match state {
+            _ if !parts.is_empty() => list(&parts, gauges.language),
+            CheckState::NotMeasured => gauges.language.pick("no sender", "无传感器").into(),
+            _ => gauges.language.pick("no reading", "无读数").into(),
+        };
+        (state, self.detail.insert(detail).clone())
     }
 
-    pub(super) fn is_waiting(&self) -> bool {
-        self.is_waiting
+    /// As it last was, while the readings say nothing.
+    fn hold(&mut self, stood: bool, language: Language) -> Evidence {
+        self.grade = Lasting::default();
+        let state = if stood { CheckState::Failed } else { self.state.unwrap_or(CheckState::Unknown) };
+        (state, self.detail.clone().unwrap_or_else(|| language.pick("not read at rest", "静止时未读取").into()))
     }
 }
 
@@ -125,70 +201,73 @@ pub(super) struct Batteries {
 }
 
 impl Batteries {
-    /// With what this sample shows. An engine that runs on under 17 V has a 12 V system.
-    fn as_seen(self, gauges: Gauges<'_>) -> Self {
-        let [first, second] = ["battery_voltage", "battery_2_voltage"].map(|id| gauges.sample.number(id));
-        let is_24_v = match first.into_iter().chain(second).reduce(f64::max) {
-            Some(volts) if volts > ABOVE_12_V => true,
-            Some(volts) if volts > CONNECTED && gauges.activity == Activity::Running => false,
-            _ => self.is_24_v,
-        };
-        Self { is_24_v, has_second: self.has_second || second.is_some_and(|volts| volts > CONNECTED) }
+    /// With what this sample adds. No dip can take anything away.
+    pub(super) fn widened(self, sample: Sample<'_>) -> Self {
+        let [first, second] = BATTERIES.map(|id| sample.number(id));
+        Self {
+            is_24_v: self.is_24_v || first.into_iter().chain(second).any(|volts| volts > ABOVE_12_V),
+            has_second: self.has_second || second.is_some_and(|volts| volts > CONNECTED),
+        }
     }
 
-    fn scaled(self, for_12_v: f64) -> f64 {
-        if self.is_24_v { for_12_v * 2.0 } else { for_12_v }
+    /// An engine that runs on under 17 V has a 12 V system.
+    fn as_seen(self, gauges: Gauges<'_>) -> Self {
+        let is_connected = gauges.sample.number(BATTERIES[0]).is_some_and(|volts| volts > CONNECTED);
+        let is_charging = is_connected && gauges.activity == Activity::Running;
+        Self { is_24_v: self.is_24_v && !is_charging, ..self }.widened(gauges.sample)
+    }
+
+    /// How many times 12 V.
+    pub(super) fn scale(self, system: Option<u8>) -> f64 {
+        if system.map_or(self.is_24_v, |volts| volts == 24) { 2.0 } else { 1.0 }
     }
 
     pub(super) fn min_cranking_voltage(self, limits: &ReadinessLimits) -> f64 {
-        limits.min_cranking_voltage.unwrap_or(self.scaled(MIN_CRANKING))
+        limits.min_cranking_voltage.unwrap_or(MIN_CRANKING * self.scale(limits.battery_system))
     }
+}
 
-    pub(super) fn were_weak(self, cranking_voltage: Option<f64>, gauges: Gauges<'_>) -> bool {
-        cranking_voltage.is_some_and(|volts| volts < self.as_seen(gauges).min_cranking_voltage(gauges.limits))
-    }
-
-    /// A fire pump must have both.
-    fn grade(self, gauges: Gauges<'_>) -> Grade {
-        let profile = &gauges.spec.profile;
-        let limit = gauges.limits.min_battery_voltage.unwrap_or(self.scaled(MIN_AT_REST));
-        let of = |id| match gauges.sample.level(id) {
-            _ if profile.point(id).is_none() => Grade::Good,
-            reading => reading.map_or(Grade::Unknown, |volts| grade(volts, limit, VOLTAGE_MARGIN)),
-        };
-        let is_unheard = gauges.sample.level("battery_2_voltage").is_err_and(Quality::is_unheard);
-        let counts_second = self.has_second || is_unheard || profile.model.kind == Kind::FirePump;
-        let second = if counts_second { of("battery_2_voltage") } else { Grade::Good };
-        of("battery_voltage").min(second).min(gauges.by_alarm("low_battery"))
-    }
+pub(super) struct Levels {
+    pub(super) battery: Evidence,
+    pub(super) fuel: Evidence,
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Battery {
-    level: Level,
-    seen: Lasting<Batteries>,
+pub(super) struct LevelWatch {
+    battery: Level,
+    fuel: Level,
+    batteries: Lasting<Batteries>,
+    senders: [Lasting<bool>; OPTIONAL_SENDERS.len()],
 }
 
-impl Battery {
+impl LevelWatch {
     /// Neither a starter's dip nor an alternator's charge says what a battery holds.
-    pub(super) fn is_low(&mut self, known: &mut Batteries, gauges: Gauges<'_>, stood: bool) -> Option<bool> {
+    pub(super) fn battery(&mut self, known: &mut Batteries, gauges: Gauges<'_>, stood: bool) -> Evidence {
         let seen = known.as_seen(gauges);
         // Otherwise a new set that cranks at once could be taken for a 12 V one by its dip.
-        let is_first = self.seen.0.is_none();
-        if self.seen.has_lasted(seen, LEARN_AFTER, gauges.now) || (is_first && seen.is_24_v) {
+        let is_first = self.batteries.0.is_none();
+        if self.batteries.has_lasted(seen, LEARN_AFTER, gauges.now) || (is_first && seen.is_24_v) {
             *known = seen;
         }
-        match gauges.activity {
-            Activity::Cranking | Activity::Running if stood => Some(true),
-            Activity::Cranking => {
-                self.level.grade = Lasting::default();
-                self.level.is_low
-            }
-            _ => self.level.is_low(seen.grade(gauges), gauges, stood),
+        if gauges.activity == Activity::Cranking || (gauges.is_turning() && stood) {
+            return self.battery.hold(stood, gauges.language);
         }
+        self.battery.judge(gauges.batteries(seen), gauges, stood)
     }
 
+    pub(super) fn fuel(&mut self, fitted: &mut BTreeSet<String>, gauges: Gauges<'_>, stood: bool) -> Evidence {
+        for (id, lasting) in OPTIONAL_SENDERS.iter().zip(&mut self.senders) {
+            let is_read = gauges.sample.number(id).is_some();
+            if lasting.has_lasted(is_read, FITTED_AFTER, gauges.now) && is_read && !fitted.contains(*id) {
+                fitted.insert((*id).to_owned());
+            }
+        }
+        let has_sender = fitted.contains("fuel_level") && gauges.spec.profile.point("fuel_level").is_some();
+        self.fuel.judge(gauges.fuel(has_sender), gauges, stood)
+    }
+
+    /// A reading is waiting out its delay.
     pub(super) fn is_waiting(&self) -> bool {
-        self.level.is_waiting
+        self.battery.is_waiting || self.fuel.is_waiting
     }
 }

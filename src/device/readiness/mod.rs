@@ -1,25 +1,30 @@
-//! Will it start? One verdict and its reasons, from the readings, the alarms, the last start and what is due.
+//! Will it start? One verdict, and the checks that it rests on. A yes needs every one of them.
 
+mod checks;
 mod due;
 mod fuel;
 mod levels;
+mod starts;
 
 use serde::{Deserialize, Serialize};
 
+use self::checks::Checker;
+pub(crate) use self::checks::{Check, CheckState};
 pub(crate) use self::due::ServiceDue;
 use self::due::{Dates, Diary};
-use self::fuel::Consumption;
-use self::levels::{Batteries, Battery, Level};
-use super::engine::{Activity, Sample};
+use self::fuel::{Consumption, Gauge};
+use self::levels::{Batteries, Gauges, LevelWatch, Levels};
+use self::starts::LastStart;
+use super::engine::Sample;
+use super::observe::Observation;
 use super::periods::{Period, PeriodKind};
-use super::{ActiveAlarm, Memory, What};
+use super::{Gained, Memory, What};
 use crate::base::time::{Now, Stamp};
 use crate::base::words::Language;
 use crate::config::{DeviceSpec, ReadinessLimits, Reason};
-use crate::profile::{Kind, Severity};
 
-/// Hours on the meter that show a run since a failed start.
-const RAN_SINCE: f64 = 0.05;
+/// A record of the service with this name says that the batteries are new.
+const BATTERY_SERVICE: &str = "battery";
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub(crate) struct Readiness {
@@ -30,6 +35,7 @@ pub(crate) struct Readiness {
     /// The reasons that cannot be checked now. They keep the state that they last had.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(crate) unknown: Vec<Reason>,
+    pub(crate) checks: Vec<Check>,
     pub(crate) fuel_hours: Option<f64>,
     pub(crate) test_due: Option<Stamp>,
     pub(crate) service: Vec<ServiceDue>,
@@ -59,6 +65,9 @@ pub(crate) fn reason_label(reason: Reason, language: Language) -> &'static str {
         Reason::LowFuel => ("Low fuel", "燃油不足"),
         Reason::TestOverdue => ("Routine test overdue", "例行试机已逾期"),
         Reason::ServiceOverdue => ("Service overdue", "保养已逾期"),
+        Reason::StartInhibited => ("Start inhibited", "起动被禁止"),
+        Reason::AlarmActive => ("An alarm is active", "存在报警"),
+        Reason::LastTransferFailed => ("The last transfer failed", "上次转换失败"),
     };
     language.pick(en, zh)
 }
@@ -70,19 +79,12 @@ pub(crate) struct Fitness {
     /// The last verdict that could be told.
     ready: Option<bool>,
     pub(crate) reasons: Vec<ActiveReason>,
+    /// As they were when the device was last online. For the report, which is made with no line.
+    pub(crate) checks: Vec<Check>,
     last_start: LastStart,
     batteries: Batteries,
     fuel: Consumption,
     pub(crate) dates: Dates,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-struct LastStart {
-    failed: bool,
-    run_hours: Option<f64>,
-    /// From the last start at which it was read.
-    cranking_voltage: Option<f64>,
 }
 
 /// A device at one moment.
@@ -92,6 +94,7 @@ pub(super) struct View<'a> {
     pub(super) language: Language,
     /// `None` while it is offline.
     pub(super) sample: Option<Sample<'a>>,
+    pub(super) is_transfer_in_doubt: bool,
     pub(super) now: Now,
 }
 
@@ -105,27 +108,36 @@ pub(super) struct Assessment {
 
 #[derive(Debug, Default)]
 pub(super) struct Assessor {
-    battery: Battery,
-    fuel: Level,
+    levels: LevelWatch,
+    gauge: Gauge,
     diary: Diary,
 }
 
 impl Assessor {
-    /// Takes in a run's event.
-    pub(super) fn note(&mut self, memory: &mut Memory, event: &What, now: Now) {
-        let last = &mut memory.fitness.last_start;
-        let (record, failed) = match event {
-            What::RunStarted { .. } => (memory.run.record(), false),
-            What::StartFailed(record) => {
-                (Some(&**record), last.failed || record.outcome.as_deref() == Some("failed_start"))
+    /// `events` are the records that the observation has led to.
+    pub(super) fn observe(
+        &mut self,
+        memory: &mut Memory,
+        spec: &DeviceSpec,
+        observation: &Observation<'_>,
+        events: &[What],
+        now: Now,
+    ) {
+        let fitness = &mut memory.fitness;
+        fitness.last_start.observe(observation, events, memory.run.activity());
+        match observation {
+            Observation::Seen(seen) => {
+                let ran = seen.phase.is_running().then_some(seen.elapsed);
+                self.gauge.note(&mut fitness.fuel, seen.sample.number("fuel_level"), ran);
             }
-            What::RunEnded(record) if record.test.as_ref().is_some_and(|test| test.passed == Some(true)) => {
-                return self.diary.test_passed(now.mono);
-            }
-            _ => return,
-        };
-        let cranking_voltage = record.and_then(|record| record.min_cranking_voltage).or(last.cranking_voltage);
-        *last = LastStart { failed, run_hours: memory.run_hours, cranking_voltage };
+            Observation::GapBegun => self.gauge = Gauge::default(),
+            Observation::HourMeterSet { by } => fitness.dates.follow_meter(&spec.upkeep, *by),
+            _ => {}
+        }
+        let has_passed = |event: &What| matches!(event, What::RunEnded(record) if record.test.as_ref().is_some_and(|test| test.passed == Some(true)));
+        if events.iter().any(has_passed) {
+            self.diary.test_passed(now.mono);
+        }
     }
 
     /// Records the service with this index.
@@ -136,12 +148,16 @@ impl Assessor {
         at: usize,
         now: Now,
     ) -> Result<(), String> {
-        self.diary.service_done(&mut memory.fitness.dates, &spec.upkeep.services[at], memory.run_hours, now.mono)
+        let service = &spec.upkeep.services[at];
+        self.diary.service_done(&mut memory.fitness.dates, service, memory.run_hours, now.mono)?;
+        if service.id == BATTERY_SERVICE {
+            memory.fitness.last_start.replace_batteries();
+        }
+        Ok(())
     }
 
-    /// A reading is waiting out its delay.
     pub(super) fn is_waiting(&self) -> bool {
-        self.battery.is_waiting() || self.fuel.is_waiting()
+        self.levels.is_waiting()
     }
 
     /// `None` for a device that has no readiness.
@@ -149,75 +165,64 @@ impl Assessor {
         let upkeep = &view.spec.upkeep;
         let limits = upkeep.readiness.as_ref()?;
         self.diary.update(&mut memory.fitness.dates, upkeep, memory.run_hours, view.now);
-        let findings = self.findings(memory, limits, view);
+        let checks = self.check(memory, limits, view);
         let fitness = &mut memory.fitness;
-        let (has_new_reason, ended) = fitness.update_reasons(&findings, view);
-        let ready = crate::profile::any(findings.iter().map(|(_, holds)| *holds)).map(|has_reason| !has_reason);
-        let ready = ready.filter(|_| view.sample.is_some());
+        let (has_new_reason, ended) = fitness.update_reasons(&checks, view);
+        let with = |state| checks.iter().filter(move |check| check.state == state).map(|check| check.id);
+        let unknown: Vec<Reason> = with(CheckState::Unknown).collect();
+        let ready = match with(CheckState::Failed).next() {
+            Some(_) => Some(false),
+            None => (unknown.is_empty() && view.sample.is_some()).then_some(true),
+        };
         let event = match (fitness.ready, ready) {
             (Some(false), Some(true)) => Some(What::Ready),
             (_, Some(false)) if has_new_reason => Some(What::NotReady { reasons: fitness.reasons.clone() }),
             _ => None,
         };
         fitness.ready = ready.or(fitness.ready);
-        let level = view.sample.and_then(|sample| sample.number("fuel_level"));
+        if view.sample.is_some() {
+            fitness.checks.clone_from(&checks);
+        }
         let readiness = Readiness {
             ts: view.now.wall,
             ready,
             reasons: fitness.reasons.clone(),
-            unknown: findings.iter().filter(|(_, holds)| holds.is_none()).map(|(reason, _)| *reason).collect(),
-            fuel_hours: fitness.fuel.note(
-                level,
-                memory
-                    .run
-                    .record()
-                    .filter(|_| memory.run.activity() == Activity::Running)
-                    .map(|record| record.duration),
-            ),
+            unknown,
+            checks,
+            fuel_hours: self.gauge.hours_left(&fitness.fuel),
             test_due: fitness.dates.test_due(upkeep),
             service: upkeep.services.iter().map(|service| fitness.dates.service_due(service)).collect(),
         };
         Some(Assessment { readiness, event, ended })
     }
 
-    /// Whether each reason that is not ignored holds; `None` where that cannot be told.
-    fn findings(
-        &mut self,
-        memory: &mut Memory,
-        limits: &ReadinessLimits,
-        view: View<'_>,
-    ) -> Vec<(Reason, Option<bool>)> {
-        let wanted = Reason::ALL.iter().copied().filter(|reason| !limits.ignore.contains(reason));
-        let Some(sample) = view.sample else {
-            self.battery = Battery::default();
-            self.fuel = Level::default();
-            return wanted.map(|reason| (reason, None)).collect();
+    fn check(&mut self, memory: &mut Memory, limits: &ReadinessLimits, view: View<'_>) -> Vec<Check> {
+        let View { spec, language, sample, now, .. } = view;
+        let (alarms, activity) = (memory.alarms.clone(), memory.run.activity());
+        let checker = sample.map(|sample| {
+            let gauges = Gauges { spec, limits, language, sample, alarms: &alarms, activity, now: now.mono };
+            let [low_battery, low_fuel] =
+                [Reason::LowBattery, Reason::LowFuel].map(|reason| memory.fitness.has(reason));
+            let levels = Levels {
+                battery: self.levels.battery(&mut memory.fitness.batteries, gauges, low_battery),
+                fuel: self.levels.fuel(&mut memory.fitted, gauges, low_fuel),
+            };
+            Checker { view, gauges, memory, levels }
+        });
+        if checker.is_none() {
+            self.levels = LevelWatch::default();
+        }
+        let check = |id| {
+            let (state, detail) = match &checker {
+                _ if limits.ignore.contains(&id) => {
+                    (CheckState::NotMeasured, language.pick("ignored by the config", "已在配置中忽略").into())
+                }
+                Some(checker) => checker.check(id),
+                None => (CheckState::Unknown, language.pick("the controller is offline", "控制器离线").into()),
+            };
+            Check { id, state, detail }
         };
-        let Memory { fitness, alarms, run, run_hours, .. } = memory;
-        let Fitness { reasons, last_start, batteries, dates, .. } = fitness;
-        let upkeep = &view.spec.upkeep;
-        let stood = |reason| reasons.iter().any(|each| each.id == reason);
-        let gauges =
-            levels::Gauges { spec: view.spec, limits, sample, alarms, activity: run.activity(), now: view.now.mono };
-        let low_battery = self.battery.is_low(batteries, gauges, stood(Reason::LowBattery));
-        let low_fuel = self.fuel.is_low(gauges.fuel(), gauges, stood(Reason::LowFuel));
-        // The run under way may be the test.
-        let may_be_testing = run.activity() != Activity::Standing && !stood(Reason::TestOverdue);
-        let holds = |reason| match reason {
-            Reason::NotInAuto => is_not_in_auto(view.spec, sample),
-            Reason::ShutdownActive => has_shutdown(alarms, sample),
-            Reason::LastStartFailed => Some(last_start.stands(*run_hours, alarms)),
-            Reason::LowBattery => low_battery,
-            Reason::WeakBattery => Some(batteries.were_weak(last_start.cranking_voltage, gauges)),
-            Reason::LowFuel => low_fuel,
-            Reason::TestOverdue => {
-                dates.is_test_overdue(upkeep, view.now.wall).map(|is_overdue| is_overdue && !may_be_testing)
-            }
-            Reason::ServiceOverdue => crate::profile::any(
-                upkeep.services.iter().map(|service| dates.is_overdue(upkeep, service, view.now.wall)),
-            ),
-        };
-        wanted.map(|reason| (reason, holds(reason))).collect()
+        checks::for_kind(spec.profile.model.kind).map(check).collect()
     }
 }
 
@@ -226,58 +231,56 @@ impl Fitness {
         self.batteries.min_cranking_voltage(limits)
     }
 
+    /// How many times 12 V its batteries are.
+    pub(super) fn battery_scale(&self, spec: &DeviceSpec, sample: Sample<'_>) -> f64 {
+        self.batteries.widened(sample).scale(spec.upkeep.readiness.as_ref().and_then(|limits| limits.battery_system))
+    }
+
+    /// In something that a kill must not lose, and that no event tells of.
+    pub(super) fn has_moved_from(&self, old: &Self) -> bool {
+        let states = |fitness: &Self| fitness.checks.iter().map(|check| check.state).collect::<Vec<_>>();
+        self.dates.has_moved_from(&old.dates)
+            || (self.last_start, self.batteries) != (old.last_start, old.batteries)
+            || states(self) != states(old)
+    }
+
+    fn has(&self, reason: Reason) -> bool {
+        self.reasons.iter().any(|each| each.id == reason)
+    }
+
     /// Gives whether a reason is new, and those that have ended. One that cannot be checked keeps its state.
-    fn update_reasons(&mut self, findings: &[(Reason, Option<bool>)], view: View<'_>) -> (bool, Vec<Period>) {
+    fn update_reasons(&mut self, checks: &[Check], view: View<'_>) -> (bool, Vec<Period>) {
         let mut old = std::mem::take(&mut self.reasons);
         let mut has_new = false;
-        for (id, holds) in findings.iter().copied().filter(|(_, holds)| *holds != Some(false)) {
-            let before = old.iter().position(|each| each.id == id).map(|at| old.remove(at));
-            has_new |= holds.is_some() && before.is_none();
-            let since = before.as_ref().map_or(view.now.wall, |before| before.since);
-            let now = holds.map(|_| ActiveReason { id, label: self.label(id, view), since });
-            self.reasons.extend(now.or(before));
+        for check in checks.iter().filter(|check| matches!(check.state, CheckState::Failed | CheckState::Unknown)) {
+            let before = old.iter().position(|each| each.id == check.id).map(|at| old.remove(at));
+            if check.state == CheckState::Unknown {
+                self.reasons.extend(before);
+                continue;
+            }
+            has_new |= before.is_none();
+            let since = before.map_or(view.now.wall, |before| before.since);
+            self.reasons.push(ActiveReason { id: check.id, label: label(check, view.language), since });
         }
         let ended = old.into_iter().map(|reason| Period { ended: Some(view.now.wall), ..reason.into() });
         (has_new, ended.collect())
     }
+}
 
-    fn label(&self, reason: Reason, view: View<'_>) -> String {
-        let label = reason_label(reason, view.language);
-        if reason != Reason::ServiceOverdue {
-            return label.to_owned();
+/// A reason that stands for several things names those that hold.
+fn label(check: &Check, language: Language) -> String {
+    let label = reason_label(check.id, language);
+    match check.id {
+        Reason::ServiceOverdue | Reason::AlarmActive | Reason::StartInhibited => {
+            format!("{label}{}{}", language.pick(": ", "："), check.detail)
         }
-        let upkeep = &view.spec.upkeep;
-        let overdue =
-            upkeep.services.iter().filter(|each| self.dates.is_overdue(upkeep, each, view.now.wall) == Some(true));
-        let names: Vec<&str> = overdue.map(|service| service.label.as_str()).collect();
-        format!("{label}{}{}", view.language.pick(": ", "："), names.join(view.language.pick(", ", "、")))
+        _ => label.to_owned(),
     }
 }
 
 impl From<ActiveReason> for Period {
     fn from(ActiveReason { id, label, since }: ActiveReason) -> Self {
-        Self { kind: PeriodKind::NotReady, name: id.word().into(), label, began: since, ended: None }
+        let name = id.word().into();
+        Self { kind: PeriodKind::NotReady, name, label, began: since, ended: None, gained: Gained::default() }
     }
-}
-
-impl LastStart {
-    /// The hour meter shows a good start that the gateway slept through.
-    fn stands(&self, run_hours: Option<f64>, alarms: &[ActiveAlarm]) -> bool {
-        let has_run_since = run_hours.zip(self.run_hours).is_some_and(|(now, then)| now > then + RAN_SINCE);
-        (self.failed && !has_run_since) || alarms.iter().any(ActiveAlarm::is_failure_to_start)
-    }
-}
-
-/// A marine engine waits for its orders in remote, as others do in auto.
-fn is_not_in_auto(spec: &DeviceSpec, sample: Sample<'_>) -> Option<bool> {
-    if spec.profile.point("mode").is_none() {
-        return Some(false);
-    }
-    let mode = sample.word("mode").filter(|mode| !mode.starts_with("unknown_"))?;
-    Some(mode != "auto" && !(mode == "remote" && spec.profile.model.kind == Kind::MarineEngine))
-}
-
-fn has_shutdown(alarms: &[ActiveAlarm], sample: Sample<'_>) -> Option<bool> {
-    let is_active = alarms.iter().any(|alarm| alarm.severity == Severity::Shutdown);
-    (is_active || !sample.may_hide_a_shutdown()).then_some(is_active)
 }

@@ -1,97 +1,209 @@
-//! Holds a run to its device's routine test.
+//! Holds a run to its device's routine test. It passes only on evidence for every demand.
 
-use std::time::Duration;
+use super::log::{Log, Outcome};
+use super::output::{Band, Quantity, Stretch};
+use super::{TestCheck, TestResult};
+use crate::base::words::{Language, tenths};
+use crate::config::{DeviceSpec, RoutineTest};
+use crate::device::CheckState;
 
-use super::TestResult;
-use super::log::{Log, Stretch};
-use crate::base::words::Language;
-use crate::config::RoutineTest;
+/// Seconds of idling after which an engine has failed to come up to speed, and was not just stopped early.
+const WARMS_UP_IN: f64 = 300.0;
 
 /// What one demand of the test comes to.
+#[derive(Clone, Copy, PartialEq)]
 enum Finding {
     Met,
-    Failed(String),
+    /// The set did something wrong.
+    Fault,
+    /// The run was not one that counts.
+    Unqualified,
     /// The gateway did not see enough to tell.
     Unseen,
+    NotMeasured,
 }
 
-/// One fault fails it, whatever else was missed. `interval` is the time between readings.
-pub(super) fn judge(test: &RoutineTest, log: &Log, interval: Duration, language: Language) -> TestResult {
-    let judge = Judge { test, log, interval, language };
-    let findings = match log.record.outcome.as_deref() {
-        Some("failed_start" | "aborted") => vec![judge.failed("the engine did not start", "发动机未能起动")],
-        _ => vec![judge.ending(), judge.start(), judge.length(), judge.load(), judge.transfer()],
-    };
-    let is_seen = !findings.iter().any(|finding| matches!(finding, Finding::Unseen));
-    let reasons: Vec<String> = findings
-        .into_iter()
-        .filter_map(|finding| if let Finding::Failed(why) = finding { Some(why) } else { None })
-        .collect();
-    if reasons.is_empty() && !is_seen {
-        let why = language.pick("the gateway missed part of the run", "网关未能记录完整的运行过程");
-        return TestResult { passed: None, reasons: vec![why.into()] };
-    }
-    TestResult { passed: Some(reasons.is_empty()), reasons }
-}
+/// A finding, and its words.
+type Found = (Finding, String);
 
-struct Judge<'a> {
-    test: &'a RoutineTest,
-    log: &'a Log,
-    interval: Duration,
-    language: Language,
+pub(super) struct Judge<'a> {
+    pub(super) test: &'a RoutineTest,
+    pub(super) log: &'a Log,
+    pub(super) outcome: Option<Outcome>,
+    /// The start came to nothing.
+    pub(super) is_only_a_start: bool,
+    pub(super) spec: &'a DeviceSpec,
+    pub(super) language: Language,
 }
 
 impl Judge<'_> {
-    fn failed(&self, en: impl Into<String>, zh: impl Into<String>) -> Finding {
-        Finding::Failed(self.language.pick(en.into(), zh.into()))
+    /// One fault fails it, whatever else was missed.
+    pub(super) fn result(&self) -> TestResult {
+        let findings = self.findings();
+        let has = |wanted| findings.iter().any(|(_, (finding, _))| *finding == wanted);
+        let with = |wanted| findings.iter().filter(move |(_, (finding, _))| *finding == wanted);
+        let mut reasons: Vec<String> =
+            with(Finding::Fault).chain(with(Finding::Unqualified)).map(|(_, (_, words))| words.clone()).collect();
+        let passed = if reasons.is_empty() { (!has(Finding::Unseen)).then_some(true) } else { Some(false) };
+        if passed.is_none() {
+            reasons.push(self.unseen().1);
+        }
+        let check = |(id, (finding, detail)): &(&str, Found)| {
+            let state = match finding {
+                Finding::Met => CheckState::Ok,
+                Finding::Fault | Finding::Unqualified => CheckState::Failed,
+                Finding::Unseen => CheckState::Unknown,
+                Finding::NotMeasured => CheckState::NotMeasured,
+            };
+            TestCheck { id: (*id).into(), state, detail: detail.clone() }
+        };
+        TestResult { passed, fault: has(Finding::Fault), reasons, checks: findings.iter().map(check).collect() }
     }
 
-    fn ending(&self) -> Finding {
-        match self.log.record.outcome.as_deref() {
-            Some("shutdown") => self.failed("it ended in a shutdown", "因停机报警而停止"),
-            Some(_) => Finding::Met,
-            None => Finding::Unseen,
+    fn findings(&self) -> Vec<(&'static str, Found)> {
+        if self.is_only_a_start || self.outcome == Some(Outcome::FailedStart) {
+            let finding = if self.outcome == Some(Outcome::Aborted) { Finding::Unqualified } else { Finding::Fault };
+            return vec![("start", self.found(finding, "the engine did not start", "发动机未能起动"))];
+        }
+        let demands = [
+            ("ending", Some(self.ending())),
+            ("alarms", Some(self.alarms())),
+            ("automatic", self.test.automatic.then(|| self.start())),
+            ("duration", Some(self.length())),
+            ("load", self.test.min_load.map(|load| self.load(load))),
+            ("transfer", (self.test.transfer || self.log.transfer_failed).then(|| self.transfer())),
+        ];
+        let outputs = Quantity::ALL.iter().map(|quantity| (quantity.word(), self.output(*quantity)));
+        demands.into_iter().chain(outputs).filter_map(|(id, found)| Some((id, found?))).collect()
+    }
+
+    fn found(&self, finding: Finding, en: impl Into<String>, zh: impl Into<String>) -> Found {
+        (finding, self.language.pick(en.into(), zh.into()))
+    }
+
+    fn unseen(&self) -> Found {
+        self.found(Finding::Unseen, "the gateway missed part of the run", "网关未能记录完整的运行过程")
+    }
+
+    fn ending(&self) -> Found {
+        match self.outcome {
+            Some(Outcome::Shutdown) => self.found(Finding::Fault, "it ended in a shutdown", "因停机报警而停止"),
+            Some(_) => self.found(Finding::Met, "it stopped with no shutdown", "正常停机"),
+            None => self.unseen(),
         }
     }
 
-    fn start(&self) -> Finding {
+    fn alarms(&self) -> Found {
+        let profile = &self.spec.profile;
+        let label = |id: &String| {
+            let of_alarm = profile.alarm(id).map(|at| &profile.alarms[at].label);
+            let label = of_alarm.or(profile.point(id).map(|at| &profile.points[at].label));
+            label.map_or(id.clone(), |label| label.get(self.language).to_owned())
+        };
+        let labels: Vec<String> = self.log.output.faults.iter().map(label).collect();
+        if labels.is_empty() {
+            return self.found(Finding::Met, "no warning that fails a test", "没有导致试机不合格的警告");
+        }
+        let (en, zh) = (labels.join(", "), labels.join("、"));
+        self.found(Finding::Fault, format!("it ran with: {en}"), format!("运行中存在：{zh}"))
+    }
+
+    fn start(&self) -> Found {
         match self.log.record.mode.as_deref().filter(|_| self.log.saw_start) {
-            _ if !self.test.automatic => Finding::Met,
-            Some("auto") => Finding::Met,
-            Some(_) => self.failed("it was not started automatically", "不是自动起动"),
-            None => Finding::Unseen,
+            Some("auto") => self.found(Finding::Met, "it started in auto", "自动起动"),
+            Some(_) => self.found(Finding::Unqualified, "it was not started automatically", "不是自动起动"),
+            None => self.unseen(),
         }
     }
 
-    fn length(&self) -> Finding {
-        self.lasted(&self.log.running, |[en, zh]| self.failed(format!("it ran for {en}"), format!("运行了{zh}")))
+    fn length(&self) -> Found {
+        let Log { at_speed, output, record, .. } = self.log;
+        if !output.has_worked && !at_speed.has_gap && record.duration >= WARMS_UP_IN.min(self.wanted().max(60.0)) {
+            return self.found(Finding::Fault, "it never came up to speed", "未达到工作转速");
+        }
+        match self.lasted(at_speed) {
+            Some((Finding::Met, _)) if !output.has_worked => self.too_short_to_tell(),
+            Some((finding, [en, zh])) => self.found(finding, format!("it ran for {en}"), format!("运行了{zh}")),
+            None => self.unseen(),
+        }
     }
 
-    fn load(&self) -> Finding {
-        let Some(load) = self.test.min_load else { return Finding::Met };
-        self.lasted(&self.log.loaded, |[en, zh]| {
-            self.failed(format!("{load}% of rated power for {en}"), format!("在额定功率的 {load}% 以上运行了{zh}"))
+    fn too_short_to_tell(&self) -> Found {
+        if self.log.at_speed.has_gap {
+            return self.unseen();
+        }
+        self.found(Finding::Unqualified, "it stopped before it had settled", "尚未稳定即已停机")
+    }
+
+    fn load(&self, load: f64) -> Found {
+        let Some((finding, [en, zh])) = self.lasted(&self.log.loaded) else { return self.unseen() };
+        self.found(finding, format!("{load}% of rated power for {en}"), format!("在额定功率的 {load}% 以上运行了{zh}"))
+    }
+
+    fn transfer(&self) -> Found {
+        let has_taken_load = self.log.transferred.longest > Some(0.0);
+        let finding = if self.log.transfer_failed { Finding::Fault } else { Finding::Unqualified };
+        match &self.log.transferred {
+            _ if has_taken_load && self.log.transfer_failed => {
+                self.found(finding, "the generator did not keep the load", "发电机未能持续带载")
+            }
+            _ if has_taken_load => self.found(Finding::Met, "the generator took the load", "发电机已带载"),
+            Stretch { longest: None, .. } | Stretch { has_gap: true, .. } if !self.log.transfer_failed => self.unseen(),
+            _ => self.found(finding, "the generator did not take the load", "发电机未带载"),
+        }
+    }
+
+    /// `None` if it is no part of this set's job.
+    fn output(&self, quantity: Quantity) -> Option<Found> {
+        let bands = Some(quantity.bands(self.spec)).filter(|bands| !bands.is_empty())?;
+        let (en, zh, unit) = match quantity {
+            Quantity::Speed => ("speed", "转速", "rpm"),
+            Quantity::Voltage => ("voltage", "电压", "V"),
+            Quantity::Frequency => ("frequency", "频率", "Hz"),
+            Quantity::OutletPressure => ("outlet pressure", "出口压力", "kPa"),
+        };
+        let Some(held) = self.log.output.held.get(&quantity) else {
+            return Some(self.found(Finding::NotMeasured, format!("the {en} is not measured"), format!("未测量{zh}")));
+        };
+        Some(match (held.failed_at, held.lowest.zip(held.highest)) {
+            (Some(reading), _) => {
+                let wanted: Vec<String> = bands.iter().map(|band| self.band(*band)).collect();
+                self.found(
+                    Finding::Fault,
+                    format!("its {en} was {reading} {unit}, and should be {} {unit}", wanted.join(" or ")),
+                    format!("{zh}为 {reading} {unit}，应为 {} {unit}", wanted.join(" 或 ")),
+                )
+            }
+            (None, Some((low, high))) => {
+                self.found(Finding::Met, format!("{en} {low} to {high} {unit}"), format!("{zh} {low} 至 {high} {unit}"))
+            }
+            // The length has said why.
+            (None, None) if !self.log.output.has_worked => return None,
+            (None, None) => self.too_short_to_tell(),
         })
     }
 
-    fn transfer(&self) -> Finding {
-        match &self.log.transferred {
-            _ if !self.test.transfer => Finding::Met,
-            Stretch { longest: Some(longest), .. } if *longest > 0.0 => Finding::Met,
-            Stretch { longest: None, .. } | Stretch { has_gap: true, .. } => Finding::Unseen,
-            _ => self.failed("the generator did not take the load", "发电机未带载"),
+    fn band(&self, band: Band) -> String {
+        let [low, high] = band.map(tenths);
+        match high.is_finite() {
+            true => self.language.pick(format!("{low} to {high}"), format!("{low} 至 {high}")),
+            false => self.language.pick(format!("at least {low}"), format!("不低于 {low}")),
         }
     }
 
+    fn wanted(&self) -> f64 {
+        self.test.duration.as_secs_f64()
+    }
+
     /// A test that a panel times exactly must not fail for the moment at which it was read, so one reading is forgiven.
-    fn lasted(&self, stretch: &Stretch, too_short: impl FnOnce([String; 2]) -> Finding) -> Finding {
-        let wanted = self.test.duration.as_secs_f64();
-        let forgiven = (self.interval.as_secs_f64() + 1.0).min(wanted / 50.0);
-        match stretch.longest {
-            Some(longest) if longest > 0.0 && longest + forgiven >= wanted => Finding::Met,
-            Some(longest) if !stretch.has_gap => too_short(part_of(longest, wanted)),
-            _ => Finding::Unseen,
+    fn lasted(&self, stretch: &Stretch) -> Option<(Finding, [String; 2])> {
+        let wanted = self.wanted();
+        let forgiven = (self.spec.interval.as_secs_f64() + 1.0).min(wanted / 50.0);
+        let longest = stretch.longest?;
+        if longest > 0.0 && longest + forgiven >= wanted {
+            return Some((Finding::Met, part_of(longest.max(wanted), wanted)));
         }
+        (!stretch.has_gap).then(|| (Finding::Unqualified, part_of(longest, wanted)))
     }
 }
 
@@ -101,5 +213,8 @@ fn part_of(seconds: f64, wanted: f64) -> [String; 2] {
         if wanted >= 120.0 && wanted % 60.0 == 0.0 { (60.0, "minutes", "分钟") } else { (1.0, "seconds", "秒") };
     let part = (seconds / per).floor();
     let whole = wanted / per;
+    if whole == 0.0 {
+        return [format!("{part} {en}"), format!(" {part} {zh}")];
+    }
     [format!("{part} of {whole} {en}"), format!(" {part} {zh}，要求 {whole} {zh}")]
 }

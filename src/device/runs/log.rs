@@ -1,18 +1,56 @@
-//! A record in the making: what each sample adds to it.
+//! A record in the making: what each observation adds to it, and how it ended.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::judge::judge;
-use super::steady::Steady;
-use super::{Look, RunRecord, Trace};
-use crate::base::words::tenths;
-use crate::device::{OVERDUE, What};
+use super::output::{Output, Stretch, keep};
+use super::{RunRecord, Trace};
+use crate::base::time::{Now, Stamp, secs};
+use crate::base::words::{tenths, words};
+use crate::config::DeviceSpec;
+use crate::device::OVERDUE;
+use crate::device::engine::Phase;
+use crate::device::observe::{Gap, Seen};
+use crate::profile::{Alarm, Meaning, Severity};
 
 const MAX_ALARMS: usize = 32;
-/// Seconds without a reading after which nothing can be called unbroken.
-const MAX_UNSEEN: f64 = 45.0;
-/// Seconds by which a record's two times may disagree with its duration before the clock is taken to have stepped.
-const MAX_DRIFT: f64 = 60.0;
+/// Seconds at rest after which a start has been given up. An engine shows later than its starter's release.
+const CRANK_GRACE: f64 = 5.0;
+/// Seconds for which an alarm explains a stop, even if someone has reset it by then.
+const TRIP_LASTS: f64 = 20.0;
+/// Seconds within which an engine that dies and is cranked again never started.
+const STALLS_WITHIN: f64 = 15.0;
+/// A silence of this length may hide an alarm that came and was reset.
+const HIDES_AN_ALARM: Duration = secs(5);
+/// Seconds by which the hour meter may disagree with the clock, beside its own step: it is read about once a minute.
+const METER_LAGS: f64 = 150.0;
+/// Seconds of a gap that an engine is taken to have run through, where no meter can say.
+const SHORT_GAP: f64 = 300.0;
+
+words! {
+    Outcome { Stopped = "stopped", Shutdown = "shutdown", FailedStart = "failed_start", Aborted = "aborted" }
+}
+
+/// An alarm of the controller's that ends a run or a start.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub(in crate::device) enum Trip {
+    Shutdown,
+    FailedStart,
+}
+
+impl Trip {
+    /// An alarm of the owner's stops no engine, whatever it is called.
+    pub(in crate::device) fn of(alarm: &Alarm) -> Option<Self> {
+        match alarm {
+            _ if alarm.means == Some(Meaning::FailedStart) => Some(Self::FailedStart),
+            _ if alarm.severity == Severity::Shutdown && alarm.test().is_none() => Some(Self::Shutdown),
+            _ => None,
+        }
+    }
+}
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -20,198 +58,260 @@ pub(in crate::device) struct Log {
     pub(super) record: RunRecord,
     energy_before: Option<f64>,
     trace: Trace,
-    #[serde(skip)]
-    steady: Steady,
-    /// The starter was turning at the last sample.
-    was_cranking: bool,
     pub(super) saw_start: bool,
-    pub(super) running: Stretch,
+    /// The starter was turning when the engine was last seen.
+    was_cranking: bool,
+    /// Seconds for which a start has shown no sign of going on.
+    rested: Option<f64>,
+    /// Seconds into the start at which the engine fired.
+    fired_at: f64,
+    /// The last one, with its time, and the record's duration then.
+    tripped: Option<(Trip, Stamp, f64)>,
+    pub(super) transfer_failed: bool,
+    /// Running, and not idling.
+    #[serde(rename = "running")]
+    pub(super) at_speed: Stretch,
     pub(super) loaded: Stretch,
     pub(super) transferred: Stretch,
-}
-
-/// The longest unbroken time for which something was seen to hold. Its times are seconds into the run.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default)]
-pub(super) struct Stretch {
-    since: Option<f64>,
-    seen: f64,
-    /// `None` until it has been read at all.
-    pub(super) longest: Option<f64>,
-    /// It may have held for longer, unseen.
-    pub(super) has_gap: bool,
-}
-
-impl Stretch {
-    fn note(&mut self, holds: Option<bool>, at: f64) {
-        if at - self.seen > MAX_UNSEEN {
-            self.miss();
-        }
-        let Some(holds) = holds else { return };
-        keep(&mut self.longest, Some(at - self.since.unwrap_or(at)), f64::max);
-        self.since = self.since.or(Some(at)).filter(|_| holds);
-        self.seen = at;
-    }
-
-    fn miss(&mut self) {
-        self.since = None;
-        self.has_gap = true;
-    }
-}
-
-pub(super) fn keep(extreme: &mut Option<f64>, value: Option<f64>, pick: fn(f64, f64) -> f64) {
-    *extreme = extreme.iter().copied().chain(value).reduce(pick);
-}
-
-/// In per cent of the rated power.
-fn load(look: Look<'_>) -> Option<f64> {
-    let own = look.sample.number("active_power").zip(look.spec.upkeep.rated_power);
-    own.map(|(power, rated)| power * 100.0 / rated).or(look.sample.number("load_percent"))
+    pub(super) output: Output,
 }
 
 impl Log {
-    pub(super) fn begin(look: Look<'_>) -> Self {
-        let saw_start = look.elapsed.is_some();
-        let before = |id| look.sample.number(id).filter(|_| saw_start);
+    pub(super) fn begin(seen: &Seen<'_>) -> Self {
         let record = RunRecord {
-            started: look.now.wall,
-            ended: look.now.wall,
-            mode: look.sample.word("mode").map(str::to_owned),
-            run_hours_before: before("run_hours"),
-            fuel_before: before("fuel_level"),
-            start_pressure: before("network_pressure").filter(|_| look.sample.flag("running") != Some(true)),
-            incomplete: !saw_start,
+            started: seen.now.wall,
+            ended: seen.now.wall,
+            run_hours_before: seen.sample.number("run_hours"),
+            fuel_before: seen.sample.number("fuel_level"),
+            start_pressure: seen.sample.number("network_pressure").filter(|_| !seen.phase.is_running()),
             ..RunRecord::default()
         };
-        Self { record, saw_start, ..Self::default() }
+        Self { record, saw_start: true, ..Self::default() }
     }
 
-    /// Time is counted only as far as it was seen.
-    pub(super) fn count_time(&mut self, look: Look<'_>) {
-        match look.elapsed {
-            Some(elapsed) => {
-                self.record.duration += elapsed;
-                self.record.ended = look.now.wall;
+    pub(super) fn begin_unseen(now: Now) -> Self {
+        let record = RunRecord { started: now.wall, ended: now.wall, incomplete: true, ..RunRecord::default() };
+        Self { record, rested: Some(0.0), ..Self::default() }
+    }
+
+    /// A switch has waited for a generator that never came.
+    pub(super) fn unanswered_call(waited: Duration, now: Now) -> Self {
+        let (started, duration) = (now.wall.before(waited), waited.as_secs_f64());
+        Self { record: RunRecord { started, ended: now.wall, duration, ..RunRecord::default() }, ..Self::default() }
+    }
+
+    /// The rest after a start's last crank is no part of it.
+    pub(super) fn count_time(&mut self, seen: &Seen<'_>) {
+        if self.was_cranking {
+            *self.record.crank_time.get_or_insert(0.0) += seen.elapsed;
+        }
+        match &mut self.rested {
+            Some(rested) => *rested += seen.elapsed,
+            None => {
+                self.record.duration += seen.elapsed;
+                self.record.ended = seen.now.wall;
             }
-            None => self.record.incomplete = true,
         }
     }
 
-    /// An engine that ran on both sides of a gap is taken to have run through it.
-    pub(super) fn count_gap(&mut self, look: Look<'_>) {
-        if look.elapsed.is_some() {
-            return;
+    /// A shutdown that came out of sight may have come after the stop.
+    pub(super) fn trip(&mut self, trip: Option<Trip>, in_a_gap: bool, now: Now) {
+        if let Some(trip) = trip.filter(|trip| *trip == Trip::FailedStart || !(in_a_gap || self.has_failed())) {
+            self.tripped = Some((trip, now.wall, self.record.duration));
         }
-        let by_the_clock =
-            if self.record.ended.is_plausible() { look.now.wall.seconds_since(self.record.ended) } else { 0.0 };
-        self.record.duration += look.since_last.unwrap_or(by_the_clock);
-        self.record.ended = look.now.wall;
-        if look.since_last.is_none() {
+    }
+
+    fn last_trip(&self) -> Option<(Trip, Stamp)> {
+        self.tripped.filter(|(.., at)| self.record.duration < at + TRIP_LASTS).map(|(trip, ts, _)| (trip, ts))
+    }
+
+    pub(super) fn failed_at(&self) -> Option<Stamp> {
+        self.last_trip().filter(|(trip, _)| *trip == Trip::FailedStart).map(|(_, ts)| ts)
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.failed_at().is_some()
+    }
+
+    pub(super) fn note_dip(&mut self, volts: Option<f64>) {
+        keep(&mut self.record.min_cranking_voltage, volts, f64::min);
+    }
+
+    /// Takes in a moment of a start.
+    pub(super) fn crank(&mut self, seen: &Seen<'_>) {
+        let is_cranking = seen.phase == Phase::Cranking;
+        if !std::mem::replace(&mut self.was_cranking, is_cranking) && is_cranking {
+            self.record.cranks = Some(self.record.cranks.unwrap_or(0).saturating_add(1));
+        }
+        self.measure(seen);
+        if seen.phase == Phase::Standing {
+            self.rested.get_or_insert(0.0);
+        } else {
+            self.go_on(seen);
+            self.note_dip(seen.dips.lowest());
+        }
+    }
+
+    /// The mode is taken anew, as it may be read a moment after the cranking that it caused.
+    fn go_on(&mut self, seen: &Seen<'_>) {
+        self.record.duration += self.rested.take().unwrap_or(0.0);
+        self.record.ended = seen.now.wall;
+        self.record.mode = seen.sample.word("mode").map(str::to_owned);
+    }
+
+    pub(super) fn is_given_up(&self, seen: &Seen<'_>) -> bool {
+        let has_tripped = self.last_trip().is_some() || seen.sample.has_shutdown();
+        self.rested.is_some_and(|rested| rested >= CRANK_GRACE)
+            || (has_tripped && matches!(seen.phase, Phase::Standing | Phase::Preparing))
+    }
+
+    pub(super) fn fire(&mut self, seen: &Seen<'_>) {
+        self.go_on(seen);
+        self.fire_unseen();
+    }
+
+    /// As early as it could have fired.
+    pub(super) fn fire_unseen(&mut self) {
+        self.was_cranking = false;
+        self.fired_at = self.record.duration;
+        self.tripped = None;
+    }
+
+    /// The start has succeeded. From here on, the record's times are those of the run.
+    pub(super) fn begin_run(&mut self) {
+        let record = &mut self.record;
+        record.duration = (record.duration - self.fired_at).max(0.0);
+        record.started = record.ended.before(Duration::try_from_secs_f64(record.duration).unwrap_or_default());
+        self.tripped = self.tripped.map(|(trip, ts, at)| (trip, ts, at - self.fired_at));
+        self.rested = None;
+        self.at_speed = Stretch::since_the_start(record.duration);
+        if !self.saw_start {
             self.miss();
         }
     }
 
-    fn miss(&mut self) {
-        for stretch in [&mut self.running, &mut self.loaded, &mut self.transferred] {
+    /// `fitted`: the senders that should give a reading.
+    pub(super) fn run(&mut self, seen: &Seen<'_>, spec: &DeviceSpec, fitted: &BTreeSet<String>) {
+        let at = self.record.duration;
+        self.measure(seen);
+        self.trace.note(seen.sample, at);
+        keep(&mut self.record.peak_power, seen.sample.number("active_power"), f64::max);
+        if let Some(steady) = &seen.steady {
+            self.output.note(steady, at, spec, &mut self.record);
+        }
+        let has_evidence = self.output.has_evidence(seen.sample, spec, fitted);
+        self.at_speed.note(has_evidence.then_some(seen.phase != Phase::Idling), at);
+        self.note_load(seen, spec);
+    }
+
+    fn note_load(&mut self, seen: &Seen<'_>, spec: &DeviceSpec) {
+        let own = seen.sample.number("active_power").zip(spec.upkeep.rated_power);
+        let load = own.map(|(power, rated)| power * 100.0 / rated).or(seen.sample.number("load_percent"));
+        self.loaded.note(load.map(|load| load >= spec.upkeep.min_load()), self.record.duration);
+        self.transferred.note(seen.sample.flag("generator_on_load"), self.record.duration);
+    }
+
+    /// It has been seen to stop.
+    pub(super) fn stop(&mut self, seen: &Seen<'_>, spec: &DeviceSpec) {
+        self.at_speed.note(Some(false), self.record.duration);
+        self.note_load(seen, spec);
+    }
+
+    /// Whether an engine that runs on both sides of a gap ran all through it.
+    pub(super) fn ran_through(&self, gap: &Gap, seen: &Seen<'_>) -> bool {
+        let seconds = self.length_of(gap, seen);
+        let slack = METER_LAGS + seen.sample.hour_meter_step() * 3600.0 + seconds / 50.0;
+        let shortfall = gap.gained.hours.map(|hours| seconds - hours * 3600.0);
+        let meters_agree = match (gap.gained.starts, shortfall) {
+            (Some(starts), shortfall) => starts == 0 && shortfall.is_none_or(|shortfall| shortfall <= slack),
+            (None, Some(shortfall)) => shortfall.abs() <= slack,
+            (None, None) => seconds <= SHORT_GAP,
+        };
+        meters_agree && !gap.showed_a_stop && !self.has_failed()
+    }
+
+    /// In seconds. Only the wall clock spans a restart, and it may be wrong.
+    fn length_of(&self, gap: &Gap, seen: &Seen<'_>) -> f64 {
+        let ended = self.record.ended;
+        gap.seconds.unwrap_or(if ended.is_plausible() { seen.now.wall.seconds_since(ended) } else { 0.0 })
+    }
+
+    /// Counts a gap that the engine ran through.
+    pub(super) fn bridge(&mut self, gap: &Gap, seen: &Seen<'_>) {
+        let slack = METER_LAGS + seen.sample.hour_meter_step() * 3600.0;
+        let by_the_meter = gap.gained.hours.map_or(0.0, |hours| hours * 3600.0);
+        let by_the_clock = self.length_of(gap, seen);
+        self.record.duration += if by_the_meter > by_the_clock + slack { by_the_meter } else { by_the_clock };
+        self.record.ended = seen.now.wall;
+        if gap.seconds.is_none() {
+            self.miss();
+        }
+    }
+
+    pub(super) fn miss(&mut self) {
+        self.record.incomplete = true;
+        for stretch in [&mut self.at_speed, &mut self.loaded, &mut self.transferred] {
             stretch.miss();
         }
     }
 
-    pub(super) fn crank(&mut self, look: Look<'_>) {
-        self.note_start(look);
-        self.measure(look);
-        keep(&mut self.record.min_cranking_voltage, look.sample.number("battery_voltage"), f64::min);
-    }
-
-    /// The mode is taken anew, as it may be read a moment after the cranking that it caused.
-    fn note_start(&mut self, look: Look<'_>) {
-        self.record.mode = look.sample.word("mode").map(str::to_owned);
-        self.count_cranks(look);
-    }
-
-    fn count_cranks(&mut self, look: Look<'_>) {
-        let is_cranking = look.sample.word("engine_state") == Some("cranking");
-        if std::mem::replace(&mut self.was_cranking, is_cranking) {
-            *self.record.crank_time.get_or_insert(0.0) += look.elapsed.unwrap_or(0.0);
-        } else if is_cranking {
-            self.record.cranks = Some(self.record.cranks.unwrap_or(0).saturating_add(1));
-        }
-    }
-
-    pub(super) fn catch(&mut self, look: Look<'_>) {
-        self.note_start(look);
-        self.record.started = look.now.wall;
-        self.record.ended = look.now.wall;
-        self.record.duration = 0.0;
-        if look.elapsed.is_none() {
-            self.record.incomplete = true;
-            self.saw_start = false;
-            self.miss();
-        }
-        self.run(look);
-    }
-
-    pub(super) fn run(&mut self, look: Look<'_>) {
-        self.measure(look);
-        self.note_stretches(look, true);
-        self.trace.note(look.sample, self.record.duration);
-        keep(&mut self.record.peak_power, look.sample.number("active_power"), f64::max);
-        self.steady.note(look, &mut self.record);
-    }
-
-    fn note_stretches(&mut self, look: Look<'_>, is_running: bool) {
-        let at = self.record.duration;
-        self.running.note(Some(is_running), at);
-        self.loaded.note(load(look).map(|load| load >= look.spec.upkeep.min_load()), at);
-        self.transferred.note(look.sample.flag("generator_on_load"), at);
-    }
-
-    fn measure(&mut self, look: Look<'_>) {
+    fn measure(&mut self, seen: &Seen<'_>) {
         let record = &mut self.record;
-        keep(&mut record.max_coolant_temperature, look.sample.number("coolant_temperature"), f64::max);
-        if let Some(energy) = look.sample.number("energy") {
+        keep(&mut record.max_coolant_temperature, seen.sample.number("coolant_temperature"), f64::max);
+        if let Some(energy) = seen.sample.number("energy") {
             let made = energy - *self.energy_before.get_or_insert(energy);
             record.energy = (made >= 0.0).then(|| (made * 1000.0).round() / 1000.0).or(record.energy);
         }
-        for alarm in look.alarms {
+        for alarm in seen.alarms {
             if alarm.id != OVERDUE && !record.alarms.contains(&alarm.id) && record.alarms.len() < MAX_ALARMS {
                 record.alarms.push(alarm.id.clone());
             }
         }
     }
 
-    pub(super) fn end_start(mut self, look: Look<'_>) -> What {
-        self.count_cranks(look);
-        let by_alarm = (look.has_failed() || look.has_tripped()).then_some("failed_start");
-        What::StartFailed(self.end(by_alarm, "aborted", look))
+    /// A start is called aborted only if all of it was watched: a controller that browns out raises no alarm.
+    pub(super) fn outcome_of_start(&self, seen: &Seen<'_>) -> Option<Outcome> {
+        if self.last_trip().is_some() || seen.sample.has_shutdown() {
+            return Some(Outcome::FailedStart);
+        }
+        let was_watched = !self.record.incomplete && seen.silence.is_zero() && !seen.sample.may_hide_a_shutdown();
+        was_watched.then_some(Outcome::Aborted)
     }
 
-    pub(super) fn end_run(mut self, look: Look<'_>) -> What {
-        match look.elapsed {
-            Some(_) => self.note_stretches(look, false),
-            None => self.miss(),
+    pub(super) fn outcome_of_run(&self, seen: &Seen<'_>) -> Option<Outcome> {
+        if self.has_failed() || seen.phase.is_starting() {
+            return (self.record.duration < STALLS_WITHIN).then_some(Outcome::FailedStart);
         }
-        What::RunEnded(self.end(look.has_tripped().then_some("shutdown"), "stopped", look))
+        if self.last_trip().is_some() || seen.sample.has_shutdown() {
+            return Some(Outcome::Shutdown);
+        }
+        (seen.silence <= HIDES_AN_ALARM && !seen.sample.may_hide_a_shutdown()).then_some(Outcome::Stopped)
     }
 
-    /// `by_alarm` is the outcome if an alarm explains the end; `otherwise` if it is certain that none does.
-    fn end(mut self, by_alarm: Option<&str>, otherwise: &str, look: Look<'_>) -> Box<RunRecord> {
-        self.measure(look);
-        let was_seen = look.elapsed.is_some() && !look.was_just_unheard && !look.sample.may_hide_a_shutdown();
-        let record = &mut self.record;
-        record.duration = tenths(record.duration);
-        record.crank_time = record.crank_time.map(tenths);
-        record.loaded_duration = self.loaded.longest.map(tenths);
-        record.run_hours_after = look.sample.number("run_hours");
-        record.fuel_after = look.sample.number("fuel_level");
-        record.outcome = by_alarm.or(was_seen.then_some(otherwise)).map(String::from);
-        record.incomplete |= !was_seen;
-        let by_duration = record.ended.0.saturating_sub((record.duration * 1000.0) as i64);
-        if by_duration.abs_diff(record.started.0) as f64 > MAX_DRIFT * 1000.0 && !record.incomplete {
-            record.started.0 = by_duration;
+    pub(super) fn outcome_out_of_sight(&self) -> Option<Outcome> {
+        self.last_trip().filter(|(trip, _)| *trip == Trip::Shutdown).map(|_| Outcome::Shutdown)
+    }
+
+    /// What is read long after the end says nothing of it.
+    pub(super) fn end(&mut self, seen: &Seen<'_>) {
+        self.record.incomplete |= seen.silence > HIDES_AN_ALARM || seen.sample.may_hide_a_shutdown();
+        if seen.phase.is_running() {
+            return;
         }
-        let test =
-            look.spec.upkeep.routine_test.as_ref().map(|test| judge(test, &self, look.spec.interval, look.language));
-        Box::new(RunRecord { test, trace: self.trace, ..self.record })
+        self.measure(seen);
+        self.record.run_hours_after = seen.sample.number("run_hours");
+        self.record.fuel_after = seen.sample.number("fuel_level");
+    }
+
+    pub(super) fn into_record(self, outcome: Option<Outcome>) -> RunRecord {
+        RunRecord {
+            duration: tenths(self.record.duration),
+            crank_time: self.record.crank_time.map(tenths),
+            loaded_duration: self.loaded.longest.map(tenths),
+            outcome: outcome.map(|outcome| outcome.word().into()),
+            incomplete: self.record.incomplete || outcome.is_none(),
+            trace: self.trace,
+            ..self.record
+        }
     }
 }

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Trace;
 use crate::base::time::Stamp;
+use crate::device::CheckState;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -50,8 +51,20 @@ pub(crate) struct RunRecord {
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
 pub(crate) struct TestResult {
     /// `None` if it cannot be judged.
     pub(crate) passed: Option<bool>,
+    /// The set did something wrong, as against the run being too short, too light or started by hand.
+    pub(crate) fault: bool,
     pub(crate) reasons: Vec<String>,
+    pub(crate) checks: Vec<TestCheck>,
+}
+
+/// One demand of a test, and what came of it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct TestCheck {
+    pub(crate) id: String,
+    pub(crate) state: CheckState,
+    pub(crate) detail: String,
 }

@@ -123,7 +123,7 @@ fn a_state_from_two_blocks_never_shows_standby_between_cranking_and_running() {
 #[test]
 fn three_cranks_that_come_to_nothing_leave_an_overdue_engine_overdue() {
     let mut site = Site::settled("generator", "max_idle_days = 7");
-    site.clock_step = 8 * 86_400_000;
+    site.pass(crate::base::time::DAY * 8);
     site.tell("nostart 1 on");
     site.tell("press 1 start");
     site.run(30.0);

@@ -118,8 +118,8 @@ fn a_failed_start_and_a_weak_battery_stand_until_a_better_start() {
 #[test]
 fn a_level_that_is_asked_for_and_not_known_never_makes_a_set_ready() {
     for (keys, expected) in [("", "true"), ("readiness.min_fuel_level = 66", "null")] {
-        let mut site = Site::settled("pump", &format!("{keys}\npoints.fuel_level.no_data = {{ 77 = 'no_sensor' }}"));
-        assert_eq!(after(&mut site, "set 1 fuel_level 77", 0.0), expected);
+        let mut site = Site::new("pump", 1, &format!("{keys}\npoints.fuel_level.no_data = {{ 77 = 'no_sensor' }}"));
+        assert_eq!(after(&mut site, "set 1 fuel_level 77", 10.0), expected);
     }
     let mut site = Site::settled("pump", "readiness.min_fuel_level = 66");
     let verdicts = [(65, 40.0), (65, 30.0), (67, 40.0), (65, 0.0), (69, 0.0)]

@@ -14,6 +14,19 @@ fn run(site: &mut Site, story: impl FnOnce(&mut Site)) -> Value {
     site.events("run_ended").pop().unwrap().clone()
 }
 
+/// A record's test in a line.
+pub(super) fn result(record: &Value) -> String {
+    let test = &record["test"];
+    let reasons: Vec<&str> = test["reasons"].as_array().unwrap().iter().map(|each| each.as_str().unwrap()).collect();
+    match (test["passed"].as_bool(), test["fault"].as_bool().unwrap()) {
+        (Some(true), false) if reasons.is_empty() => "passed".into(),
+        (None, false) => "not judged".into(),
+        (Some(false), true) => format!("failed: {}", reasons.join("; ")),
+        (Some(false), false) => format!("did not qualify: {}", reasons.join("; ")),
+        _ => panic!("{test}"),
+    }
+}
+
 fn minutes(site: &mut Site, count: u32) {
     site.skim(f64::from(count) * 60.0, 15.0);
 }
@@ -22,7 +35,7 @@ fn minutes(site: &mut Site, count: u32) {
 fn a_run_has_what_an_inspectors_log_needs() {
     let mut site = Site::settled("standby_generator", NFPA_110);
     let record = run(&mut site, |site| minutes(site, 31));
-    assert_eq!((&record["test"], &record["cranks"]), (&json!({ "passed": true, "reasons": [] }), &json!(1)));
+    assert_eq!((result(&record), &record["cranks"]), ("passed".into(), &json!(1)));
     for (key, range) in [
         ("crank_time", 1.5..4.0),
         ("loaded_duration", 1855.0..1875.0),
@@ -53,7 +66,7 @@ fn the_load_must_be_unbroken() {
             minutes(site, length);
         }
     });
-    assert_eq!(record["test"], json!({ "passed": false, "reasons": ["30% of rated power for 12 of 30 minutes"] }));
+    assert_eq!(result(&record), "did not qualify: 30% of rated power for 12 of 30 minutes");
     assert_eq!(site.readiness()["test_due"], due);
 }
 

@@ -1,0 +1,251 @@
+//! Turns a device's reads into one ordered stream of observations. Runs, outages and verdicts follow from that stream,
+//! and know nothing of reads.
+
+mod meters;
+mod steady;
+mod transfer;
+
+use std::time::Duration;
+
+pub(super) use self::meters::Counts;
+pub(crate) use self::meters::Gained;
+use self::meters::Meters;
+pub(super) use self::steady::Steady;
+use self::steady::SteadyFilter;
+use self::transfer::TransferWatch;
+use super::engine::{Activity, Dips, Phase, Sample};
+use super::{ActiveAlarm, Memory};
+use crate::base::time::{Mono, Now, secs};
+use crate::modbus::Span;
+use crate::profile::{Alarm, Profile, Ref};
+
+/// A silence may have hidden the alarm behind a stop that is seen this soon after it.
+const SILENCE_MATTERS_FOR: Duration = secs(20);
+/// How long the end of a gap waits for the hour meter and the start count.
+const METERS_AWAITED: Duration = secs(10);
+
+pub(super) enum Observation<'a> {
+    /// A write of ours that may start the engine; `None` if it was refused, or a stop has followed it.
+    Commanded(Option<Cause>),
+    /// `in_a_gap`: the engine was out of sight, so it may have stopped before the alarm came.
+    AlarmRaised {
+        alarm: &'a Alarm,
+        in_a_gap: bool,
+        now: Now,
+    },
+    /// A transfer switch has called for its generator, and has not got the load onto it or kept it there.
+    TransferFailed {
+        waited: Duration,
+        now: Now,
+    },
+    /// The hour meter has moved by hours that no engine ran.
+    HourMeterSet {
+        by: f64,
+    },
+    /// The controller's own figure for the lowest voltage of the start just made.
+    CrankingVoltage(f64),
+    /// The engine is out of sight: the gateway is starting, the line is down, or its state cannot be read.
+    GapBegun,
+    GapEnded(Gap, Seen<'a>),
+    Seen(Seen<'a>),
+    Mains(Mains),
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Cause {
+    pub(super) at: Mono,
+    pub(super) command: String,
+    pub(super) request_id: Option<serde_json::Value>,
+}
+
+/// The engine at one moment.
+pub(super) struct Seen<'a> {
+    pub(super) now: Now,
+    /// Seconds since it was last seen; 0 after a gap.
+    pub(super) elapsed: f64,
+    pub(super) phase: Phase,
+    pub(super) sample: Sample<'a>,
+    pub(super) alarms: &'a [ActiveAlarm],
+    pub(super) dips: Dips,
+    pub(super) steady: Option<Steady>,
+    /// The longest silence that lost replies have lately left.
+    pub(super) silence: Duration,
+}
+
+/// What is known of a time for which the engine was out of sight.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Gap {
+    /// `None` after a restart.
+    pub(super) seconds: Option<f64>,
+    pub(super) gained: Gained,
+    /// Some read in it showed the engine not running.
+    pub(super) showed_a_stop: bool,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Mains {
+    pub(super) now: Now,
+    /// Seconds since they were last seen; `None` after a gap.
+    pub(super) elapsed: Option<f64>,
+    pub(super) is_available: bool,
+    pub(super) is_on_generator: bool,
+}
+
+/// A device's confirmed state after one read.
+#[derive(Clone, Copy)]
+pub(super) struct Read<'a> {
+    pub(super) sample: Sample<'a>,
+    /// The registers that were read.
+    pub(super) fresh: Option<Span>,
+    pub(super) alarms: &'a [ActiveAlarm],
+    pub(super) dips: Dips,
+    pub(super) now: Now,
+}
+
+impl Read<'_> {
+    /// Whether it took in some of what a point rests on.
+    fn has_renewed(&self, id: &str) -> bool {
+        let profile = self.sample.profile;
+        let Some((fresh, at)) = self.fresh.zip(profile.point(id)) else { return false };
+        let mut spans = profile.polled_behind([Ref::Point(at)]).into_iter().chain(profile.points[at].span());
+        spans.any(|span| fresh.overlaps(span))
+    }
+}
+
+#[derive(Debug, Default)]
+enum Sight {
+    /// The gateway has just started, and has not said so yet.
+    #[default]
+    Starting,
+    /// `returned`: the state can be read again, and the meters are awaited.
+    Gap {
+        returned: Option<Mono>,
+    },
+    Watching(Phase),
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Observer {
+    sight: Sight,
+    engine_seen: Option<Mono>,
+    mains_seen: Option<Mono>,
+    /// Some read since the engine was last seen showed it not running, though none has confirmed that.
+    has_hint_of_a_stop: bool,
+    silences: Silences,
+    meters: Meters,
+    steady: SteadyFilter,
+    transfer: TransferWatch,
+}
+
+impl Observer {
+    pub(super) fn reply_lost(&mut self) {
+        self.silences.has_lost_a_reply = true;
+    }
+
+    /// Takes in a good reply, and when the one before it came.
+    pub(super) fn reply_came(&mut self, before: Option<Mono>, now: Mono) {
+        self.silences.end(before, now);
+    }
+
+    /// Takes in a state as it was read, before it is confirmed. Gives whether the engine may have stopped.
+    pub(super) fn unconfirmed(&mut self, sample: Sample<'_>) -> bool {
+        self.has_hint_of_a_stop |= sample.activity().is_some_and(|activity| activity != Activity::Running);
+        self.has_hint_of_a_stop
+    }
+
+    pub(super) fn device_lost(&mut self) -> Option<Observation<'static>> {
+        self.mains_seen = None;
+        self.begin_gap()
+    }
+
+    /// Tells of the gap that a restart leaves, if that is still to be done.
+    pub(super) fn start(&mut self) -> Option<Observation<'static>> {
+        if matches!(self.sight, Sight::Starting) { self.begin_gap() } else { None }
+    }
+
+    fn begin_gap(&mut self) -> Option<Observation<'static>> {
+        self.steady = SteadyFilter::default();
+        self.transfer.lose_sight();
+        let before = std::mem::replace(&mut self.sight, Sight::Gap { returned: None });
+        (!matches!(before, Sight::Gap { .. })).then_some(Observation::GapBegun)
+    }
+
+    /// `None` in a gap.
+    pub(super) fn phase(&self) -> Option<Phase> {
+        if let Sight::Watching(phase) = self.sight { Some(phase) } else { None }
+    }
+
+    /// A switch was already calling for its generator when it came into sight, so it may have waited too long.
+    pub(super) fn is_transfer_in_doubt(&self) -> bool {
+        self.transfer.is_in_doubt()
+    }
+
+    pub(super) fn alarm_raised<'a>(&self, alarm: &'a Alarm, now: Now) -> Observation<'a> {
+        Observation::AlarmRaised { alarm, in_a_gap: self.phase().is_none(), now }
+    }
+
+    pub(super) fn mains(&mut self, sample: Sample<'_>, now: Now) -> Option<Observation<'static>> {
+        let before = self.mains_seen.take();
+        let is_available = sample.flag("mains_available")?;
+        self.mains_seen = Some(now.mono);
+        let is_on_generator = sample.flag("generator_on_load") == Some(true);
+        Some(Observation::Mains(Mains { now, elapsed: seconds_since(before, now), is_available, is_on_generator }))
+    }
+
+    pub(super) fn engine<'a>(&mut self, memory: &mut Memory, read: Read<'a>) -> Vec<Observation<'a>> {
+        let Read { sample, alarms, dips, now, .. } = read;
+        let Some(phase) = Phase::of(sample, dips) else { return self.begin_gap().into_iter().collect() };
+        if let Sight::Gap { returned } = &mut self.sight
+            && meters::are_awaited(sample)
+            && now.mono < *returned.get_or_insert(now.mono) + METERS_AWAITED
+        {
+            return Vec::new();
+        }
+        let before = self.phase();
+        self.sight = Sight::Watching(phase);
+        let seconds = seconds_since(self.engine_seen.replace(now.mono), now);
+        let showed_a_stop = std::mem::take(&mut self.has_hint_of_a_stop);
+        let (gained, mut observations) = self.meters.note(memory, &read, before, phase);
+        observations.extend(self.transfer.note(sample, now));
+        let steady = self.steady.note(&read, phase);
+        let silence = self.silences.longest(now.mono);
+        let seen =
+            Seen { now, elapsed: before.and(seconds).unwrap_or(0.0), phase, sample, alarms, dips, steady, silence };
+        observations.push(match before {
+            Some(_) => Observation::Seen(seen),
+            None => Observation::GapEnded(Gap { seconds, gained, showed_a_stop }, seen),
+        });
+        observations
+    }
+}
+
+/// The slow readings that a start or a stop changes, and that should not wait for their turn then.
+pub(super) fn meter_spans(profile: &Profile) -> Vec<Span> {
+    profile.spans_behind(meters::IDS.iter().filter_map(|id| profile.point(id)).map(Ref::Point))
+}
+
+fn seconds_since(before: Option<Mono>, now: Now) -> Option<f64> {
+    before.map(|before| now.mono.saturating_sub(before).as_secs_f64())
+}
+
+/// The times between good replies that had a lost one in them.
+#[derive(Debug, Default)]
+struct Silences {
+    has_lost_a_reply: bool,
+    /// When each recent one ended, and its length.
+    recent: Vec<(Mono, Duration)>,
+}
+
+impl Silences {
+    fn end(&mut self, began: Option<Mono>, now: Mono) {
+        if std::mem::take(&mut self.has_lost_a_reply) {
+            self.recent.retain(|(ended, _)| now < *ended + SILENCE_MATTERS_FOR);
+            self.recent.extend(began.map(|began| (now, now.saturating_sub(began))));
+        }
+    }
+
+    fn longest(&self, now: Mono) -> Duration {
+        let recent = self.recent.iter().filter(|(ended, _)| now < *ended + SILENCE_MATTERS_FOR);
+        recent.map(|(_, length)| *length).max().unwrap_or_default()
+    }
+}

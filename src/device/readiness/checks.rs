@@ -1,0 +1,225 @@
+//! Each thing that a verdict rests on, with its evidence in words.
+
+use serde::{Deserialize, Serialize};
+
+use super::levels::{Gauges, Levels};
+use super::{Fitness, View};
+use crate::base::time::Stamp;
+use crate::base::words::{Label, Language, words};
+use crate::config::Reason;
+use crate::device::engine::Sample;
+use crate::device::{ActiveAlarm, Memory};
+use crate::profile::{Alarm, Kind, Meaning, Severity};
+
+words! {
+    CheckState {
+        Ok = "ok",
+        Failed = "failed",
+        /// It cannot be told now.
+        Unknown = "unknown",
+        /// This model or site has never been able to tell. It does not stop a yes.
+        NotMeasured = "not_measured",
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Check {
+    pub(crate) id: Reason,
+    pub(crate) state: CheckState,
+    pub(crate) detail: String,
+}
+
+/// A check's state and detail.
+pub(super) type Evidence = (CheckState, String);
+
+/// In the order in which an engineer would go through them.
+pub(super) fn for_kind(kind: Kind) -> impl Iterator<Item = Reason> {
+    use Reason::*;
+    let own: &[Reason] = match kind {
+        Kind::TransferSwitch => &[LastTransferFailed],
+        _ => &[LastStartFailed, LowBattery, WeakBattery, LowFuel],
+    };
+    let first = [NotInAuto, StartInhibited, ShutdownActive, AlarmActive];
+    first.into_iter().chain(own.iter().copied()).chain([TestOverdue, ServiceOverdue])
+}
+
+/// All that the checks of an online device go by.
+pub(super) struct Checker<'a> {
+    pub(super) view: View<'a>,
+    pub(super) gauges: Gauges<'a>,
+    pub(super) memory: &'a Memory,
+    pub(super) levels: Levels,
+}
+
+impl Checker<'_> {
+    pub(super) fn check(&self, reason: Reason) -> Evidence {
+        match reason {
+            Reason::NotInAuto => self.mode(),
+            Reason::StartInhibited => self.inhibits(),
+            Reason::ShutdownActive => self.shutdowns(),
+            Reason::AlarmActive => self.warnings(),
+            Reason::LastStartFailed => self.last_start(),
+            Reason::LastTransferFailed => self.last_transfer(),
+            Reason::LowBattery => self.levels.battery.clone(),
+            Reason::WeakBattery => self.cranking_voltage(),
+            Reason::LowFuel => self.levels.fuel.clone(),
+            Reason::TestOverdue => self.routine_test(),
+            Reason::ServiceOverdue => self.services(),
+        }
+    }
+
+    fn sample(&self) -> Sample<'_> {
+        self.gauges.sample
+    }
+
+    fn fitness(&self) -> &Fitness {
+        &self.memory.fitness
+    }
+
+    fn say(&self, state: CheckState, en: impl Into<String>, zh: impl Into<String>) -> Evidence {
+        (state, self.view.language.pick(en.into(), zh.into()))
+    }
+
+    fn unread(&self) -> Evidence {
+        self.say(CheckState::Unknown, "it cannot be read", "无法读取")
+    }
+
+    fn not_told(&self) -> Evidence {
+        self.say(CheckState::NotMeasured, "this controller does not say", "此控制器不提供")
+    }
+
+    /// Fails, with their names, if there are any.
+    fn failed_by<'a>(&self, names: impl Iterator<Item = &'a str>) -> Option<Evidence> {
+        let names: Vec<&str> = names.collect();
+        (!names.is_empty()).then(|| (CheckState::Failed, list(&names, self.view.language)))
+    }
+
+    fn failed_by_alarms(&self, matters: impl Fn(&Alarm) -> bool) -> Option<Evidence> {
+        let matters = |active: &&ActiveAlarm| self.sample().alarm(active).is_some_and(&matters);
+        self.failed_by(self.memory.alarms.iter().filter(matters).map(|active| active.label.as_str()))
+    }
+
+    /// A marine engine waits for its orders in remote, as others do in auto.
+    fn mode(&self) -> Evidence {
+        let profile = &self.view.spec.profile;
+        let Some(at) = profile.point("mode") else { return self.not_told() };
+        let Some(mode) = self.sample().word("mode").filter(|mode| !mode.starts_with("unknown_")) else {
+            return self.unread();
+        };
+        let is_in_auto = mode == "auto" || (mode == "remote" && profile.model.kind == Kind::MarineEngine);
+        let label = profile.points[at].choice(mode).map_or(mode, |choice| choice.label.get(self.view.language));
+        (if is_in_auto { CheckState::Ok } else { CheckState::Failed }, label.to_owned())
+    }
+
+    fn inhibits(&self) -> Evidence {
+        let flags: Vec<(&Label, Option<bool>)> =
+            self.sample().flags(|point| point.not_ready).map(|(point, is_on)| (&point.label, is_on)).collect();
+        let on = flags.iter().filter(|(_, is_on)| *is_on == Some(true)).map(|(label, _)| label.get(self.view.language));
+        match self.failed_by(on) {
+            Some(_) if self.mode().0 == CheckState::Failed => {
+                self.say(CheckState::Ok, "it matters only in auto", "仅在自动模式下有效")
+            }
+            Some(failed) => failed,
+            None if flags.is_empty() => self.not_told(),
+            None if flags.iter().any(|(_, is_on)| is_on.is_none()) => self.unread(),
+            None => self.say(CheckState::Ok, "nothing inhibits it", "未被禁止"),
+        }
+    }
+
+    fn shutdowns(&self) -> Evidence {
+        let active = self.memory.alarms.iter().filter(|alarm| alarm.severity == Severity::Shutdown);
+        let is_known_of = self.view.spec.profile.alarms.iter().any(|alarm| alarm.severity == Severity::Shutdown);
+        match self.failed_by(active.map(|alarm| alarm.label.as_str())) {
+            Some(failed) => failed,
+            None if self.sample().may_hide_a_shutdown() => self.unread(),
+            None if !is_known_of => self.not_told(),
+            None => self.say(CheckState::Ok, "none", "无"),
+        }
+    }
+
+    fn warnings(&self) -> Evidence {
+        let bars = |alarm: &Alarm| alarm.not_ready && alarm.severity != Severity::Shutdown;
+        match self.failed_by_alarms(bars) {
+            Some(failed) => failed,
+            None if self.sample().may_hide(bars) => self.unread(),
+            None => self.say(CheckState::Ok, "none that would stop it", "无妨碍起动或带载的警告"),
+        }
+    }
+
+    fn last_start(&self) -> Evidence {
+        let last = &self.fitness().last_start;
+        match self.failed_by_alarms(|alarm| alarm.means == Some(Meaning::FailedStart)) {
+            Some(failed) => failed,
+            None if last.failed => self.say(CheckState::Failed, "it has not started since", "此后未成功起动"),
+            None if self.memory.run.is_start_in_doubt() => {
+                self.say(CheckState::Unknown, "part of this start was not seen", "本次起动未完整记录")
+            }
+            None if last.has_succeeded => self.say(CheckState::Ok, "it started", "起动成功"),
+            None => self.say(CheckState::NotMeasured, "no start seen yet", "尚未记录到起动"),
+        }
+    }
+
+    fn last_transfer(&self) -> Evidence {
+        match self.fitness().last_start.transferred {
+            Some(false) => {
+                self.say(CheckState::Failed, "the generator has not carried the load since", "此后发电机未成功带载")
+            }
+            _ if self.view.spec.profile.point("transfer_wanted").is_none() => self.not_told(),
+            _ if self.view.is_transfer_in_doubt => {
+                self.say(CheckState::Unknown, "it may be waiting for its generator", "可能正在等待发电机")
+            }
+            Some(true) => self.say(CheckState::Ok, "the generator took the load", "发电机已带载"),
+            None => self.say(CheckState::NotMeasured, "no transfer seen yet", "尚未记录到转换"),
+        }
+    }
+
+    fn cranking_voltage(&self) -> Evidence {
+        let Some(volts) = self.fitness().last_start.cranking_voltage() else {
+            return self.say(CheckState::NotMeasured, "no crank has been read yet", "尚未读到起动电压");
+        };
+        let least = self.fitness().batteries.widened(self.gauges.sample).min_cranking_voltage(self.gauges.limits);
+        let state = if volts < least { CheckState::Failed } else { CheckState::Ok };
+        self.say(state, format!("{volts} V while cranking"), format!("起动时 {volts} V"))
+    }
+
+    fn routine_test(&self) -> Evidence {
+        let (upkeep, fitness) = (&self.view.spec.upkeep, self.fitness());
+        if upkeep.routine_test.is_none() {
+            return self.say(CheckState::NotMeasured, "no routine test is set", "未设置例行试机");
+        }
+        let is_overdue = fitness.dates.is_test_overdue(upkeep, self.view.now.wall);
+        let Some((due, is_overdue)) = fitness.dates.test_due(upkeep).zip(is_overdue) else { return self.no_clock() };
+        // The run under way may be the test.
+        let may_be_testing = self.gauges.is_turning() && !fitness.has(Reason::TestOverdue);
+        let state = if is_overdue && !may_be_testing { CheckState::Failed } else { CheckState::Ok };
+        let due = self.date(due);
+        self.say(state, format!("due {due}"), format!("期限 {due}"))
+    }
+
+    fn services(&self) -> Evidence {
+        let upkeep = &self.view.spec.upkeep;
+        let is_overdue = |service| self.fitness().dates.is_overdue(upkeep, service, self.view.now.wall);
+        let overdue = upkeep.services.iter().filter(|service| is_overdue(service) == Some(true));
+        match self.failed_by(overdue.map(|service| service.label.as_str())) {
+            Some(failed) => failed,
+            None if upkeep.services.is_empty() => self.say(CheckState::NotMeasured, "no service is set", "未设置保养"),
+            None if upkeep.services.iter().all(|service| is_overdue(service).is_some()) => {
+                self.say(CheckState::Ok, "none is overdue", "均未逾期")
+            }
+            None if self.view.now.wall.is_plausible() => self.unread(),
+            None => self.no_clock(),
+        }
+    }
+
+    fn no_clock(&self) -> Evidence {
+        self.say(CheckState::Unknown, "the clock is not set", "时钟未设置")
+    }
+
+    fn date(&self, stamp: Stamp) -> jiff::civil::Date {
+        self.view.spec.upkeep.zone.to_datetime(stamp.timestamp()).date()
+    }
+}
+
+pub(super) fn list(names: &[&str], language: Language) -> String {
+    names.join(language.pick(", ", "、"))
+}

@@ -1,0 +1,85 @@
+//! What the last start, and a switch's last transfer, say of the next.
+
+use serde::{Deserialize, Serialize};
+
+use crate::device::What;
+use crate::device::engine::Activity;
+use crate::device::observe::Observation;
+use crate::profile::Meaning;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct LastStart {
+    /// No start has succeeded since one failed.
+    pub(super) failed: bool,
+    pub(super) has_succeeded: bool,
+    /// Each battery's, from the last start at which it was read.
+    cranking_voltage: Option<f64>,
+    cranking_voltage_2: Option<f64>,
+    /// Those of the start under way.
+    dips: [Option<f64>; 2],
+    /// The controller has given its own figure for a start. It sees the whole dip, and our reads only part.
+    has_own_figure: bool,
+    /// Whether the last transfer succeeded.
+    pub(super) transferred: Option<bool>,
+}
+
+impl LastStart {
+    /// `events` are what the observation came to, and `activity` is what the engine does after them.
+    pub(super) fn observe(&mut self, observation: &Observation<'_>, events: &[What], activity: Activity) {
+        if matches!(observation, Observation::GapEnded(gap, _) if gap.gained.shows_a_run()) {
+            self.succeed();
+        }
+        match observation {
+            Observation::Seen(seen) | Observation::GapEnded(_, seen) => {
+                if seen.phase.is_starting() && activity == Activity::Cranking {
+                    self.dips = [0, 1].map(|at| lower(self.dips[at], seen.dips.volts[at]));
+                }
+                if seen.sample.flag("generator_on_load") == Some(true) && seen.steady.is_some() {
+                    self.transferred = Some(true);
+                }
+            }
+            Observation::CrankingVoltage(volts) => (self.cranking_voltage, self.has_own_figure) = (Some(*volts), true),
+            Observation::TransferFailed { .. } => self.transferred = Some(false),
+            Observation::AlarmRaised { alarm, .. } if alarm.means == Some(Meaning::FailedTransfer) => {
+                self.transferred = Some(false);
+            }
+            _ => {}
+        }
+        for event in events {
+            match event {
+                What::RunStarted { .. } if activity == Activity::Running => self.succeed(),
+                What::RunEnded(record) => self.failed |= record.outcome.as_deref() == Some("failed_start"),
+                What::StartFailed(record) => self.failed |= record.outcome.as_deref() != Some("aborted"),
+                _ => {}
+            }
+            if matches!(event, What::RunStarted { .. } | What::StartFailed(_)) {
+                self.keep_dips();
+            }
+        }
+    }
+
+    fn succeed(&mut self) {
+        (self.failed, self.has_succeeded) = (false, true);
+    }
+
+    fn keep_dips(&mut self) {
+        let [first, second] = std::mem::take(&mut self.dips);
+        let before = self.cranking_voltage;
+        self.cranking_voltage = if self.has_own_figure { lower(first, before) } else { first.or(before) };
+        self.cranking_voltage_2 = second.or(self.cranking_voltage_2);
+    }
+
+    /// Of the weaker battery.
+    pub(super) fn cranking_voltage(&self) -> Option<f64> {
+        lower(self.cranking_voltage, self.cranking_voltage_2)
+    }
+
+    pub(super) fn replace_batteries(&mut self) {
+        (self.cranking_voltage, self.cranking_voltage_2) = (None, None);
+    }
+}
+
+fn lower(one: Option<f64>, other: Option<f64>) -> Option<f64> {
+    one.into_iter().chain(other).reduce(f64::min)
+}

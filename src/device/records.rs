@@ -1,0 +1,95 @@
+//! The stages that draw conclusions: each observation goes to the runs, the outages, the watch and the verdict.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::engine::{Activity, Dips, Phase, Sample};
+use super::observe::{self, Observation, Read};
+use super::readiness::View;
+use super::{Device, Readiness, What, outages};
+use crate::base::time::{Now, secs};
+use crate::modbus::Span;
+use crate::profile::State;
+
+/// How long a gap in the watch waits to learn what the meters gained in it.
+const GAINS_AWAITED: Duration = secs(30);
+
+impl Device {
+    /// A record is dated by the first read that showed a change, and not by the one that confirmed it. Gives the
+    /// registers that should be read soon.
+    pub(super) fn update_records(&mut self, state: &State, fresh: Option<Span>, now: Now) -> Vec<Span> {
+        let profile = self.spec.profile.clone();
+        let sample = Sample::new(&profile, state);
+        if let Some(moment) = self.derived.moment_of(profile.point("mains_available"), now) {
+            let mains = self.observer.mains(sample, moment);
+            self.observe(mains, now);
+        }
+        let Some(moment) = self.derived.moment_of(profile.point("running"), now) else { return Vec::new() };
+        let (alarms, before) = (self.memory.alarms.clone(), self.memory.run.activity());
+        let dips = Dips::of(sample, self.memory.fitness.battery_scale(&self.spec, sample));
+        let observations =
+            self.observer.engine(&mut self.memory, Read { sample, fresh, alarms: &alarms, dips, now: moment });
+        self.observe(observations, now);
+        let after = self.memory.run.activity();
+        if after != before && after != Activity::Cranking { observe::meter_spans(&profile) } else { Vec::new() }
+    }
+
+    pub(super) fn observe<'a>(&mut self, observations: impl IntoIterator<Item = Observation<'a>>, now: Now) {
+        for observation in observations {
+            let mut events = self.runs.observe(&mut self.memory, &observation);
+            match &observation {
+                Observation::Mains(mains) => events.extend(outages::observe(&mut self.memory.outage, *mains)),
+                Observation::GapEnded(gap, _) => self.watch.note_gains(gap.gained),
+                _ => {}
+            }
+            self.assessor.observe(&mut self.memory, &self.spec, &observation, &events, now);
+            events.into_iter().for_each(|event: What| self.emit(event, now));
+        }
+    }
+
+    /// Whether readings are wanted faster than usual: a cranking battery dips for only seconds.
+    pub(super) fn expects_a_crank(&self, now: Now) -> bool {
+        match self.memory.run.activity() {
+            Activity::Standing => {
+                self.observer.phase() == Some(Phase::Preparing) || self.runs.was_just_commanded(now.mono)
+            }
+            Activity::Cranking => true,
+            Activity::Running => false,
+        }
+    }
+
+    /// With no `state`, the device is offline.
+    pub(super) fn update_readiness(&mut self, state: Option<&State>, now: Now) {
+        let sample = state.map(|state| Sample::new(&self.spec.profile, state));
+        let is_transfer_in_doubt = self.observer.is_transfer_in_doubt();
+        let view = View { spec: &self.spec, language: self.language, sample, is_transfer_in_doubt, now };
+        let Some(assessment) = self.assessor.assess(&mut self.memory, view) else { return };
+        let new = assessment.readiness;
+        if self.snapshot.readiness.as_deref().is_none_or(|old| *old != Readiness { ts: old.ts, ..new.clone() }) {
+            self.snapshot.readiness = Some(Arc::new(new));
+            self.output.changed = true;
+        }
+        self.output.periods.extend(assessment.ended);
+        assessment.event.into_iter().for_each(|event| self.emit(event, now));
+    }
+
+    pub(super) fn update_watch(&mut self, now: Now) {
+        let has_no_engine = self.spec.profile.point("running").is_none();
+        let knows_gains =
+            has_no_engine || self.observer.phase().is_some() || now.mono >= self.online_since + GAINS_AWAITED;
+        if now.wall.is_plausible() && knows_gains {
+            let online_since = now.wall.before(now.mono.saturating_sub(self.online_since));
+            self.output.periods.extend(self.watch.gap(self.memory.watched, online_since));
+        }
+    }
+
+    pub(super) fn note_watched(&mut self) {
+        if self.snapshot.is_online() && self.watch.has_resumed() && self.heard.is_plausible() {
+            self.memory.watched = Some(self.heard);
+        }
+    }
+
+    pub(super) fn follow_clock(&mut self, now: Now) {
+        self.unsettled |= self.clock.follow(&mut self.memory, now);
+    }
+}
