@@ -41,6 +41,24 @@ pub(crate) fn clock_is_synchronised() -> bool {
     false
 }
 
+/// What tells this boot of the machine from any other, and the time since it, with any spent asleep.
+#[cfg(target_os = "linux")]
+pub(crate) fn uptime() -> Option<(u64, std::time::Duration)> {
+    static BOOT: std::sync::LazyLock<u64> = std::sync::LazyLock::new(|| {
+        std::fs::read("/proc/sys/kernel/random/boot_id").map_or_else(|_| fastrand::u64(..), super::words::stable_hash)
+    });
+    // SAFETY: `timespec` is plain integers.
+    let mut time: libc::timespec = unsafe { std::mem::zeroed() };
+    // SAFETY: the pointer is to a whole `timespec`.
+    let result = unsafe { libc::clock_gettime(libc::CLOCK_BOOTTIME, &raw mut time) };
+    (result == 0).then(|| (*BOOT, std::time::Duration::new(time.tv_sec as u64, time.tv_nsec as u32)))
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) fn uptime() -> Option<(u64, std::time::Duration)> {
+    None
+}
+
 /// How many packets a TCP socket has sent and received, with bare acknowledgements and repeats.
 #[cfg(target_os = "linux")]
 pub(crate) fn packets_of(socket: RawFd) -> Option<(u32, u32)> {

@@ -46,14 +46,16 @@ pub(crate) fn duration_within(key: &str, text: &str, range: RangeInclusive<Durat
 pub(crate) struct Stamp(pub(crate) i64);
 
 impl Stamp {
+    /// The beginning of 2025.
+    pub(crate) const FIRST_PLAUSIBLE: Self = Self(1_735_689_600_000);
+
     pub(crate) fn now() -> Self {
         Self(SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64))
     }
 
     /// False for a clock that was never set, as on a Pi that booted with no network.
     pub(crate) fn is_plausible(self) -> bool {
-        const YEAR_2025: i64 = 1_735_689_600_000;
-        self.0 >= YEAR_2025
+        self >= Self::FIRST_PLAUSIBLE
     }
 
     pub(crate) fn seconds_since(self, earlier: Self) -> f64 {
@@ -112,6 +114,19 @@ impl FromStr for Stamp {
 pub(crate) struct Now {
     pub(crate) mono: Mono,
     pub(crate) wall: Stamp,
+}
+
+/// When the machine booted, by the wall clock as it is now. That moves only when the clock is stepped.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Boot {
+    pub(crate) id: u64,
+    pub(crate) at: Stamp,
+}
+
+impl Boot {
+    pub(crate) fn now() -> Option<Self> {
+        super::os::uptime().map(|(id, uptime)| Self { id, at: Stamp::now().before(uptime) })
+    }
 }
 
 /// The origin of monotonic time, shared by the tasks of one process.

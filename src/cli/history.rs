@@ -2,15 +2,17 @@
 
 use std::io::Write;
 
+use serde::Deserialize;
 use serde_json::Value;
 
 use super::output::Csv;
 use crate::base::time::Stamp;
 use crate::config::Secrets;
-use crate::device::What;
+use crate::device::{RunRecord, What};
 use crate::journal::history::{self, Filter, RUNS_AND_OUTAGES};
+use crate::outlet::web::report;
 
-const COLUMNS: [&str; 47] = [
+const COLUMNS: [&str; 48] = [
     "id",
     "ts",
     "device",
@@ -58,6 +60,7 @@ const COLUMNS: [&str; 47] = [
     "service",
     "note",
     "run_hours",
+    "test_fault",
 ];
 
 #[derive(clap::Args)]
@@ -108,11 +111,16 @@ fn plain(value: &Value) -> String {
     }
 }
 
+fn is_fault(event: &Value) -> bool {
+    RunRecord::deserialize(event).is_ok_and(|run| report::is_fault(&run))
+}
+
 fn cell(event: &Value, column: &str) -> String {
     let each =
         |list: &Value, text: fn(&Value) -> String| list.as_array().into_iter().flatten().map(text).collect::<Vec<_>>();
     match column {
         "test_passed" => plain(&event["test"]["passed"]),
+        "test_fault" => event["test"].as_object().map(|_| is_fault(event).to_string()).unwrap_or_default(),
         "test_reasons" => each(&event["test"]["reasons"], plain).join("; "),
         "reasons" => each(&event["reasons"], |reason| plain(&reason["id"])).join(" "),
         _ => plain(&event[column]),
@@ -131,7 +139,8 @@ pub(super) fn details(event: &Value) -> String {
     let test = match (event["test"].is_object(), event["test"]["passed"].as_bool()) {
         (false, _) => String::new(),
         (_, Some(true)) => "passed".into(),
-        (_, Some(false)) => format!("failed ({})", cell(event, "test_reasons")),
+        (_, Some(false)) if is_fault(event) => format!("failed ({})", cell(event, "test_reasons")),
+        (_, Some(false)) => format!("did not qualify ({})", cell(event, "test_reasons")),
         (_, None) => "not judged".into(),
     };
     let parts = [
@@ -168,8 +177,10 @@ pub(super) fn details(event: &Value) -> String {
 pub(super) fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
     let config = args.config.load(Secrets::Skip)?;
     let types = if args.runs { RUNS_AND_OUTAGES.map(String::from).into() } else { args.types };
+    let device = args.device.map(|id| id.to_lowercase());
     let filter = Filter {
-        device: args.device.map(|id| id.to_lowercase()),
+        was: config.devices().find(|spec| Some(&spec.id) == device.as_ref()).and_then(|spec| spec.was.clone()),
+        device,
         types,
         since: args.since,
         until: args.until,

@@ -1,5 +1,6 @@
 //! Wires the parts together, and takes them through start, reload and stop.
 
+mod names;
 mod service;
 
 use std::collections::BTreeMap;
@@ -10,6 +11,7 @@ use tokio::sync::mpsc;
 use tokio::time::timeout;
 use tracing::{info, warn};
 
+use self::names::Places;
 pub(crate) use self::service::{Signals, serve};
 use crate::base::time::ms;
 use crate::bus::{Bus, Sinks};
@@ -24,6 +26,7 @@ pub(crate) struct Gateway {
     buses: Vec<Bus>,
     /// Of the devices that no bus is running.
     memories: BTreeMap<String, Memory>,
+    places: Places,
     outlets: Supervisor,
 }
 
@@ -52,7 +55,8 @@ impl Gateway {
         let mut outlets = Supervisor::new(hub.clone(), outlets(inputs, &notes));
         outlets.apply(&config).await?;
         let sinks = Sinks { hub, recorder, results: result_sender };
-        let mut gateway = Self { sinks, buses: Vec::new(), memories, outlets };
+        let places = notes.get(names::NOTE).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
+        let mut gateway = Self { sinks, buses: Vec::new(), memories, places, outlets };
         gateway.run_buses(config).await;
         Ok(gateway)
     }
@@ -69,6 +73,7 @@ impl Gateway {
         for bus in changed {
             self.memories.extend(bus.stop("the config was reloaded").await);
         }
+        self.follow_names(&config);
         for spec in &config.buses {
             let bus = match kept.iter().position(|bus| bus.handle.spec == *spec) {
                 Some(at) => kept.swap_remove(at),
@@ -86,6 +91,24 @@ impl Gateway {
             buses: self.buses.iter().map(|bus| bus.handle.clone()).collect(),
         }));
         self.hub().announce();
+    }
+
+    /// Hands each renamed device what its old name left.
+    fn follow_names(&mut self, config: &Config) {
+        let recorder = &self.sinks.recorder;
+        for (id, was) in config.devices().filter_map(|spec| Some((&spec.id, spec.was.as_ref()?))) {
+            let memory = self.memories.remove(was).map(|old| names::inherit(old, self.memories.remove(id)));
+            if let Some(memory) = &memory {
+                info!("{id}: it takes over the records and memory of {was}");
+                self.memories.insert(id.clone(), memory.clone());
+            }
+            recorder.rename(was, id, memory);
+        }
+        let before = self.places.clone();
+        self.places.note(config).iter().for_each(|warning| warn!("{warning}"));
+        if self.places != before {
+            recorder.remember(names::NOTE, serde_json::to_string(&self.places).unwrap_or_default());
+        }
     }
 
     /// On an error the old config stays in force.

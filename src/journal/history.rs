@@ -6,9 +6,10 @@ use anyhow::Context;
 use rusqlite::{Connection, OptionalExtension, Row, params};
 
 use super::store::{FILE, open_to_read};
-use super::{KEPT, Record};
+use super::{KEPT, Record, records};
 use crate::base::time::Stamp;
-use crate::device::{Memory, Period, PeriodKind};
+use crate::config::DeviceSpec;
+use crate::device::{Memory, Period};
 
 /// The types of event that are records of runs and outages.
 pub(crate) const RUNS_AND_OUTAGES: [&str; 3] = ["run_ended", "start_failed", "mains_restored"];
@@ -16,6 +17,8 @@ pub(crate) const RUNS_AND_OUTAGES: [&str; 3] = ["run_ended", "start_failed", "ma
 #[derive(Debug, Default)]
 pub(crate) struct Filter {
     pub(crate) device: Option<String>,
+    /// Its earlier name.
+    pub(crate) was: Option<String>,
     /// Empty for all.
     pub(crate) types: Vec<String>,
     pub(crate) since: Option<Stamp>,
@@ -59,7 +62,12 @@ pub(crate) fn read(
 ) -> anyhow::Result<()> {
     let failed = |error: &dyn std::fmt::Display| unreadable(folder, error);
     let db = open(folder)?;
-    let device = if filter.device.is_some() { "device = ?1" } else { "?1 IS NULL" };
+    // With one name, its index gives the rows in their order.
+    let device = match (&filter.device, &filter.was) {
+        (Some(_), Some(_)) => "device IN (?1, ?6)",
+        (Some(_), None) => "device = ?1 AND ?6 IS NULL",
+        (None, _) => "coalesce(?1, ?6) IS NULL",
+    };
     let matching =
         format!("{device} AND (?2 = '[]' OR type IN (SELECT value FROM json_each(?2))) AND ts >= ?3 AND ts < ?4");
     let newest = |table: &str, more: &str| {
@@ -84,7 +92,8 @@ pub(crate) fn read(
         serde_json::to_string(&filter.types)?,
         since,
         until,
-        filter.last.map_or(-1, i64::from)
+        filter.last.map_or(-1, i64::from),
+        filter.was
     ])?;
     while let Some(row) = rows.next().map_err(|error| failed(&error))? {
         each(serde_json::from_str(&row.get::<_, String>(0)?).map_err(|error| failed(&error))?)?;
@@ -101,18 +110,35 @@ pub(crate) struct Past {
     pub(crate) periods: Vec<Period>,
     /// The last run that passed its test before the time asked for.
     pub(crate) passed_before: Option<Stamp>,
+    /// The earliest sign that it was read, whatever time was asked for.
+    pub(crate) first_seen: Option<Stamp>,
 }
 
-/// Of the records between two times, the newest `most`.
-pub(crate) fn past(folder: &Path, device: &str, [since, until]: [Stamp; 2], most: usize) -> anyhow::Result<Past> {
+/// Events that can come with no reply from the controller are no sign, and nor are dates from a clock that was never set.
+const FIRST_SEEN: &str = "
+    SELECT min(ts) FROM (
+        SELECT * FROM (SELECT ts FROM events WHERE device = ?1 AND ts >= ?2
+            AND type NOT IN ('offline', 'command', 'commands_refused', 'service_done') ORDER BY id LIMIT 1)
+        UNION ALL SELECT min(ts) FROM records WHERE device = ?1 AND ts >= ?2 AND type <> 'service_done'
+        UNION ALL SELECT min(began) FROM periods WHERE device = ?1 AND began >= ?2
+    )";
+
+/// Of the records between two times, the newest `most`. Those that its earlier name still has count too.
+pub(crate) fn past(folder: &Path, spec: &DeviceSpec, [since, until]: [Stamp; 2], most: usize) -> anyhow::Result<Past> {
     let db = open(folder)?;
-    let between = params![device, since.0, until.0];
+    let (device, was) = (&spec.id, &spec.was);
+    let between = params![device, since.0, until.0, was];
     let read = || -> rusqlite::Result<Past> {
         let _one_moment = db.unchecked_transaction()?;
-        let memory: Option<String> =
-            db.query_row("SELECT memory FROM devices WHERE id = ?1", [device], |row| row.get(0)).optional()?;
+        let memory: Option<String> = db
+            .query_row(
+                "SELECT memory FROM devices WHERE id IN (?1, ?2) ORDER BY id <> ?1",
+                params![device, was],
+                |row| row.get(0),
+            )
+            .optional()?;
         let mut select = db.prepare(
-            "SELECT id, ts, json, trace FROM records WHERE device = ?1 AND ts >= ?2 AND ts < ?3 ORDER BY id DESC",
+            "SELECT id, ts, json, trace FROM records WHERE device IN (?1, ?4) AND ts >= ?2 AND ts < ?3 ORDER BY id DESC",
         )?;
         let record = |row: &Row<'_>| {
             Ok(Record {
@@ -125,26 +151,24 @@ pub(crate) fn past(folder: &Path, device: &str, [since, until]: [Stamp; 2], most
         };
         let mut records: Vec<Record> = select.query_map(between, record)?.take(most).collect::<Result<_, _>>()?;
         records.sort_by_key(|record| record.ts);
-        let mut select = db.prepare(
-            "SELECT kind, name, label, began, ended FROM periods WHERE device = ?1 AND ended >= ?2 AND began < ?3 ORDER BY began",
-        )?;
-        let period = |row: &Row<'_>| {
-            let kind = row.get::<_, String>(0)?.parse().unwrap_or(PeriodKind::Warning);
-            Ok(Period {
-                kind,
-                name: row.get(1)?,
-                label: row.get(2)?,
-                began: Stamp(row.get(3)?),
-                ended: Some(Stamp(row.get(4)?)),
-                gained: Default::default(),
-            })
-        };
-        let periods = select.query_map(between, period)?.collect::<Result<_, _>>()?;
+        let mut select =
+            db.prepare("SELECT * FROM periods WHERE device IN (?1, ?4) AND ended >= ?2 AND began < ?3 ORDER BY began")?;
+        // A gap that ended earlier may still hide a test that fell due in this time.
+        let from = since.before(spec.upkeep.routine_test.as_ref().map(|test| test.every).unwrap_or_default());
+        let periods =
+            select.query_map(params![device, from.0, until.0, was], records::period)?.collect::<Result<_, _>>()?;
         let first = records.first().map_or(until, |record| record.ts);
-        let passed = "SELECT ts FROM records WHERE device = ?1 AND ts < ?2 AND json ->> '$.test.passed' ORDER BY id DESC LIMIT 1";
-        let passed_before = db.query_row(passed, params![device, first.0], |row| row.get(0).map(Stamp)).optional()?;
+        let passed = "SELECT ts FROM records WHERE device IN (?1, ?3) AND ts < ?2 AND json ->> '$.test.passed' ORDER BY id DESC LIMIT 1";
+        let passed_before =
+            db.query_row(passed, params![device, first.0, was], |row| row.get(0).map(Stamp)).optional()?;
         let memory = memory.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
-        Ok(Past { memory, records, periods, passed_before })
+        let mut first_seen = Vec::new();
+        for name in std::iter::once(device).chain(was) {
+            let first: Option<i64> =
+                db.query_row(FIRST_SEEN, params![name, Stamp::FIRST_PLAUSIBLE.0], |row| row.get(0))?;
+            first_seen.extend(first.map(Stamp));
+        }
+        Ok(Past { memory, records, periods, passed_before, first_seen: first_seen.into_iter().min() })
     };
     read().map_err(|error| unreadable(folder, &error))
 }

@@ -2,6 +2,7 @@
 
 pub(crate) mod history;
 mod records;
+mod redating;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -17,8 +18,9 @@ use serde::Serialize;
 use tokio::sync::{mpsc, oneshot, watch};
 
 pub(crate) use self::records::{KEPT, Record};
+use self::redating::Step;
 pub(crate) use self::writer::Writer;
-use crate::base::time::{Stamp, secs};
+use crate::base::time::{Boot, Stamp, secs};
 use crate::base::words::words;
 use crate::device::{Event, Memory, Period};
 
@@ -26,6 +28,7 @@ use crate::device::{Event, Memory, Period};
 pub(crate) const MAX_REQUEST_IDS: usize = 8192;
 /// Messages that may wait for a slow disk.
 const QUEUE: usize = 4096;
+const MOST_AT_ONCE: usize = 256;
 const FEED: usize = 64;
 const RETRY_EVERY: Duration = secs(15);
 
@@ -73,6 +76,11 @@ pub(crate) struct Recalled {
 
 #[derive(Debug, Default)]
 struct Batch {
+    /// What the stored records undergo before the rest is added: a step of the clock, and new names for old.
+    step: Option<Step>,
+    renamed: Vec<(String, String)>,
+    /// The devices whose memory has passed to another.
+    forgotten: Vec<String>,
     events: VecDeque<Stored>,
     records: Vec<Record>,
     periods: Vec<(String, Period)>,
@@ -89,6 +97,8 @@ impl Batch {
     fn is_only_receipt(&self) -> bool {
         self.events.is_empty()
             && self.records.is_empty()
+            && self.step.is_none()
+            && self.renamed.is_empty()
             && self.memories.is_empty()
             && self.requests.is_empty()
             && self.notes.keys().all(|name| *name == "delivered")
@@ -115,7 +125,9 @@ pub(crate) struct JournalHealth {
 }
 
 enum Message {
-    Events(Vec<Event>, Option<Box<Left>>),
+    /// With the clock that dated them.
+    Events(Vec<Event>, Option<Box<Left>>, Option<Boot>),
+    Rename(String, String, Option<Box<Memory>>),
     Request(u64),
     Note(&'static str, String),
     Limit(u64),
@@ -146,9 +158,14 @@ impl Recorder {
 
     pub(crate) fn record(&self, events: Vec<Event>, left: Option<Left>) {
         let count = events.len() as u64;
-        if !self.send(Message::Events(events, left.map(Box::new))) {
+        if !self.send(Message::Events(events, left.map(Box::new), Boot::now())) {
             self.shared.overflowed.fetch_add(count, Ordering::Relaxed);
         }
+    }
+
+    /// See [`Writer::rename`].
+    pub(crate) fn rename(&self, old: &str, new: &str, memory: Option<Memory>) {
+        self.send(Message::Rename(old.into(), new.into(), memory.map(Box::new)));
     }
 
     pub(crate) fn remember_request(&self, key: u64) {
@@ -229,12 +246,16 @@ fn keep(
             first => first.ok(),
         };
         let mut closing = None;
-        for message in first.into_iter().chain(inbox.try_iter().take(256)) {
+        let mut taken = 0;
+        for message in first.into_iter().chain(inbox.try_iter()).take(MOST_AT_ONCE) {
+            taken += 1;
             match *message {
-                Message::Events(events, left) => {
+                Message::Events(events, left, boot) => {
+                    boot.into_iter().for_each(|boot| writer.follow_clock(boot));
                     events.into_iter().for_each(|event| writer.add(event));
                     left.into_iter().for_each(|left| writer.remember(*left));
                 }
+                Message::Rename(old, new, memory) => writer.rename(old, new, memory.map(|memory| *memory)),
                 Message::Request(key) => writer.batch.requests.push(key),
                 Message::Note(name, note) => drop(writer.batch.notes.insert(name, note)),
                 Message::Limit(most) => writer.max_events = most,
@@ -242,6 +263,8 @@ fn keep(
                 Message::Close(done) => closing = Some(done),
             }
         }
+        // Unless more are waiting, which may have been dated before a step.
+        Boot::now().into_iter().filter(|_| taken < MOST_AT_ONCE).for_each(|boot| writer.follow_clock(boot));
         let receipts = std::mem::take(&mut *shared.receipts.lock().unwrap_or_else(PoisonError::into_inner));
         let count = receipts.len();
         receipts.into_iter().for_each(|receipt| writer.take(receipt));

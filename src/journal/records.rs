@@ -1,9 +1,10 @@
 //! The tables that outlast events: records of runs, outages and services; and periods, such as defects and gaps.
 
-use rusqlite::{Connection, params};
+use rusqlite::{Connection, Row, params};
 
+use super::redating::Step;
 use crate::base::time::Stamp;
-use crate::device::{Event, Period, Trace, What};
+use crate::device::{Event, Gained, Period, PeriodKind, Trace, What};
 
 /// The types of event that are kept as records.
 pub(crate) const KEPT: [&str; 4] = ["run_ended", "start_failed", "mains_restored", "service_done"];
@@ -37,9 +38,18 @@ const OLD_PERIODS: &str = "
         ) WHERE type = 'online' AND before = 'offline' AND ts > began + 60000
     ) WHERE kind NOTNULL AND name NOTNULL AND label NOTNULL AND began NOTNULL ORDER BY ended";
 
-/// What takes a journal from format 1 to 2.
-pub(super) fn migration() -> String {
-    format!("{TABLES} INSERT INTO records {OLD_RECORDS}; INSERT INTO periods {OLD_PERIODS};")
+/// Format 3 adds the era of the clock that dated each row, and what the meters gained in a gap.
+const MORE_COLUMNS: &str = "
+    ALTER TABLE records ADD era INTEGER;
+    ALTER TABLE periods ADD era INTEGER;
+    ALTER TABLE periods ADD gained_hours REAL;
+    ALTER TABLE periods ADD gained_starts INTEGER;
+";
+
+/// What takes a journal from an earlier format to today's.
+pub(super) fn migration(from: u32) -> String {
+    let to_2 = format!("{TABLES} INSERT INTO records {OLD_RECORDS}; INSERT INTO periods {OLD_PERIODS};");
+    format!("{} {MORE_COLUMNS}", if from < 2 { &to_2 } else { "" })
 }
 
 /// What lets a reader take format 1 for 2, and leaves the file as it is.
@@ -52,7 +62,7 @@ pub(crate) struct Record {
     pub(crate) id: i64,
     pub(crate) ts: Stamp,
     pub(crate) device: String,
-    /// The event, as it was published.
+    /// The event, as it was published, but for dates that have followed the clock.
     pub(crate) json: String,
     pub(crate) trace: Option<String>,
 }
@@ -70,9 +80,9 @@ impl Record {
         Some(Self { id, ts: event.ts, device: event.device.clone(), json: json.to_owned(), trace })
     }
 
-    pub(super) fn insert(&self, db: &Connection) -> rusqlite::Result<()> {
-        db.prepare_cached("INSERT OR IGNORE INTO records VALUES (?1, ?2, ?3, ?4 ->> 'type', ?4, ?5)")?
-            .execute(params![self.id, self.ts.0, self.device, self.json, self.trace])?;
+    pub(super) fn insert(&self, db: &Connection, era: Option<i64>) -> rusqlite::Result<()> {
+        db.prepare_cached("INSERT OR IGNORE INTO records VALUES (?1, ?2, ?3, ?4 ->> 'type', ?4, ?5, ?6)")?
+            .execute(params![self.id, self.ts.0, self.device, self.json, self.trace, era])?;
         let prune = format!(
             "DELETE FROM records WHERE id IN (SELECT id FROM records WHERE device = ?1 ORDER BY id DESC LIMIT -1 OFFSET {MAX_RECORDS})"
         );
@@ -80,15 +90,18 @@ impl Record {
     }
 }
 
-pub(super) fn insert_period(db: &Connection, device: &str, period: &Period) -> rusqlite::Result<()> {
-    let Period { kind, name, label, began, ended, .. } = period;
-    db.prepare_cached("INSERT INTO periods VALUES (?1, ?2, ?3, ?4, ?5, ?6)")?.execute(params![
+pub(super) fn insert_period(db: &Connection, device: &str, period: &Period, era: Option<i64>) -> rusqlite::Result<()> {
+    let Period { kind, name, label, began, ended, gained } = period;
+    db.prepare_cached("INSERT INTO periods VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9)")?.execute(params![
         device,
         kind.word(),
         name,
         label,
         began.0,
-        ended.unwrap_or(*began).0
+        ended.unwrap_or(*began).0,
+        era,
+        gained.hours,
+        gained.starts
     ])?;
     let prune = format!(
         "DELETE FROM periods WHERE rowid IN
@@ -97,10 +110,43 @@ pub(super) fn insert_period(db: &Connection, device: &str, period: &Period) -> r
     db.prepare_cached(&prune)?.execute([device, name]).map(drop)
 }
 
+/// From a row with all of the table's columns. Formats 1 and 2 have none for what was gained.
+pub(super) fn period(row: &Row<'_>) -> rusqlite::Result<Period> {
+    Ok(Period {
+        kind: row.get::<_, String>("kind")?.parse().unwrap_or(PeriodKind::Warning),
+        name: row.get("name")?,
+        label: row.get("label")?,
+        began: Stamp(row.get("began")?),
+        ended: Some(Stamp(row.get("ended")?)),
+        gained: Gained { hours: row.get("gained_hours").ok(), starts: row.get("gained_starts").ok() },
+    })
+}
+
+/// Moves the rows of the step's era. Neither table is walked by a column that changes, so each row moves once.
+pub(super) fn redate(db: &Connection, step: &Step) -> rusqlite::Result<()> {
+    let mut select = db.prepare("SELECT id, ts, json FROM records WHERE era = ?1")?;
+    for row in select.query_map([step.era.id], |row| Ok((row.get::<_, i64>(0)?, Stamp(row.get(1)?), row.get(2)?)))? {
+        let (id, mut ts, mut json) = row?;
+        step.redate_record(&mut ts, &mut json);
+        db.prepare_cached("UPDATE records SET ts = ?2, json = ?3 WHERE id = ?1")?.execute(params![id, ts.0, json])?;
+    }
+    let mut select = db.prepare("SELECT rowid, * FROM periods WHERE era = ?1")?;
+    for row in select.query_map([step.era.id], |row| Ok((row.get::<_, i64>(0)?, period(row)?)))? {
+        let (id, mut period) = row?;
+        step.redate_period(&mut period);
+        db.prepare_cached("UPDATE periods SET began = ?2, ended = ?3 WHERE rowid = ?1")?.execute([
+            id,
+            period.began.0,
+            period.ended.unwrap_or(period.began).0,
+        ])?;
+    }
+    Ok(())
+}
+
 /// Copies the records that a damaged journal still gives, from its two ends. Gives how many.
 pub(super) fn salvage(from: &Connection, to: &Connection) -> rusqlite::Result<usize> {
     let transaction = to.unchecked_transaction()?;
-    let mut insert = to.prepare("INSERT OR IGNORE INTO records VALUES (?1, ?2, ?3, ?4, ?5, ?6)")?;
+    let mut insert = to.prepare("INSERT OR IGNORE INTO records VALUES (?1, ?2, ?3, ?4, ?5, ?6, NULL)")?;
     let mut count = 0;
     for direction in ["ASC", "DESC"] {
         let mut select = from.prepare(&format!("SELECT * FROM records ORDER BY id {direction}"))?;

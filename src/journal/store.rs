@@ -11,7 +11,7 @@ use super::{Batch, MAX_REQUEST_IDS, Recalled, Stored, records};
 use crate::base::time::{Stamp, secs};
 
 pub(super) const FILE: &str = "journal.db";
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
 
 /// Format 1. A new journal is made so too, and then migrated like any other.
 const SCHEMA: &str = "
@@ -127,7 +127,7 @@ impl Store {
             let first = if format == 0 { SCHEMA } else { "" };
             db.execute_batch(&format!(
                 "BEGIN; {first} {} PRAGMA user_version = {FORMAT}; COMMIT;",
-                records::migration()
+                records::migration(format)
             ))?;
         }
 
@@ -163,7 +163,7 @@ impl Store {
 
     /// All of it or none, and on disk when this returns, unless it only says what was delivered. A power cut that
     /// loses that costs a repeat, which is not worth doubling the flushes to an SD card.
-    pub(super) fn write(&mut self, batch: &Batch) -> Result<(), StoreError> {
+    pub(super) fn write(&mut self, batch: &Batch, era: Option<i64>) -> Result<(), StoreError> {
         let flushes = !batch.is_only_receipt();
         if self.flushes != Some(flushes) {
             self.db.execute_batch(if flushes { "PRAGMA synchronous = FULL" } else { "PRAGMA synchronous = NORMAL" })?;
@@ -171,14 +171,25 @@ impl Store {
         }
         let transaction = self.db.transaction()?;
         let run = |sql, values: &[&dyn ToSql]| transaction.prepare_cached(sql)?.execute(values);
+        batch.step.iter().try_for_each(|step| records::redate(&transaction, step))?;
+        for (old, new) in &batch.renamed {
+            run("UPDATE records SET device = ?2 WHERE device = ?1", params![old, new])?;
+            run("UPDATE periods SET device = ?2 WHERE device = ?1", params![old, new])?;
+        }
+        for id in &batch.forgotten {
+            run("DELETE FROM devices WHERE id = ?1", params![id])?;
+        }
         for event in &batch.events {
             run(
                 "INSERT OR IGNORE INTO events VALUES (?1, ?2, ?3, json_extract(?4, '$.type'), ?4)",
                 params![event.id, event.ts.0, event.device, event.json],
             )?;
         }
-        batch.records.iter().try_for_each(|record| record.insert(&transaction))?;
-        batch.periods.iter().try_for_each(|(device, period)| records::insert_period(&transaction, device, period))?;
+        batch.records.iter().try_for_each(|record| record.insert(&transaction, era))?;
+        batch
+            .periods
+            .iter()
+            .try_for_each(|(device, period)| records::insert_period(&transaction, device, period, era))?;
         // An update leaves the table's index alone, which is a page less to write than a replacement.
         for (id, memory) in &batch.memories {
             run("INSERT INTO devices VALUES (?1, ?2) ON CONFLICT DO UPDATE SET memory = ?2", params![id, memory])?;

@@ -2,18 +2,20 @@
 //!
 //! While the disk fails, events wait in memory instead, and are delivered all the same.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::path::PathBuf;
 
 use serde::Serialize;
 use tracing::{error, info, warn};
 
+use super::redating::Era;
 use super::store::{self, Store, StoreError};
 use super::{Batch, Fed, JournalHealth, JournalState, Left, MAX_REQUEST_IDS, Recalled, Receipt, Record, Stored};
-use crate::base::time::Stamp;
-use crate::device::{Event, What};
+use crate::base::time::{Boot, Stamp};
+use crate::device::{Event, Memory, What};
 
 const MAX_IN_MEMORY: usize = 5000;
+const ERA_NOTE: &str = "era";
 
 pub(crate) struct Writer {
     folder: PathBuf,
@@ -34,6 +36,9 @@ pub(crate) struct Writer {
     requeued: Vec<String>,
     /// Dropped, and not yet reported by an event.
     unreported: u64,
+    /// `None` until the clock is first looked at. It is then begun from what was `left`: an era, and the open dates.
+    era: Option<Era>,
+    left: (Option<Era>, BTreeSet<Stamp>),
     pub(super) health: JournalHealth,
 }
 
@@ -54,9 +59,13 @@ impl Writer {
             to_requeue: Vec::new(),
             requeued: Vec::new(),
             unreported: 0,
+            era: None,
+            left: Default::default(),
             health,
         };
         let recalled = writer.attach().unwrap_or_default();
+        let era = recalled.notes.get(ERA_NOTE).and_then(|json| serde_json::from_str(json).ok());
+        writer.left = (era, recalled.memories.values().flat_map(Memory::stamps).collect());
         writer.requeue();
         (writer, recalled)
     }
@@ -144,6 +153,38 @@ impl Writer {
     pub(crate) fn remember(&mut self, Left { device, memory, periods }: Left) {
         self.batch.periods.extend(periods.into_iter().map(|period| (device.clone(), period)));
         self.batch.memories.extend(serde_json::to_string(&memory).ok().map(|json| (device, json)));
+    }
+
+    /// Re-dates the records and periods of this boot if the clock has been stepped. Events stay as they were.
+    pub(crate) fn follow_clock(&mut self, boot: Boot) {
+        let is_first = self.era.is_none();
+        let era =
+            self.era.get_or_insert_with(|| Era::begin(self.left.0.take(), std::mem::take(&mut self.left.1), boot));
+        let step = era.follow(boot);
+        if is_first || step.is_some() {
+            self.batch.notes.insert(ERA_NOTE, serde_json::to_string(era).unwrap_or_default());
+        }
+        let Some(step) = step else { return };
+        info!("journal: the clock has moved by {} s, and the records since the boot move with it", step.by / 1000);
+        self.batch.records.iter_mut().for_each(|record| step.redate_record(&mut record.ts, &mut record.json));
+        self.batch.periods.iter_mut().for_each(|(_, period)| step.redate_period(period));
+        match &mut self.batch.step {
+            Some(unwritten) => unwritten.by = unwritten.by.saturating_add(step.by),
+            None => self.batch.step = Some(step),
+        }
+    }
+
+    /// Gives a device the records and periods of its old name and, with `memory`, its memory too.
+    pub(crate) fn rename(&mut self, old: String, new: String, memory: Option<Memory>) {
+        let Batch { records, periods, .. } = &mut self.batch;
+        let names = records.iter_mut().map(|record| &mut record.device).chain(periods.iter_mut().map(|(name, _)| name));
+        names.filter(|name| **name == old).for_each(|name| name.clone_from(&new));
+        if let Some(memory) = memory {
+            self.batch.memories.remove(&old);
+            self.batch.forgotten.push(old.clone());
+            self.remember(Left { device: new.clone(), memory, periods: Vec::new() });
+        }
+        self.batch.renamed.push((old, new));
     }
 
     /// Adds to the history what is not to be published.
@@ -252,7 +293,7 @@ impl Writer {
         let wanted = retry || (self.health.state == JournalState::Ok && !self.batch.is_empty());
         let Some(store) = self.store.as_mut().filter(|_| wanted) else { return };
         match store
-            .write(&self.batch)
+            .write(&self.batch, self.era.as_ref().map(|era| era.id))
             .inspect(|()| self.batch = Batch::default())
             .and_then(|()| store.prune(self.max_events, self.fed))
         {

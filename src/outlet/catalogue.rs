@@ -167,3 +167,11 @@ mod tests {
         assert_eq!(["ready", "not_in_auto", "service_overdue"].map(instance), [24_900, 24_910, 24_917]);
     }
 }
+
+#[test]
+fn each_reason_keeps_its_number() {
+    let released =
+        "not_in_auto shutdown_active last_start_failed low_battery weak_battery low_fuel test_overdue service_overdue";
+    let words = released.split(' ').chain(["start_inhibited", "alarm_active", "last_transfer_failed"]);
+    assert!(words.map(|word| word.parse::<Reason>().unwrap() as usize).eq(0..Reason::ALL.len()));
+}

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use crate::base::time::{Mono, Now, Stamp, ms};
+use crate::base::time::{Boot, Mono, Now, Stamp, ms};
 use crate::base::words::Language;
 use crate::bus::{Line, Step};
 use crate::config::Config;
@@ -146,10 +146,12 @@ impl Site {
                     self.line.complete(turn, &Exchange { sent, answered, result }, self.now());
                 }
             }
+            let boot = Boot { id: 0, at: self.now().wall.before(self.mono) };
             for device in &mut self.line.devices {
                 let output = device.take_output();
                 self.saves += usize::from(output.memory.is_some() || !output.events.is_empty());
                 if let Some(journal) = &mut self.journal {
+                    journal.follow_clock(boot);
                     output.events.iter().for_each(|event| journal.add(event.clone()));
                     let left = output.memory.clone().map(|memory| Left {
                         device: device.spec.id.clone(),

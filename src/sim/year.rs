@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use crate::base::time::{DAY, Stamp, secs};
 use crate::base::words::tenths;
-use crate::device::{Period, PeriodKind};
+use crate::device::{Gained, Period, PeriodKind};
 use crate::journal::{Left, Record, Writer};
 
 pub(crate) fn write(journal: &mut Writer, now: Stamp) {
@@ -31,7 +31,8 @@ struct Run {
     load: Option<f64>,
     hours_after: f64,
     cranking_voltage: f64,
-    fault: Option<&'static str>,
+    /// Why it did not qualify as a test.
+    shortfall: Option<&'static str>,
 }
 
 impl Year<'_> {
@@ -51,13 +52,15 @@ impl Year<'_> {
 
     fn period(&self, kind: PeriodKind, [name, label]: [&str; 2], days_ago: u32, hours: u64) -> Period {
         let began = self.ago(days_ago);
+        let gained =
+            if kind == PeriodKind::Gap { Gained { hours: Some(0.0), starts: Some(0) } } else { Gained::default() };
         Period {
             kind,
             name: name.into(),
             label: label.into(),
             began,
             ended: Some(began.after(secs(hours * 3600))),
-            gained: Default::default(),
+            gained,
         }
     }
 
@@ -76,7 +79,7 @@ impl Year<'_> {
             "cranks": 1, "crank_time": 3, "min_cranking_voltage": tenths(run.cranking_voltage),
             "max_coolant_temperature": warmed(seconds as f64), "min_oil_pressure": 434, "alarms": [], "incomplete": false,
             "run_hours_before": tenths(run.hours_after - seconds as f64 / 3600.0), "run_hours_after": tenths(run.hours_after),
-            "test": { "passed": run.fault.is_none(), "reasons": run.fault.as_slice() },
+            "test": { "passed": run.shortfall.is_none(), "fault": false, "reasons": run.shortfall.as_slice() },
         });
         let step = seconds as f64 / 40.0;
         let over_time =
@@ -117,9 +120,12 @@ impl Year<'_> {
         );
         runs.sort_by_key(|run| run.0);
         let mut hours_after = 412.5;
-        for (days_ago, minutes, load, fault) in runs {
+        for (days_ago, minutes, load, shortfall) in runs {
             let cranking_voltage = 19.8 + f64::from(days_ago) / 400.0;
-            self.run("generator", &Run { days_ago, minutes, load: Some(load), hours_after, cranking_voltage, fault });
+            self.run(
+                "generator",
+                &Run { days_ago, minutes, load: Some(load), hours_after, cranking_voltage, shortfall },
+            );
             hours_after -= minutes as f64 / 60.0;
         }
         let done = self.ago(200);
@@ -140,13 +146,13 @@ impl Year<'_> {
     fn fire_pump(&mut self) {
         let mut hours_after = 412.5;
         for week in (0..52).filter(|week| ![17, 18].contains(week)) {
-            let fault = (week == 40).then_some("it ran for 12 of 30 minutes");
-            let minutes = if fault.is_some() { 12 } else { 31 };
+            let shortfall = (week == 40).then_some("it ran for 12 of 30 minutes");
+            let minutes = if shortfall.is_some() { 12 } else { 31 };
             let wear = if week > 24 { f64::from(52 - week) / 8.0 } else { f64::from(25 - week) / 40.0 };
             let cranking_voltage = 21.0 - wear + 0.1 * f64::from(week % 3);
             self.run(
                 "fire_pump",
-                &Run { days_ago: 2 + week * 7, minutes, load: None, hours_after, cranking_voltage, fault },
+                &Run { days_ago: 2 + week * 7, minutes, load: None, hours_after, cranking_voltage, shortfall },
             );
             hours_after -= minutes as f64 / 60.0;
         }

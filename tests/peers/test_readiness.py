@@ -46,19 +46,43 @@ def test_a_set_is_made_ready_tested_and_reported(site, client):
     client.wait("g/telemetry", lambda now: (now["values"]["active_power"] or 0) > 50)
     sim.polls(12)
     sim.tell("press 1 auto")
-    assert client.event("g", "run_ended")["test"] == {"passed": True, "reasons": []}
+    test = client.event("g", "run_ended")["test"]
+    assert (test["passed"], test["fault"], test["reasons"]) == (True, False, []) and test["checks"]
     ready = client.wait("g/readiness", lambda now: now["ready"])
     client.event("g", "ready")
 
     gateway.stop(signal.SIGKILL)
     gateway.start()
     again = client.wait("g/readiness", lambda now: now["ts"] > ready["ts"])
-    assert again | {"ts": 0} == ready | {"ts": 0} and sim.writes() == []
+    states = [[(check["id"], check["state"]) for check in each["checks"]] for each in (again, ready)]
+    assert states[0] == states[1]
+    assert again | {"ts": 0, "checks": 0} == ready | {"ts": 0, "checks": 0} and sim.writes() == []
     report = run("report", "--config", gateway.file, "--since", "1d").stdout
     assert all(text in report for text in ["✓ Passed", "=&lt;b&gt;new", "Oil &lt;i&gt;", "Not ready: Low battery"])
     assert "'=<b>new" in run("history", "--config", gateway.file, "--csv").stdout
     sim.tell("silence 1 on")
     client.wait("g/readiness", lambda now: now["ready"] is None)
+
+
+def test_a_renamed_set_keeps_its_failed_start_and_its_records(site, client):
+    sim, gateway = site("smartgen-hsc941")
+    client.wait("g/readiness", lambda now: now["ready"])
+    sim.tell("nostart 1 on", "press 1 start")
+    client.wait("g/readiness", lambda now: "last_start_failed" in reasons(now), seconds=60)
+    client.event("g", "start_failed")
+    sim.tell("press 1 stop", "press 1 auto")
+    client.wait("g/readiness", lambda now: reasons(now) == ["last_start_failed"])
+
+    gateway.stop()
+    gateway.file.write_text(gateway.file.read_text().replace("[devices.g]", "[devices.east]"))
+    gateway.start()
+    client.wait("east/readiness")
+    gateway.says('add was = "g" under [devices.east]')
+    gateway.file.write_text(gateway.file.read_text().replace("[devices.east]", '[devices.east]\nwas = "g"'))
+    gateway.reload()
+    client.wait("east/readiness", lambda now: reasons(now) == ["last_start_failed"])
+    assert "start_failed" in run("history", "--config", gateway.file, "--device", "east", "--runs").stdout
+    assert "× Failed" in run("report", "--config", gateway.file).stdout
 
 
 def test_a_kill_in_the_middle_of_the_migration_loses_nothing(rig, broker, client):
@@ -81,6 +105,6 @@ def test_a_kill_in_the_middle_of_the_migration_loses_nothing(rig, broker, client
     before = run("history", "--config", gateway.file, "--runs", "--json").stdout
     gateway.start()
     client.wait("bridge/status", lambda status: status == "online", seconds=120)
-    assert state() == [2, "ok"]
+    assert state() == [3, "ok"]
     after = run("history", "--config", gateway.file, "--runs", "--json").stdout
     assert after.startswith(before) and len([json.loads(line) for line in before.splitlines()]) == 5000

@@ -54,6 +54,7 @@ def test_the_page_follows_alarms_devices_and_the_gateway_without_a_reload(rig, b
     page.set_viewport_size({"width": 360, "height": 740})
     b.click()
     expect(page.locator(".log").last).to_contain_text("Alarm raised")
+    expect(page.locator(".checks li", has_text="shutdowns")).to_contain_text("Not OK")
     expect(page.locator(".tile", has_text="Battery voltage").locator("path")).to_be_attached()
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
     gateway.stop()

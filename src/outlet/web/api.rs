@@ -159,7 +159,8 @@ async fn part(State(site): State<Site>, Path((id, part)): Path<(String, String)>
         _ => return StatusCode::NOT_FOUND.into_response(),
     };
     let folder = roster.config.state_dir.clone();
-    let filter = Filter { device: Some(id), types, last: Some(RECENT), ..Filter::default() };
+    let filter =
+        Filter { device: Some(id), was: device.spec.was.clone(), types, last: Some(RECENT), ..Filter::default() };
     let newest_first = move || {
         let mut events = Vec::new();
         history::read(&folder, &filter, |event| {

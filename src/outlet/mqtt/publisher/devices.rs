@@ -66,6 +66,13 @@ fn is_new<T>(shown: Option<&Arc<T>>, now: Option<&Arc<T>>) -> bool {
     now.is_some_and(|now| !shown.is_some_and(|shown| Arc::ptr_eq(shown, now)))
 }
 
+/// The readings in the checks' details are in the telemetry too, so they are not worth a message on a metered link.
+fn differ_only_in_details(old: &Readiness, new: &Readiness) -> bool {
+    let has_same_states =
+        old.checks.iter().map(|it| (it.id, it.state)).eq(new.checks.iter().map(|it| (it.id, it.state)));
+    has_same_states && *old == Readiness { ts: old.ts, checks: old.checks.clone(), ..new.clone() }
+}
+
 impl Publisher {
     pub(super) fn shown(&mut self, id: &str) -> &mut Shown {
         self.shown.entry(id.to_owned()).or_default()
@@ -100,7 +107,10 @@ impl Publisher {
     }
 
     pub(super) fn send_readiness(&mut self, id: &str, snapshot: &Snapshot, now: Mono) {
-        if is_new(self.shown(id).readiness.as_ref(), snapshot.readiness.as_ref())
+        let is_metered = self.config.mqtt.metered;
+        let (old, new) = (self.shown(id).readiness.as_ref(), snapshot.readiness.as_ref());
+        if is_new(old, new)
+            && !(is_metered && old.zip(new).is_some_and(|(old, new)| differ_only_in_details(old, new)))
             && self.retain(id, Leaf::Readiness, now, |_| json(&snapshot.readiness))
         {
             self.shown(id).readiness.clone_from(&snapshot.readiness);

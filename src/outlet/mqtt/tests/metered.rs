@@ -34,6 +34,13 @@ fn site(like: &str, keys: &str, is_metered: bool) -> Site {
     site
 }
 
+/// Readiness without its time and its checks' details.
+fn verdict(mut readiness: Value) -> Value {
+    readiness["ts"].take();
+    readiness["checks"].as_array_mut().unwrap().iter_mut().for_each(|check| drop(check["detail"].take()));
+    readiness
+}
+
 impl World {
     fn new(like: &str, keys: &str, is_metered: bool) -> Self {
         let (backlog, publisher, retained, published, denied) = Default::default();
@@ -147,7 +154,7 @@ fn a_measurement_waits_for_the_least_interval_and_a_state_or_an_alarm_for_nothin
             for id in ["mode", "running", "engine_state"] {
                 assert_eq!(world.shown("telemetry")["values"][id], world.site.value(id));
             }
-            assert_eq!(world.shown("readiness"), world.site.readiness());
+            assert_eq!(verdict(world.shown("readiness")), verdict(world.site.readiness()));
             assert_eq!(world.shown("alarms"), json!(world.site.line.devices[0].snapshot().alarms));
         }
     }
@@ -287,4 +294,16 @@ fn what_the_broker_refuses_has_no_digest_and_is_tried_ever_more_rarely() {
     world.denied = Some("digests");
     world.run(20);
     assert_eq!(world.shown("info")["id"], "d1");
+}
+
+#[test]
+fn readiness_is_not_sent_again_for_a_detail_alone() {
+    for is_metered in [true, false] {
+        let mut world = World::settled("generator", "", is_metered);
+        let before = world.site.readiness();
+        world.site.tell("set 1 battery_voltage 25.3");
+        world.run(70);
+        assert_ne!(world.site.readiness()["checks"], before["checks"]);
+        assert_eq!(world.times("readiness").is_empty(), is_metered);
+    }
 }

@@ -1,9 +1,12 @@
 // Will it start? The verdict, its reasons, and what is due.
 
-import { h, having, moment, pair, shown } from "./parts.js";
+import { h, having, moment, pair, pill, shown } from "./parts.js";
 import { say } from "./words.js";
 
 /** @typedef {Record<string, any>} Json */
+
+/** @type {Record<string, string>} */
+const TINTS = { ok: "ok", failed: "shutdown", unknown: "warning" };
 
 /** @param {Json} device @returns {"ready" | "not_ready" | "readiness_unknown" | null} */
 export function verdictOf({ readiness }) {
@@ -16,11 +19,27 @@ export function verdictOf({ readiness }) {
 export function verdict(device) {
   const word = verdictOf(device);
   if (!word) return null;
-  const { reasons, unknown = [] } = device.readiness;
-  const unchecked = device.availability === "online" && unknown.length > 0
-    && `${say("unchecked")} ${unknown.map((/** @type {string} */ id) => say(`check_${id}`)).join(", ")}`;
+  const { reasons, unknown = [], checks } = device.readiness;
+  const naming = (/** @type {string} */ lead, /** @type {string[]} */ ids) =>
+    ids.length > 0 && h("p", `${say(lead)} ${ids.map((id) => say(`check_${id}`)).join(", ")}`);
+  const unchecked = device.availability === "online" && naming("unchecked", unknown);
+  const unmeasured = checks.filter((/** @type {Json} */ check) => check.state === "not_measured").map((/** @type {Json} */ check) => check.id);
   const lines = reasons.map((/** @type {Json} */ reason) => h("li", h("span", reason.label), moment(reason.since, true)));
-  return h(`div.verdict.${word}`, h("b", say(word)), lines.length > 0 && h("ul", lines), unchecked && h("p", unchecked));
+  return h(`div.verdict.${word}`, h("b", say(word)), lines.length > 0 && h("ul", lines), unchecked, word === "ready" && naming("unmeasured", unmeasured));
+}
+
+/** All that the verdict rests on. @param {Json} device */
+export function evidence({ readiness }) {
+  const rows = (readiness?.checks ?? []).map((/** @type {Json} */ { id, state, detail }) =>
+    h("li", h("b", say(`check_${id}`)), pill(say(`state_${state}`), TINTS[state]), h("span", detail)));
+  return h("div", rows.length > 0 && [h("h2", say("checks")), h("div.panel", h("ul.log.checks", rows))]);
+}
+
+/** The word and tint for a run's test. Older records have no `fault`. @param {Json} run @returns {[string, string]} */
+export function testResult({ test, outcome }) {
+  if (test.passed) return ["test_passed", "ok"];
+  if (test.fault || outcome === "shutdown") return ["test_failed", "shutdown"];
+  return test.passed === null ? ["test_unjudged", "warning"] : ["test_unqualified", ""];
 }
 
 /** @param {string} ts */

@@ -1,7 +1,7 @@
 // What the page shows, made from the gateway's JSON.
 
 import { h, having, moment, pair, pill, plot, shown, span } from "./parts.js";
-import { upkeep, verdict, verdictOf } from "./readiness.js";
+import { evidence, testResult, upkeep, verdict, verdictOf } from "./readiness.js";
 import { say } from "./words.js";
 
 /** @typedef {Record<string, any>} Json */
@@ -17,8 +17,6 @@ const GROUPS = [
   "status", "engine", "generator", "mains", "load", "pump", "battery", "counters", "sensors", "ecu", "inputs", "outputs",
   "controller", "other",
 ];
-/** @type {Map<unknown, [string, string]>} */
-const TESTS = new Map([[true, ["test_passed", "ok"]], [false, ["test_failed", "shutdown"]], [null, ["test_unjudged", "warning"]]]);
 const RECORDED = { min_cranking_voltage: "V", max_coolant_temperature: "°C", min_oil_pressure: "kPa", peak_power: "kW", energy: "kWh" };
 
 /** @param {Json} device */
@@ -162,7 +160,7 @@ function entry(event, info) {
     ...(event.alarms ?? []).map(named), event.incomplete && say("incomplete"),
   ];
   const mood = { alarm_raised: event.severity, alarm_cleared: "ok", ready: "ok", not_ready: "shutdown", start_failed: "shutdown", mains_lost: "warning", run_ended: event.outcome === "shutdown" ? "shutdown" : "ok" }[String(event.type)];
-  const [word, tint] = TESTS.get(event.type === "run_ended" ? event.test?.passed : undefined) ?? [event.type, mood];
+  const [word, tint] = event.type === "run_ended" && event.test ? testResult(event) : [event.type, mood];
   return h("li", moment(event.ts), pill(say(word), tint), h("span", details.filter(Boolean).join(" · ")));
 }
 
@@ -191,6 +189,7 @@ export function detail(brief, { device, info, trends, events, runs, services }) 
     back,
     h(`div.panel.card.${tone(brief)}.${brief.stale ? "stale" : ""}`,
       heading(h("h1", brief.label), state(brief), facts.filter(Boolean).join(" · ")), verdict(brief), trouble(brief), upkeep(brief)),
+    evidence(brief),
     h("div", tiles.length > 0 && [h("h2", say("trends")), h("dl.tiles", tiles)]),
     log("runs", runs, info),
     h("div", services?.length > 0 && log("services", services, info)),

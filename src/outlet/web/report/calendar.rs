@@ -5,15 +5,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use jiff::civil::Date;
 use maud::{Markup, html};
 
-use super::logbook::Logbook;
+use super::logbook::{BEFORE_RECORDS, Lapse, Logbook, is_fault};
 use super::words::Style;
 use crate::base::time::secs;
 use crate::device::RunRecord;
 
-/// A day shows the last of its marks in this order.
+/// A day shows the last of its marks in this order, and a failure beside a pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Mark {
     Run,
+    Unqualified,
     Missed,
     NotJudged,
     Failed,
@@ -24,33 +25,38 @@ impl Mark {
     pub(super) fn of(run: &RunRecord) -> Self {
         match run.test.as_ref().map(|test| test.passed) {
             Some(Some(true)) => Self::Passed,
-            Some(Some(false)) => Self::Failed,
+            Some(_) if is_fault(run) => Self::Failed,
+            Some(Some(false)) => Self::Unqualified,
             Some(None) => Self::NotJudged,
+            None if run.outcome.as_deref() == Some("failed_start") => Self::Failed,
             None => Self::Run,
         }
     }
 
     pub(super) fn class(self) -> &'static str {
-        ["ran", "missed", "unjudged", "failed", "passed"][self as usize]
+        ["ran", "unqualified", "missed", "unjudged", "failed", "passed"][self as usize]
     }
 
     pub(super) fn sign(self) -> &'static str {
-        ["•", "!", "?", "×", "✓"][self as usize]
+        ["•", "○", "!", "?", "×", "✓"][self as usize]
     }
 
     pub(super) fn label(self, style: Style<'_>) -> &'static str {
-        let en = ["Run, not a test", "Missed", "Not judged", "Failed", "Passed"];
-        style.say(en, ["运行（非试机）", "漏做", "无法判定", "不合格", "合格"])[self as usize]
+        let en = ["Run, not a test", "Did not qualify", "Missed", "Not judged", "Failed", "Passed"];
+        style.say(en, ["运行（非试机）", "未达试机条件", "漏做", "无法判定", "不合格", "合格"])[self as usize]
     }
 }
 
 pub(super) fn calendar(book: &Logbook<'_>, style: Style<'_>) -> Markup {
     let day = |stamp| style.local(stamp).date();
     let runs = book.runs.iter().map(|run| (day(run.started), Mark::of(run)));
-    let all: Vec<(Date, Mark)> = runs.chain(book.missed.iter().map(|due| (day(*due), Mark::Missed))).collect();
-    let mut marks: BTreeMap<Date, Mark> = BTreeMap::new();
+    let lapsed = book.lapsed.iter();
+    let lapsed =
+        lapsed.map(|(due, lapse)| (day(*due), if *lapse == Lapse::Missed { Mark::Missed } else { Mark::NotJudged }));
+    let all: Vec<(Date, Mark)> = runs.chain(lapsed).collect();
+    let mut marks: BTreeMap<Date, BTreeSet<Mark>> = BTreeMap::new();
     for (date, mark) in &all {
-        marks.entry(*date).and_modify(|shown| *shown = (*shown).max(*mark)).or_insert(*mark);
+        marks.entry(*date).or_default().insert(*mark);
     }
     let [first, last] = [book.since, book.until].map(day);
     let mut unwatched: BTreeSet<Date> = BTreeSet::new();
@@ -68,17 +74,24 @@ pub(super) fn calendar(book: &Logbook<'_>, style: Style<'_>) -> Markup {
         .filter(|date| (first..=last).contains(date))
     {
         None => html! { td.outside {} },
-        Some(date) => match marks.get(&date) {
-            Some(mark) => html! { td.(mark.class()).gap[unwatched.contains(&date)] { (mark.sign()) } },
+        Some(date) => match marks.get(&date).and_then(|marks| Some((*marks.last()?, marks.contains(&Mark::Failed)))) {
+            Some((Mark::Passed, true)) => {
+                html! { td.failed.both.gap[unwatched.contains(&date)] { (Mark::Failed.sign()) (Mark::Passed.sign()) } }
+            }
+            Some((mark, _)) => html! { td.(mark.class()).gap[unwatched.contains(&date)] { (mark.sign()) } },
             None if unwatched.contains(&date) => html! { td.gap {} },
             None => html! { td {} },
         },
     };
+    // A nought says that there was none, which is not known of time that was not watched.
+    let is_known = book.lapsed.iter().all(|(_, lapse)| *lapse == Lapse::Missed)
+        && book.gaps.iter().all(|gap| gap.name != BEFORE_RECORDS);
+    let shows_noughts = is_known && book.spec.upkeep.routine_test.is_some();
     html! {
         p.legend {
-            @for mark in [Mark::Passed, Mark::Failed, Mark::Missed, Mark::NotJudged, Mark::Run] {
+            @for mark in [Mark::Passed, Mark::Failed, Mark::Unqualified, Mark::Missed, Mark::NotJudged, Mark::Run] {
                 @let count = all.iter().filter(|(_, own)| *own == mark).count();
-                @if count > 0 || (mark != Mark::Run && book.spec.upkeep.routine_test.is_some()) {
+                @if count > 0 || (mark != Mark::Run && shows_noughts) {
                     span { i.(mark.class()) { (mark.sign()) } (mark.label(style)) " " b { (count) } }
                 }
             }

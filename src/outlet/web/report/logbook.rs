@@ -3,14 +3,23 @@
 use serde::Deserialize;
 
 use super::Scope;
-use crate::base::time::{DAY, Stamp};
-use crate::config::DeviceSpec;
-use crate::device::{Memory, Period, PeriodKind, RunRecord, WATCH_NOTED_EVERY};
+use crate::base::time::{DAY, Stamp, secs};
+use crate::config::{DeviceSpec, RoutineTest};
+use crate::device::{Gained, Memory, Period, PeriodKind, RunRecord, WATCH_NOTED_EVERY};
 use crate::journal::history::Past;
 
 /// A report goes back no further, whatever dates a wrong clock has left.
 const MAX_DAYS: u32 = 366 * 12;
-const MAX_MISSED: usize = 5000;
+const MAX_LAPSED: usize = 5000;
+/// The name of the gap before a device's first record.
+pub(super) const BEFORE_RECORDS: &str = "before_records";
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) enum Lapse {
+    Missed,
+    /// It may have been done in a gap.
+    Unseen,
+}
 
 #[derive(Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
@@ -53,16 +62,22 @@ pub(super) struct Logbook<'a> {
     pub(super) defects: Vec<Period>,
     pub(super) gaps: Vec<Period>,
     /// The due dates that went by with no pass.
-    pub(super) missed: Vec<Stamp>,
+    pub(super) lapsed: Vec<(Stamp, Lapse)>,
 }
 
 pub(super) fn passed(run: &RunRecord) -> Option<bool> {
     run.test.as_ref()?.passed
 }
 
+/// Whether the set did something wrong. Records from before `fault` was kept tell it by their outcome alone.
+pub(crate) fn is_fault(run: &RunRecord) -> bool {
+    run.test.as_ref().is_some_and(|test| test.fault)
+        || matches!(run.outcome.as_deref(), Some("shutdown" | "failed_start"))
+}
+
 impl<'a> Logbook<'a> {
     pub(super) fn new(spec: &'a DeviceSpec, past: Past, (scope, most): (&Scope, usize), now: Stamp) -> Self {
-        let Past { memory, records, mut periods, passed_before } = past;
+        let Past { memory, records, mut periods, passed_before, first_seen } = past;
         let until = scope.until.map_or(now, |until| until.min(now));
         periods.extend(still_open(&memory, now).filter(|period| period.began < until));
         let is_cut = records.len() >= most;
@@ -71,11 +86,20 @@ impl<'a> Logbook<'a> {
             dates.chain(memory.fitness.dates.tests_began).filter(|date| *date > until.before(DAY * MAX_DAYS)).min();
         let since = records.first().map(|record| record.ts).filter(|_| is_cut).or(scope.since).or(first);
         let since = since.unwrap_or(until).clamp(until.before(DAY * MAX_DAYS), until);
-        periods.retain(|period| period.ended.is_none_or(|ended| ended >= since));
         periods.sort_by_key(|period| period.began);
-        let (gaps, defects) = periods.into_iter().partition(|period| period.kind == PeriodKind::Gap);
+        let (mut gaps, mut defects): (Vec<_>, _) =
+            periods.into_iter().partition(|period| period.kind == PeriodKind::Gap);
+        // A clock that is set right after a slow boot tells the rest of a gap later. The meters spoke for all of it.
+        gaps.dedup_by(|rest, gap| {
+            let meets = gap.ended.is_some_and(|ended| ended.0.abs_diff(rest.began.0) < 100);
+            let is_one = meets && rest.name == "stopped" && rest.gained == Gained::default();
+            gap.ended = if is_one { rest.ended } else { gap.ended };
+            is_one
+        });
+        let is_shown = |period: &Period| period.ended.is_none_or(|ended| ended >= since);
+        defects.retain(is_shown);
         let is_made_up = records.iter().any(|record| record.json.contains(r#""made_up":true"#));
-        let (runs, outages, services, missed) = Default::default();
+        let (runs, outages, services, lapsed) = Default::default();
         let mut book = Self {
             spec,
             memory,
@@ -88,8 +112,8 @@ impl<'a> Logbook<'a> {
             outages,
             services,
             defects,
-            gaps,
-            missed,
+            gaps: gaps.iter().filter(|gap| is_shown(gap)).cloned().collect(),
+            lapsed,
         };
         for record in records {
             match serde_json::from_str(&record.json) {
@@ -102,28 +126,58 @@ impl<'a> Logbook<'a> {
                 Err(_) => {}
             }
         }
-        book.missed = book.missed_since(passed_before);
+        let unwatched = book.before_records(first_seen);
+        book.lapsed = book.lapsed_since(passed_before, &[unwatched.as_slice(), &gaps].concat());
+        book.gaps.splice(..0, unwatched);
         book
     }
 
-    /// A test that stays undone is missed again after each further interval.
-    fn missed_since(&self, passed_before: Option<Stamp>) -> Vec<Stamp> {
+    /// The part of the report's time that is before anything was read.
+    fn before_records(&self, first_seen: Option<Stamp>) -> Option<Period> {
+        let beginnings = self.runs.iter().map(|run| run.started).chain(self.outages.iter().map(|outage| outage.lost));
+        let signs = beginnings.chain(first_seen).chain(self.memory.watched).filter(|date| date.is_plausible());
+        let first = signs.fold(self.until, Stamp::min);
+        (first > self.since.after(secs(60))).then(|| Period::gap(BEFORE_RECORDS, self.since, Some(first)))
+    }
+
+    /// Each due date that went by with no pass, and what can be said of it. A test that stays undone is due again after
+    /// each further interval.
+    fn lapsed_since(&self, passed_before: Option<Stamp>, gaps: &[Period]) -> Vec<(Stamp, Lapse)> {
         let upkeep = &self.spec.upkeep;
         let (Some(test), Some(began)) = (&upkeep.routine_test, self.memory.fitness.dates.tests_began) else {
             return Vec::new();
         };
         let passes = self.runs.iter().filter(|run| passed(run) == Some(true)).map(|run| (run.started, run.ended));
         let mut last = passed_before.map_or(began, |passed| passed.max(began));
-        let mut missed = Vec::new();
+        let mut lapsed = Vec::new();
         for (started, ended) in passes.chain([(self.until, self.until)]) {
             let due_dates =
-                std::iter::successors(Some(last), |due| Some(due.after(test.every))).skip(1).take(MAX_MISSED);
-            let lapsed = due_dates.take_while(|due| upkeep.overdue_from(*due, test.every) <= started);
-            missed.extend(lapsed.filter(|due| *due >= self.since).take(MAX_MISSED - missed.len()));
+                std::iter::successors(Some(last), |due| Some(due.after(test.every))).skip(1).take(MAX_LAPSED);
+            let dates = due_dates.take_while(|due| upkeep.overdue_from(*due, test.every) <= started);
+            for due in dates.filter(|due| *due >= self.since).take(MAX_LAPSED - lapsed.len()) {
+                let is_unseen = gaps.iter().any(|gap| self.may_hide_a_test(gap, test, due));
+                lapsed.push((due, if is_unseen { Lapse::Unseen } else { Lapse::Missed }));
+            }
             last = last.max(ended);
         }
-        missed
+        lapsed
     }
+
+    fn may_hide_a_test(&self, gap: &Period, test: &RoutineTest, due: Stamp) -> bool {
+        let ended = gap.ended.unwrap_or(self.printed);
+        let too_late = self.spec.upkeep.overdue_from(due, test.every);
+        let from = match has_run(gap.gained) {
+            Some(false) => return false,
+            Some(true) => due.before(test.every),
+            None => due,
+        };
+        ended > from && gap.began < too_late && ended >= gap.began.after(test.duration)
+    }
+}
+
+/// `None` if no meter tells.
+pub(super) fn has_run(Gained { hours, starts }: Gained) -> Option<bool> {
+    hours.into_iter().chain(starts.map(f64::from)).map(|gain| gain > 0.0).max()
 }
 
 fn still_open(memory: &Memory, now: Stamp) -> impl Iterator<Item = Period> {

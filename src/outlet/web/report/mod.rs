@@ -1,6 +1,7 @@
 //! The inspector's log: one HTML file that needs nothing else, and prints on A4 and on Letter.
 
 mod calendar;
+mod checks;
 mod logbook;
 mod plots;
 mod runs;
@@ -12,6 +13,7 @@ mod words;
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use self::logbook::Logbook;
+pub(crate) use self::logbook::is_fault;
 use self::words::Style;
 use crate::base::time::Stamp;
 use crate::config::Config;
@@ -48,7 +50,7 @@ pub(crate) fn write(config: &Config, scope: &Scope, now: Stamp) -> anyhow::Resul
     let most = MAX_RECORDS / devices.len();
     let mut logs: Vec<Markup> = Vec::new();
     for spec in &devices {
-        let past = history::past(&config.state_dir, &spec.id, range, most)?;
+        let past = history::past(&config.state_dir, spec, range, most)?;
         let style = Style { language: config.language, units: config.units, zone: &spec.upkeep.zone };
         logs.push(sections::log(&Logbook::new(spec, past, (scope, most), now), style));
     }

@@ -3,8 +3,8 @@
 use maud::{Markup, html};
 
 use super::calendar::Mark;
-use super::plots;
 use super::words::Style;
+use super::{checks, plots};
 use crate::config::DeviceSpec;
 use crate::device::RunRecord;
 
@@ -29,6 +29,7 @@ pub(super) fn run(run: &RunRecord, spec: &DeviceSpec, style: Style<'_>) -> Marku
                 }
                 @if !remarks.is_empty() { p.remarks { (remarks.join(" · ")) } }
                 p.facts { @for (name, value) in facts(run, style) { span { (name) " " b { (value) } } " " } }
+                @if let Some(test) = &run.test { (checks::of_test(test, style)) }
             }
             div.plots { (plots::of_run(run, least_power, style)) }
         }

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use maud::{Markup, html};
 
-use super::logbook::Logbook;
+use super::logbook::{BEFORE_RECORDS, Lapse, Logbook, has_run};
 use super::words::Style;
-use super::{calendar, plots, runs};
+use super::{calendar, checks, plots, runs};
 use crate::config::RoutineTest;
-use crate::device::{Period, PeriodKind};
+use crate::device::{Gained, Period, PeriodKind};
 
 /// Of one defect that keeps coming back, the newest so many are listed.
 const MAX_EACH: usize = 25;
@@ -18,6 +18,7 @@ pub(super) fn log(book: &Logbook<'_>, style: Style<'_>) -> Markup {
         article {
             (head(book, style))
             (the_set(book, style))
+            (checks::of_readiness(book, style))
             h2 { (style.say("Tests", "试机")) }
             (calendar::calendar(book, style))
             @if let Some(plot) = plots::cranking(book, style) {
@@ -53,6 +54,13 @@ fn head(book: &Logbook<'_>, style: Style<'_>) -> Markup {
         p.notice { (notice) }
         @if book.is_made_up { p.notice.failed { (style.say("Demo: this history is made up.", "演示：这些历史记录是虚构的。")) } }
         @if book.is_cut { p.notice { (cut) } }
+        @if let Some(gap) = book.gaps.first().filter(|gap| gap.name == BEFORE_RECORDS) {
+            @let end = style.time(gap.ended.unwrap_or(book.until));
+            p.notice.unjudged { (style.say(
+                format!("The set was not watched before {end}. This log says nothing of tests or defects until then."),
+                format!("{end} 之前未监测本设备，本记录不反映此前的试机或缺陷情况。"),
+            )) }
+        }
     }
 }
 
@@ -64,6 +72,9 @@ fn demands(test: &RoutineTest, style: Style<'_>) -> String {
         Some(style.say(format!("every {every}"), format!("每 {every}"))),
         (!test.duration.is_zero()).then(|| style.length(test.duration.as_secs_f64())),
         test.min_load.map(|load| style.say(format!("at {load}% load or more"), format!("负载不低于 {load}%"))),
+        test.min_outlet_pressure
+            .map(|least| style.number(least, "kPa"))
+            .map(|least| style.say(format!("with {least} or more at the outlet"), format!("出口压力不低于 {least}"))),
         test.automatic.then(|| style.say("started automatically", "自动起动").to_owned()),
         test.transfer.then(|| style.say("with a transfer", "切换负载").to_owned()),
     ];
@@ -76,10 +87,13 @@ fn the_set(book: &Logbook<'_>, style: Style<'_>) -> Markup {
     let model = &spec.profile.model;
     let zone = upkeep.zone.iana_name().map(|name| format!(" ({name})")).unwrap_or_default();
     let unset = || style.say("none is set, so runs are not judged", "未设定，不作判定").to_owned();
+    let ratings = [(upkeep.rated_voltage, "V"), (upkeep.rated_frequency, "Hz"), (upkeep.rated_speed, "rpm")];
+    let ratings = ratings.into_iter().filter_map(|(number, unit)| Some(style.number(number?, unit)));
     let rows = [
         ("Controller", "控制器", Some(format!("{} {}, {} #{}", model.maker, model.name, spec.bus, spec.address))),
         ("Serial number", "序列号", Some(book.memory.serial.clone().unwrap_or_default())),
         ("Rated power", "额定功率", upkeep.rated_power.map(|power| style.number(power, "kW"))),
+        ("Rated at", "额定值", ratings.reduce(|all, one| format!("{all}, {one}"))),
         ("Hour meter now", "当前计时表", book.memory.run_hours.map(|hours| style.number(hours, "h"))),
         (
             "Routine test",
@@ -150,7 +164,7 @@ fn periods(
     html! {
         (table(title, columns, rows.collect(), style))
         @for (period, count) in more {
-            p.soft { (what(period)) (style.say(format!(": at least {count} earlier ones are not listed."), format!("：另有至少 {count} 条更早的记录未列出。"))) }
+            p.soft { (what(&Period { gained: Gained::default(), ..period.clone() })) (style.say(format!(": at least {count} earlier ones are not listed."), format!("：另有至少 {count} 条更早的记录未列出。"))) }
         }
     }
 }
@@ -168,17 +182,38 @@ fn defects(book: &Logbook<'_>, style: Style<'_>) -> Markup {
     periods(style.say("Defects", "缺陷"), &columns, &book.defects, what, style)
 }
 
+/// What the meters say of a gap, to follow its cause.
+fn meanwhile(gained: Gained, style: Style<'_>) -> String {
+    let hours = gained.hours.map(|hours| style.number(hours, "h"));
+    let starts = gained.starts.map(|count| {
+        style.say(format!("{count} start{}", if count == 1 { "" } else { "s" }), format!("{count} 次起动"))
+    });
+    let gains = hours.into_iter().chain(starts).collect::<Vec<_>>().join(style.say(" and ", "、"));
+    match has_run(gained) {
+        Some(true) => style.say(format!(". The meters gained {gains}"), format!("。其间累计值增加 {gains}")),
+        Some(false) => style.say(". The meters show that it did not run", "。累计值表明其间未运行").into(),
+        None => String::new(),
+    }
+}
+
 fn gaps(book: &Logbook<'_>, style: Style<'_>) -> Markup {
     let what = |period: &Period| {
         let why = match period.name.as_str() {
             "offline" => style.say("The controller did not answer", "控制器无应答"),
             "stopped" => style.say("The gateway was not reading it", "网关未在读取"),
+            BEFORE_RECORDS => style.say("Not watched: this is before its first record", "未监测：早于第一条记录"),
             _ => style.say("It has not been read since", "此后未再读取"),
         };
-        why.to_owned()
+        format!("{why}{}", meanwhile(period.gained, style))
     };
     let columns = style.say(["From", "To", "Lasted", "Why"], ["开始", "结束", "持续", "原因"]);
-    periods(style.say("Gaps in the gateway's watch", "网关监测中断"), &columns, &book.gaps, what, style)
+    let unseen = book.lapsed.iter().filter(|(_, lapse)| *lapse == Lapse::Unseen).count();
+    html! {
+        (periods(style.say("Gaps in the gateway's watch", "网关监测中断"), &columns, &book.gaps, what, style))
+        @if unseen > 0 {
+            p.soft { (style.say("Tests that may have been done in a gap, and are not judged: ", "可能在监测中断期间完成、无法判定的试机次数：")) (unseen) }
+        }
+    }
 }
 
 fn outages(book: &Logbook<'_>, style: Style<'_>) -> Markup {

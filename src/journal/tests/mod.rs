@@ -1,8 +1,10 @@
+mod clock;
+
 use std::path::Path;
 
 use super::history::{self, Filter};
 use super::*;
-use crate::device::What;
+use crate::device::{Gained, What};
 
 fn open(folder: &Path, most: u64, now: i64) -> Writer {
     Writer::open(folder.into(), most, Stamp(now)).0
@@ -11,6 +13,13 @@ fn open(folder: &Path, most: u64, now: i64) -> Writer {
 fn add(writer: &mut Writer, times: std::ops::Range<i64>) {
     times.for_each(|ts| writer.add(Event { ts: Stamp(ts), device: format!("d{}", ts % 2), what: What::Online }));
     writer.commit(false, Stamp(0));
+}
+
+fn past(folder: &Path, device: &str, keys: &str) -> history::Past {
+    let profile = crate::profile::tests::name_of("generator");
+    let table = format!("[devices.{device}]\nbus = 'b'\nprofile = '{profile}'\naddress = 1\n{keys}");
+    let config = crate::config::tests::parse(crate::config::tests::HEAD.to_owned() + &table).unwrap();
+    history::past(folder, &config.buses[0].devices[0], [Stamp(i64::MIN), Stamp(i64::MAX)], 10).unwrap()
 }
 
 fn times(events: &[Stored]) -> Vec<i64> {
@@ -66,7 +75,7 @@ fn a_journal_from_a_newer_release_is_left_untouched_and_events_still_flow() {
     let path = folder.path().join("journal.db");
     rusqlite::Connection::open(&path)
         .unwrap()
-        .execute_batch("PRAGMA journal_mode = WAL; PRAGMA user_version = 3")
+        .execute_batch("PRAGMA journal_mode = WAL; PRAGMA user_version = 4")
         .unwrap();
     let before = std::fs::read(&path).unwrap();
     let mut writer = open(folder.path(), 1000, 0);
@@ -153,7 +162,7 @@ fn a_format_1_journal_opens_whole() {
     let folder = tempfile::tempdir().unwrap();
     rusqlite::Connection::open(folder.path().join("journal.db"))
         .unwrap()
-        .execute_batch(include_str!("../../tests/fixtures/journal-1.sql"))
+        .execute_batch(include_str!("../../../tests/fixtures/journal-1.sql"))
         .unwrap();
     let (mut writer, recalled) = Writer::open(folder.path().into(), 1000, Stamp(0));
     let memory = serde_json::to_value(&recalled.memories["g"]).unwrap();
@@ -214,10 +223,10 @@ fn the_history_of_format_1_reads_the_same_before_its_migration_and_after() {
         (3, 99500, 'g', 'run_ended', '{"type":"run_ended"}'),
         (4, 99900, 'g', 'alarm_cleared', '{"type":"alarm_cleared","alarm":"a","label":"A","severity":"shutdown","since":"1970-01-01T00:01:39.123Z"}')"#;
     let db = rusqlite::Connection::open(folder.path().join("journal.db")).unwrap();
-    db.execute_batch(&format!("{} {more}", include_str!("../../tests/fixtures/journal-1.sql"))).unwrap();
-    for format in [1, 2] {
+    db.execute_batch(&format!("{} {more}", include_str!("../../../tests/fixtures/journal-1.sql"))).unwrap();
+    for format in [1, 3] {
         assert_eq!(db.pragma_query_value(None, "user_version", |row| row.get(0)), Ok(format));
-        let past = history::past(folder.path(), "g", [Stamp(0), Stamp(i64::MAX)], 10).unwrap();
+        let past = past(folder.path(), "g", "");
         let periods: Vec<_> =
             past.periods.iter().map(|each| (each.kind.word(), each.began.0, each.ended.unwrap().0)).collect();
         assert_eq!(periods, [("gap", 1000, 99_000), ("shutdown", 99_123, 99_900)]);
@@ -226,5 +235,54 @@ fn the_history_of_format_1_reads_the_same_before_its_migration_and_after() {
             (1, 1, 8)
         );
         open(folder.path(), 1000, 0);
+    }
+}
+
+/// The fixture was written by the release that had format 2, and is never edited.
+fn format_2() -> (tempfile::TempDir, rusqlite::Connection) {
+    let folder = tempfile::tempdir().unwrap();
+    let db = rusqlite::Connection::open(folder.path().join("journal.db")).unwrap();
+    db.execute_batch(include_str!("../../../tests/fixtures/journal-2.sql")).unwrap();
+    (folder, db)
+}
+
+#[test]
+fn a_format_2_journal_reads_the_same_before_its_migration_and_after() {
+    let (folder, db) = format_2();
+    let format = || db.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0)).unwrap();
+    let whole = || (format!("{:?}", past(folder.path(), "g", "")), types(folder.path(), Filter::default()));
+    let (before, old) = (whole(), past(folder.path(), "g", ""));
+    assert_eq!((format(), old.memory.alarms[0].id.as_str()), (2, "overspeed_shutdown"));
+    assert!(!old.records.is_empty() && old.records[0].trace.is_some() && !old.periods.is_empty());
+    let (mut writer, recalled) = Writer::open(folder.path().into(), 1000, Stamp(0));
+    assert_eq!((format(), whole(), &recalled.memories["g"]), (3, before.clone(), &old.memory));
+    assert_eq!(writer.feed(100).len(), before.1.len());
+}
+
+#[test]
+fn what_the_meters_gained_in_a_gap_is_kept() {
+    let folder = tempfile::tempdir().unwrap();
+    let gains = [Gained { hours: Some(1.55), starts: Some(3) }, Gained { hours: Some(0.0), starts: None }];
+    let periods = gains.map(|gained| Period { gained, ..Period::gap("stopped", Stamp(1), Some(Stamp(2))) }).to_vec();
+    let mut writer = open(folder.path(), 1000, 0);
+    writer.remember(Left { device: "g".into(), memory: Memory::default(), periods: periods.clone() });
+    writer.commit(false, Stamp(0));
+    assert_eq!(past(folder.path(), "g", "").periods, periods);
+}
+
+#[test]
+fn a_renamed_device_has_its_past_before_the_gateway_runs_and_for_good_after() {
+    let (folder, _) = format_2();
+    let counts = |past: history::Past| (past.records.len(), past.periods, past.memory);
+    let old = counts(past(folder.path(), "g", ""));
+    assert_eq!(counts(past(folder.path(), "east", "was = 'g'")), old);
+    let filter = Filter { device: Some("east".into()), was: Some("g".into()), ..Filter::default() };
+    assert_eq!(types(folder.path(), filter), types(folder.path(), Filter::default()));
+    for _ in 0..2 {
+        let (mut writer, mut recalled) = Writer::open(folder.path().into(), 1000, Stamp(0));
+        writer.rename("g".into(), "east".into(), recalled.memories.remove("g"));
+        writer.commit(false, Stamp(0));
+        assert_eq!(counts(past(folder.path(), "east", "")), old);
+        assert_eq!(counts(past(folder.path(), "g", "")), (0, Vec::new(), Memory::default()));
     }
 }

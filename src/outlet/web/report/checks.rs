@@ -1,0 +1,68 @@
+//! The evidence: what the verdict and each test rest on, and what this site cannot measure.
+
+use maud::{Markup, html};
+
+use super::logbook::Logbook;
+use super::words::Style;
+use crate::config::Reason;
+use crate::device::{CheckState, TestResult};
+
+fn subject(reason: Reason, style: Style<'_>) -> &'static str {
+    let (en, zh) = match reason {
+        Reason::NotInAuto => ("Mode", "模式"),
+        Reason::ShutdownActive => ("Shutdowns", "停机报警"),
+        Reason::LastStartFailed => ("Last start", "上次起动"),
+        Reason::LowBattery => ("Battery", "电池"),
+        Reason::WeakBattery => ("Battery while cranking", "起动时的电池电压"),
+        Reason::LowFuel => ("Fuel", "燃油"),
+        Reason::TestOverdue => ("Routine test", "例行试机"),
+        Reason::ServiceOverdue => ("Services", "保养"),
+        Reason::StartInhibited => ("Start inhibits", "禁止起动"),
+        Reason::AlarmActive => ("Warnings", "警告"),
+        Reason::LastTransferFailed => ("Last transfer", "上次切换"),
+    };
+    style.say(en, zh)
+}
+
+/// Its class, its sign and its word.
+fn shown(state: CheckState, style: Style<'_>) -> [&'static str; 3] {
+    match state {
+        CheckState::Ok => ["passed", "✓", style.say("OK", "正常")],
+        CheckState::Failed => ["failed", "×", style.say("Not OK", "异常")],
+        CheckState::Unknown => ["unjudged", "?", style.say("Not known", "未知")],
+        CheckState::NotMeasured => ["unqualified", "–", style.say("Not measured", "未测量")],
+    }
+}
+
+/// As they were when the device's memory was last saved, which is today's state whatever time the report covers.
+pub(super) fn of_readiness(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+    let checks = &book.memory.fitness.checks;
+    html! {
+        @if !checks.is_empty() {
+            section.whole {
+                h2 {
+                    (style.say("What readiness rests on", "就绪判定的依据"))
+                    @if let Some(watched) = book.memory.watched {
+                        " " span.soft { (style.say("last read ", "最后读取于 ")) (style.time(watched)) }
+                    }
+                }
+                dl.checks {
+                    @for check in checks {
+                        @let [class, sign, word] = shown(check.state, style);
+                        div { dt { (subject(check.id, style)) } dd { span.badge.(class) { (sign) " " (word) } " " (check.detail) } }
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// What failed is already among the test's reasons.
+pub(super) fn of_test(test: &TestResult, style: Style<'_>) -> Markup {
+    let checks = test.checks.iter().filter(|check| check.state != CheckState::Failed);
+    html! {
+        @if checks.clone().next().is_some() {
+            p.evidence { @for check in checks { span { (shown(check.state, style)[1]) " " (check.detail) } " " } }
+        }
+    }
+}
