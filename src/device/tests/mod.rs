@@ -3,6 +3,9 @@
 mod alarms;
 mod confirming;
 mod engines;
+mod evidence;
+mod gaps;
+mod histories;
 mod other_maps;
 mod own_alarms;
 mod readiness;
@@ -10,3 +13,4 @@ mod readings;
 mod requests;
 mod routine_tests;
 mod runs;
+mod sick_runs;

@@ -5,14 +5,14 @@ use crate::profile::tests::built_ins;
 use crate::sim::site::Site;
 
 /// The verdict, and then its reasons.
-fn verdict(site: &Site) -> String {
+pub(super) fn verdict(site: &Site) -> String {
     let readiness = site.readiness();
     let reasons =
         readiness["reasons"].as_array().into_iter().flatten().map(|reason| reason["id"].as_str().unwrap().to_owned());
     [readiness["ready"].to_string()].into_iter().chain(reasons).collect::<Vec<_>>().join(" ")
 }
 
-fn after(site: &mut Site, line: &str, seconds: f64) -> String {
+pub(super) fn after(site: &mut Site, line: &str, seconds: f64) -> String {
     site.tell(line);
     site.run(4.0);
     site.skim(seconds, 5.0);
