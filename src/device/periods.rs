@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::{ActiveAlarm, Gained};
-use crate::base::time::{Stamp, secs};
+use crate::base::time::{Mono, Now, Stamp, secs};
 use crate::base::words::words;
 use crate::profile::Severity;
 
@@ -44,20 +44,21 @@ impl From<ActiveAlarm> for Period {
 
 #[derive(Debug, Default)]
 pub(super) struct Watch {
-    /// When the device came online, by the wall clock as it last was.
-    online_since: Option<Stamp>,
+    /// When this process first had the device online, by the wall clock as it last was.
+    began: Option<(Mono, Stamp)>,
+    has_resumed: bool,
     was_lost: bool,
-    /// By the meters, since the last watch ended.
+    /// By the meters, in the gap that is still to be told.
     gained: Gained,
 }
 
 impl Watch {
     pub(super) fn lose(&mut self) {
-        *self = Self { online_since: None, was_lost: true, gained: Gained::default() };
+        (self.has_resumed, self.was_lost) = (false, true);
     }
 
     pub(super) fn has_resumed(&self) -> bool {
-        self.online_since.is_some()
+        self.has_resumed
     }
 
     pub(super) fn note_gains(&mut self, gained: Gained) {
@@ -65,11 +66,21 @@ impl Watch {
     }
 
     /// `watched` is when an earlier watch ended. A Pi with no clock of its own starts at the time of its shutdown, so
-    /// a later step forward is a gap too.
-    pub(super) fn gap(&mut self, watched: Option<Stamp>, online_since: Stamp) -> Option<Period> {
+    /// a later step forward is a gap too, which lies before all that it has watched since.
+    pub(super) fn gaps(&mut self, watched: Option<Stamp>, online_since: Mono, now: Now) -> Vec<Period> {
+        let date = |at: Mono| now.wall.before(now.mono.saturating_sub(at));
+        let (began, as_dated) = *self.began.get_or_insert((online_since, date(online_since)));
+        self.began = Some((began, date(began)));
         let name = if std::mem::take(&mut self.was_lost) { "offline" } else { "stopped" };
-        let before = self.online_since.replace(online_since).or(watched)?;
-        let gap = (online_since > before.after(MIN_GAP)).then(|| Period::gap(name, before, Some(online_since)))?;
-        Some(Period { gained: std::mem::take(&mut self.gained), ..gap })
+        let before = watched.filter(|_| !self.has_resumed);
+        self.has_resumed = true;
+        let gaps = before.map(|before| (name, before, date(online_since))).into_iter();
+        gaps.chain([("stopped", as_dated, date(began))])
+            .filter(|(_, began, ended)| *ended > began.after(MIN_GAP))
+            .map(|(name, began, ended)| Period {
+                gained: std::mem::take(&mut self.gained),
+                ..Period::gap(name, began, Some(ended))
+            })
+            .collect()
     }
 }

@@ -78,8 +78,7 @@ impl Device {
         let knows_gains =
             has_no_engine || self.observer.phase().is_some() || now.mono >= self.online_since + GAINS_AWAITED;
         if now.wall.is_plausible() && knows_gains {
-            let online_since = now.wall.before(now.mono.saturating_sub(self.online_since));
-            self.output.periods.extend(self.watch.gap(self.memory.watched, online_since));
+            self.output.periods.extend(self.watch.gaps(self.memory.watched, self.online_since, now));
         }
     }
 

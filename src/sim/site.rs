@@ -39,6 +39,7 @@ pub(crate) struct Site {
     pub(crate) forged: Vec<(Span, Forgery)>,
     pub(crate) sent: Vec<(Mono, u8, Query)>,
     pub(crate) events: Vec<Value>,
+    pub(crate) gaps: Vec<crate::device::Period>,
     pub(crate) results: Vec<RequestResult>,
     pub(crate) remarks: Vec<String>,
     /// As the journal would have it.
@@ -74,6 +75,7 @@ impl Site {
             forged: Vec::new(),
             sent,
             events,
+            gaps: Vec::new(),
             results,
             remarks,
             memory,
@@ -115,6 +117,12 @@ impl Site {
         );
     }
 
+    /// Starts anew with this as the first device's memory.
+    pub(crate) fn remember(&mut self, memory: Value) {
+        self.memory.insert("d1".into(), serde_json::from_value(memory).unwrap());
+        self.restart();
+    }
+
     /// A command, or with `=` a setting or `service`, for the first device.
     pub(crate) fn ask(&mut self, request: &str) {
         let spec = &self.config.buses[0].devices[0];
@@ -149,6 +157,9 @@ impl Site {
             let boot = Boot { id: 0, at: self.now().wall.before(self.mono) };
             for device in &mut self.line.devices {
                 let output = device.take_output();
+                self.gaps.extend(
+                    output.periods.iter().filter(|period| period.kind == crate::device::PeriodKind::Gap).cloned(),
+                );
                 self.saves += usize::from(output.memory.is_some() || !output.events.is_empty());
                 if let Some(journal) = &mut self.journal {
                     journal.follow_clock(boot);

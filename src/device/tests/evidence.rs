@@ -36,7 +36,10 @@ fn ready(profile: &str, keys: &str) -> Site {
 fn a_yes_says_what_it_rests_on_and_what_cannot_be_measured() {
     let mut site = ready("generator", "");
     let checks = ["not_in_auto", "low_battery", "low_fuel", "weak_battery"].map(|id| check(&site, id));
-    assert_eq!(checks, ["ok: Auto", "ok: 25.4 V", "not_measured: no sender", "not_measured: no crank has been read yet"]);
+    assert_eq!(
+        checks,
+        ["ok: Auto", "ok: 25.4 V", "not_measured: no sender", "not_measured: no crank has been read yet"]
+    );
     let said = site.readiness();
     after(&mut site, "set 1 battery_voltage 25.3", 0.0);
     assert_eq!(site.readiness(), said, "a wandering reading is not news");
@@ -90,12 +93,12 @@ fn a_breaker_that_will_not_close_or_has_tripped_is_a_reason() {
     for (profile, poke, label) in [
         ("kutai-btb-ats-nfpa", "discrete 19 1", "Generator fail to close warning"),
         ("kutai-btb-ats-nfpa", "discrete 20 1", "Generator trip warning"),
-        ("dse-gencomm", "holding 39428 0x1112", "Generator fail to close warning"),
+        ("dse-gencomm", "holding 39428 0x1112", "Generator breaker did not close warning"),
     ] {
         let mut site = ready(profile, "");
         assert!(after(&mut site, &format!("poke 1 {poke}"), 0.0).starts_with("false alarm_active"), "{poke}");
-        let named = site.readiness()["reasons"][0]["label"].as_str().unwrap().to_lowercase();
-        assert!(named.starts_with("an alarm is active: ") && named.contains(&label.to_lowercase()[10..]), "{named}");
+        let named = site.readiness()["reasons"][0]["label"].as_str().unwrap().to_owned();
+        assert_eq!(named, format!("An alarm is active: {label}"));
     }
 }
 

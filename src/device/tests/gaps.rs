@@ -80,7 +80,7 @@ fn a_gap_keeps_what_the_meters_gained_in_it() {
     let test = [("press 1 start", secs(1860)), ("press 1 stop", DAY * 7)];
     away(&mut site, &[test, test, test].concat());
     site.run(15.0);
-    let [gap] = &site.periods[..] else { panic!("{:?}", site.periods) };
+    let [gap] = &site.gaps[..] else { panic!("{:?}", site.gaps) };
     assert!(gap.gained.starts == Some(3) && (1.5..1.6).contains(&gap.gained.hours.unwrap()), "{gap:?}");
 }
 

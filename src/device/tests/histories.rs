@@ -105,9 +105,13 @@ impl History {
         self.wait(12.0 * self.slowness);
     }
 
-    fn hand_back(&mut self) {
-        let is_marine = self.profile.model.kind == Kind::MarineEngine;
-        self.tell(if is_marine { "press 1 stop" } else { "press 1 auto" });
+    /// A marine engine stays in remote, and its stop key would reset a shutdown.
+    fn hand_back(&mut self, has_tripped: bool) {
+        match self.profile.model.kind {
+            Kind::MarineEngine if has_tripped => {}
+            Kind::MarineEngine => self.tell("press 1 stop"),
+            _ => self.tell("press 1 auto"),
+        }
     }
 
     fn alarm(&self, severity: Severity) -> String {
@@ -143,7 +147,7 @@ impl History {
             self.spoil("a shutdown");
             self.wait(3.0);
         }
-        self.hand_back();
+        self.hand_back(episode == Episode::TrippedRun);
         if cure.starts_with("set") {
             self.tell(&cure);
         }
@@ -182,7 +186,7 @@ impl History {
                 self.wait(15.0);
                 self.spoil("a failed start");
                 self.wait(3.0);
-                self.hand_back();
+                self.hand_back(true);
                 self.settle();
                 self.tell("nostart 1 off");
                 self.reset("");
@@ -205,9 +209,10 @@ fn no_history_of_any_engine_gets_a_yes_that_the_truth_denies_and_a_sound_watched
     let seeds = std::env::var("HISTORIES").map_or(1, |count| count.parse().unwrap());
     for profile in built_ins().iter().filter(|profile| profile.point("engine_state").is_some()) {
         for seed in 0..seeds {
+            let site = Site::new(&profile.name, 1, KEYS);
             let mut history = History {
-                site: Site::new(&profile.name, 1, KEYS),
-                profile: profile.clone(),
+                profile: site.config.buses[0].devices[0].profile.clone(),
+                site,
                 chance: Rng::with_seed(crate::base::words::stable_hash(&profile.name) ^ seed),
                 slowness: if profile.limits.max_registers <= 16 { 3.0 } else { 1.0 },
                 sight: Sight::Watching,

@@ -23,7 +23,10 @@ fn judged(profile: &str, keys: &str, sickness: &[&str]) -> String {
 fn a_pump_passes_only_at_speed_with_pressure_and_no_bad_warning() {
     let hot = ["alarm 1 low_oil_pressure_warning on", "alarm 1 high_coolant_temperature_warning on"];
     let said = judged("fire_pump", "", &hot);
-    assert!(said.starts_with("failed: it ran with: ") && said.contains("oil") && said.contains("temperature"), "{said}");
+    assert!(
+        said.starts_with("failed: it ran with: ") && said.contains("oil") && said.contains("temperature"),
+        "{said}"
+    );
     let slow = "set 1 engine_speed 1200";
     for (keys, sickness, expected) in [
         ("", &[][..], "passed"),
@@ -90,7 +93,9 @@ fn a_switch_whose_generator_dies_just_after_the_transfer_fails() {
 fn an_engine_that_fires_dies_and_fails_to_start_is_one_failed_start() {
     let mut site = Site::settled("fire_pump", "routine_test.standard = 'gb50974'");
     for (state, speed, seconds) in [(3, 200, 3.0), (5, 700, 3.0), (4, 0, 6.0), (3, 200, 4.0)] {
-        [format!("poke 1 holding 189 {state}"), format!("poke 1 holding 141 {speed}")].iter().for_each(|it| site.tell(it));
+        [format!("poke 1 holding 189 {state}"), format!("poke 1 holding 141 {speed}")]
+            .iter()
+            .for_each(|it| site.tell(it));
         site.run(seconds);
     }
     ["poke 1 holding 189 0", "poke 1 holding 141 0", "poke 1 holding 1 256"].iter().for_each(|line| site.tell(line));
@@ -106,7 +111,9 @@ fn on_a_model_with_no_safety_delay_a_run_that_stalls_at_once_is_a_failed_start()
     let mut site = Site::settled("dse-gencomm", "routine_test.every = '7d'");
     site.run(5.0);
     for (state, speed, seconds) in [(1, 200, 4.0), (3, 900, 8.0), (1, 200, 4.0), (0, 0, 12.0)] {
-        [format!("poke 1 holding 1408 {state}"), format!("poke 1 holding 1030 {speed}")].iter().for_each(|it| site.tell(it));
+        [format!("poke 1 holding 1408 {state}"), format!("poke 1 holding 1030 {speed}")]
+            .iter()
+            .for_each(|it| site.tell(it));
         site.run(seconds);
     }
     assert_eq!(site.events("run_ended")[0]["outcome"], "failed_start");
@@ -136,5 +143,8 @@ fn an_owners_alarm_stops_no_engine_whatever_it_is_called() {
         site.tell(line);
         site.run(seconds);
     }
-    assert_eq!((site.alarms(), &site.events("run_ended")[0]["outcome"]), (vec!["warm_shutdown".into()], &"stopped".into()));
+    assert_eq!(
+        (site.alarms(), &site.events("run_ended")[0]["outcome"]),
+        (vec!["warm_shutdown".into()], &"stopped".into())
+    );
 }
