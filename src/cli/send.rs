@@ -1,15 +1,24 @@
 //! `send`: one request through the broker, like any other sender's.
 
 use std::io;
+use std::path::PathBuf;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use serde_json::{Value, json};
 use tokio::time::timeout;
 
+use crate::base::document::{decode_text, read_file};
 use crate::base::time::{Clock, Stamp, secs};
-use crate::config::{Broker, DeviceSpec, Secrets};
+use crate::config::{Broker, DeviceSpec, Secrets, Tls};
 use crate::device::Write;
 use crate::outlet::mqtt::{Incoming, Link, Message, Topics, Verb, reason};
+
+const USERNAME: &str = "GENSET2MQTT_SEND_USERNAME";
+const PASSWORD: &str = "GENSET2MQTT_SEND_PASSWORD";
+/// No broker tells beforehand that it does this.
+const SHARED_LOGIN: &str = "A broker that allows one connection for each login, as Mosquitto does with \
+    use_username_as_clientid, throws the gateway off when `send` uses the gateway's. Give `send` its own, with \
+    --username and --password-file";
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -25,6 +34,41 @@ pub(super) struct Args {
     /// What was done, for the log of services
     #[arg(long, value_name = "TEXT")]
     note: Option<String>,
+    #[command(flatten)]
+    login: Login,
+}
+
+/// There is no flag for the password itself, as every user of a machine can read a command line.
+#[derive(clap::Args)]
+struct Login {
+    /// Log in to the broker as this user, not as the gateway [env: GENSET2MQTT_SEND_USERNAME]
+    #[arg(short, long, value_name = "NAME")]
+    username: Option<String>,
+    /// A file that holds that user's password [or the password itself in env: GENSET2MQTT_SEND_PASSWORD]
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+}
+
+impl Login {
+    /// Gives whether `send` has a login of its own.
+    fn apply(self, broker: &mut Broker) -> anyhow::Result<bool> {
+        let variable = |name| std::env::var(name).ok().filter(|text| !text.is_empty());
+        let password = match self.password_file {
+            Some(path) => {
+                let unreadable = |why: String| anyhow!("--password-file: cannot read {}: {why}", path.display());
+                let bytes = read_file(&path).map_err(|error| unreadable(error.to_string()))?;
+                let text = decode_text(&bytes).map_err(|why| unreadable(why.to_string()))?;
+                Some(text.trim_end_matches('\n').to_owned())
+            }
+            None => variable(PASSWORD),
+        };
+        let Some(username) = self.username.or_else(|| variable(USERNAME)) else {
+            ensure!(password.is_none(), "`send` has a password but no user; add --username, or set {USERNAME}");
+            return Ok(false);
+        };
+        broker.log_in_as(username, password).map_err(|why| anyhow!("the {why}"))?;
+        Ok(true)
+    }
 }
 
 pub(super) async fn run(args: Args, out: &mut impl io::Write) -> anyhow::Result<()> {
@@ -50,20 +94,34 @@ pub(super) async fn run(args: Args, out: &mut impl io::Write) -> anyhow::Result<
 
     // Under the gateway's own client id, this would throw the gateway off the broker.
     let id = format!("send-{:016x}", fastrand::u64(..));
-    let broker = Broker { client_id: id.clone(), ..config.mqtt.clone() };
+    let mut broker = Broker { client_id: id.clone(), ..config.mqtt.clone() };
+    let has_own_login = args.login.apply(&mut broker)?;
+    let shares_login =
+        !has_own_login && (broker.login.is_some() || broker.tls.as_ref().is_some_and(Tls::has_certificate));
+    let explain = |error: anyhow::Error| match shares_login && error.is::<Lost>() {
+        true => anyhow!("{error:#}. {SHARED_LOGIN}"),
+        false => error,
+    };
     let mut link =
-        Link::connect(&broker, None, &Default::default(), Clock::start()).await.map_err(|why| anyhow!(why))?;
+        Link::connect(&broker, None, &Default::default(), Clock::start()).await.map_err(|why| match has_own_login {
+            true => anyhow!(why.replace("mqtt.username", "--username")),
+            false => anyhow!(why),
+        })?;
     let topics = Topics::of(&config);
     let status = topics.bridge("status");
     let results = topics.device(&device, "result");
     link.subscribe(results.clone());
     link.subscribe(status.clone());
-    let online = timeout(secs(3), next_on(&mut link, &status))
-        .await
-        .ok()
-        .transpose()?
-        .is_some_and(|message| message.payload == "online");
-    ensure!(online, "the gateway is not online at {status}; nothing was sent. Start it with `genset2mqtt run`");
+    let online = async {
+        // A gateway that has just been thrown off dials again, and so shows itself by throwing us off.
+        while next_on(&mut link, &status).await?.payload != "online" {}
+        anyhow::Ok(())
+    };
+    let Ok(online) = timeout(secs(3), online).await else {
+        let or = if shares_login { format!(". If it was running: {SHARED_LOGIN}") } else { String::new() };
+        bail!("the gateway is not online at {status}; nothing was sent. Start it with `genset2mqtt run`{or}");
+    };
+    online.context("nothing was sent").map_err(explain)?;
 
     let mut payload = json!({ "id": id, "ts": asked });
     for (key, text) in [("value", value), ("note", args.note)] {
@@ -85,7 +143,8 @@ pub(super) async fn run(args: Args, out: &mut impl io::Write) -> anyhow::Result<
     };
     let result = timeout(secs(70), own_result)
         .await
-        .context("no result came within 70 s; check the device before you send it again")??;
+        .context("no result came within 70 s; check the device before you send it again")?
+        .map_err(explain)?;
     link.close().await;
     let status = result["status"].as_str().unwrap_or("unknown");
     writeln!(
@@ -111,6 +170,10 @@ fn what_is_asked(spec: &DeviceSpec, name: &str, value: Option<String>) -> (Verb,
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("the connection to the broker was lost: {0}")]
+struct Lost(String);
+
 async fn next_on(link: &mut Link, topic: &str) -> anyhow::Result<Message> {
     loop {
         match link.listen().await {
@@ -118,7 +181,7 @@ async fn next_on(link: &mut Link, topic: &str) -> anyhow::Result<Message> {
             Incoming::Acknowledged(_, Some(code)) => {
                 bail!("the broker refused the request ({}); log in as a user who may send commands", reason(code))
             }
-            Incoming::Closed(why) => bail!("the connection to the broker was lost: {why}"),
+            Incoming::Closed(why) => bail!(Lost(why.to_string())),
             _ => {}
         }
     }

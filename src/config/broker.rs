@@ -9,6 +9,9 @@ use crate::base::document::{Node, Problems};
 use crate::base::time::secs;
 use crate::base::words::{stable_hash, words};
 
+/// The bytes that MQTT allows a user name, and a password.
+pub(super) const MAX_LOGIN: usize = 65_535;
+
 words! {
     #[derive(Default)]
     Protocol { #[default] Auto = "auto", V5 = "5", V311 = "3.1.1" }
@@ -34,11 +37,28 @@ pub(crate) struct Broker {
 }
 
 impl Broker {
+    /// Replaces the config's login whole, so that its password is never sent under another name.
+    pub(crate) fn log_in_as(&mut self, username: String, password: Option<String>) -> Result<(), String> {
+        self.login = Some(login(username, password.map(Password))?);
+        Ok(())
+    }
+
     /// As `host:port`.
     pub(crate) fn address(&self) -> String {
         let Self { host, port, .. } = self;
         if host.contains(':') { format!("[{host}]:{port}") } else { format!("{host}:{port}") }
     }
+}
+
+/// Neither is quoted, as a user name may hold a signature.
+fn login(username: String, password: Option<Password>) -> Result<(String, Option<Password>), String> {
+    if !(1..=MAX_LOGIN).contains(&username.len()) || username.contains(char::is_control) {
+        return Err(format!("username must be one line of 1 to {MAX_LOGIN} bytes"));
+    }
+    if password.as_ref().is_some_and(|password| password.reveal().len() > MAX_LOGIN) {
+        return Err(format!("password may have at most {MAX_LOGIN} bytes"));
+    }
+    Ok((username, password))
 }
 
 impl std::fmt::Display for Broker {
@@ -61,6 +81,7 @@ struct Table {
     ca_file: Option<String>,
     cert_file: Option<String>,
     key_file: Option<String>,
+    alpn: Option<String>,
     #[serde(default)]
     protocol: Protocol,
     #[serde(default)]
@@ -93,10 +114,17 @@ pub(super) fn read(root: &Node, sources: &Sources<'_>) -> Result<Broker, Problem
     });
     let bare = (has_no_path || websocket.is_some()) && url.fragment().is_none() && url.port() != Some(0);
     let host = url.host_str().filter(|_| bare).ok_or_else(bad_url)?.trim_matches(['[', ']']).to_lowercase();
-    if let Some(key) = ["ca_file", "cert_file", "key_file"].into_iter().find(|key| !secure && node.get(key).is_some()) {
+    if let Some(key) =
+        ["ca_file", "cert_file", "key_file", "alpn"].into_iter().find(|key| !secure && node.get(key).is_some())
+    {
         return Err(
             node.problem(key, format!("mqtt.{key} is for TLS, but the url is plain; change it to mqtts:// or wss://"))
         );
+    }
+
+    let alpn = table.alpn.as_deref();
+    if alpn.is_some_and(|name| !(1..=255).contains(&name.len())) {
+        return Err(node.problem("alpn", "mqtt.alpn must be a protocol name of 1 to 255 bytes, such as x-amzn-mqtt-ca"));
     }
 
     let decoded = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
@@ -108,11 +136,11 @@ pub(super) fn read(root: &Node, sources: &Sources<'_>) -> Result<Broker, Problem
     }
     let base_topic = super::topic(node, "base_topic", "genset2mqtt")?;
     let client_id = table.client_id.unwrap_or_else(|| default_client_id(&base_topic));
-    for (key, text) in [("client_id", &client_id), ("username", &username)] {
-        if text.len() > 256 || text.contains(char::is_control) || client_id.is_empty() {
-            return Err(node.problem(key, format!("mqtt.{key} must be one line of 1 to 256 bytes")));
-        }
+    if !(1..=256).contains(&client_id.len()) || client_id.contains(char::is_control) {
+        return Err(node.problem("client_id", "mqtt.client_id must be one line of 1 to 256 bytes"));
     }
+    let login = (!username.is_empty()).then(|| login(username, password)).transpose();
+    let login = login.map_err(|why| node.problem("username", format!("mqtt.{why}")))?;
     let least_interval = match super::duration(node, "least_interval", secs(1)..=secs(3600))? {
         Some(_) if !table.metered => {
             return Err(node.problem("least_interval", "mqtt.least_interval is for a metered link; add metered = true"));
@@ -125,11 +153,11 @@ pub(super) fn read(root: &Node, sources: &Sources<'_>) -> Result<Broker, Problem
         host,
         port: url.port_or_known_default().unwrap_or(if secure { 8883 } else { 1883 }),
         is_secure: secure,
-        tls: (secure && sources.secrets == Secrets::Read).then(|| super::tls::read(node, sources)).transpose()?,
+        tls: (secure && sources.secrets == Secrets::Read).then(|| super::tls::read(node, alpn, sources)).transpose()?,
         websocket,
         base_topic,
         client_id,
-        login: (!username.is_empty()).then_some((username, password)),
+        login,
         protocol: table.protocol,
         metered: table.metered,
         least_interval,

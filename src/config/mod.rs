@@ -177,8 +177,8 @@ impl Sources<'_> {
                 None => return Ok(None),
             },
         };
-        if text.len() > 4096 {
-            return Err(table.problem("password", "a password may have at most 4096 bytes"));
+        if text.len() > broker::MAX_LOGIN {
+            return Err(table.problem("password", format!("a password may have at most {} bytes", broker::MAX_LOGIN)));
         }
         Ok(Some(Password(text)))
     }

@@ -16,11 +16,17 @@ use super::Sources;
 use crate::base::document::{Node, Problems};
 use crate::base::words::stable_hash;
 
-/// Equal while the files that it came from are, so a reload reconnects only for new certificates.
+/// Equal while the files and keys that it came from are, so a reload reconnects only for a change in them.
 #[derive(Clone, Debug)]
 pub(crate) struct Tls {
     pub(crate) client: Arc<ClientConfig>,
     fingerprint: u64,
+}
+
+impl Tls {
+    pub(crate) fn has_certificate(&self) -> bool {
+        self.client.client_auth_cert_resolver.has_certs()
+    }
 }
 
 impl PartialEq for Tls {
@@ -29,7 +35,7 @@ impl PartialEq for Tls {
     }
 }
 
-pub(super) fn read(node: &Node, sources: &Sources<'_>) -> Result<Tls, Problems> {
+pub(super) fn read(node: &Node, alpn: Option<&str>, sources: &Sources<'_>) -> Result<Tls, Problems> {
     let [ca, cert, key] = ["ca_file", "cert_file", "key_file"].map(|key| sources.secret_file(node, key));
     let ca = ca?;
     let cert = cert?;
@@ -41,14 +47,15 @@ pub(super) fn read(node: &Node, sources: &Sources<'_>) -> Result<Tls, Problems> 
         .map_err(|error| node.problem("url", error))?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier(node, ca.as_deref(), &provider)?));
-    let client = match (&cert, &key) {
+    let mut client = match (&cert, &key) {
         (None, None) => builder.with_no_client_auth(),
         (Some(cert), Some(key)) => builder.with_client_cert_resolver(Arc::new(identity(node, cert, key, &provider)?)),
         _ => return Err(node.origin.problem("a client certificate needs both mqtt.cert_file and mqtt.key_file")),
     };
+    client.alpn_protocols.extend(alpn.map(Vec::from));
     Ok(Tls {
         client: Arc::new(client),
-        fingerprint: stable_hash([ca, cert, key].map(Option::unwrap_or_default).concat()),
+        fingerprint: stable_hash([ca, cert, key, alpn.map(Vec::from)].map(Option::unwrap_or_default).concat()),
     })
 }
 

@@ -1,6 +1,7 @@
 //! One connection to the broker, from dialling it to its end.
 
 pub(super) mod packet;
+mod reasons;
 mod traffic;
 mod transport;
 
@@ -75,12 +76,17 @@ impl Link {
             // Some old brokers refuse MQTT 5 by hanging up. That is told from a broker which was only starting, or a
             // passing fault, by its taking 3.1.1 and then hanging up again.
             let mut is_refusal = matches!(outcome, Err(Failure::NotThisVersion));
-            if matches!(outcome, Err(Failure::HungUp(_)))
-                && let Ok(trial) = Self::attempt(broker, false, None, traffic, clock).await
-            {
-                trial.close().await;
-                outcome = attempt(true).await;
-                is_refusal = matches!(outcome, Err(Failure::NotThisVersion | Failure::HungUp(_)));
+            if matches!(outcome, Err(Failure::HungUp(_))) {
+                match Self::attempt(broker, false, None, traffic, clock).await {
+                    Ok(trial) => {
+                        trial.close().await;
+                        outcome = attempt(true).await;
+                        is_refusal = matches!(outcome, Err(Failure::NotThisVersion | Failure::HungUp(_)));
+                    }
+                    // Such a broker says what is wrong, as with a password, only under 3.1.1.
+                    Err(explained @ Failure::Other(_)) => outcome = Err(explained),
+                    Err(_) => {}
+                }
             }
             if is_refusal {
                 outcome = attempt(false).await;
@@ -115,13 +121,16 @@ impl Link {
         link.codec.connect(broker, will, keep_alive(broker), &mut link.unsent);
         let answer =
             timeout(secs(10), link.packet()).await.map_err(|_| Failure::HungUp("it does not answer".into()))?;
-        match answer.map_err(|error| Failure::HungUp(error.to_string()))? {
+        let unanswered = |error: io::Error| match transport::alert(&error, broker) {
+            Some(why) => Failure::Other(why),
+            None => Failure::HungUp(format!("{error} at the login; {}", reasons::UNEXPLAINED)),
+        };
+        match answer.map_err(unanswered)? {
             Packet::Connected(Ok(terms)) => Ok(Self { terms, ..link }),
-            Packet::Connected(Err(0x01 | 0x84)) => Err(Failure::NotThisVersion),
-            Packet::Connected(Err(0x04 | 0x05 | 0x86 | 0x87)) => {
-                Err(Failure::Other("it refused the login; check mqtt.username and the password".into()))
+            Packet::Connected(Err(farewell)) if farewell.is_about_the_version() => Err(Failure::NotThisVersion),
+            Packet::Connected(Err(farewell)) | Packet::Disconnected(farewell) => {
+                Err(Failure::Other(farewell.at_login()))
             }
-            Packet::Connected(Err(code)) => Err(Failure::Other(format!("it refused the connection: {}", reason(code)))),
             _ => Err(Failure::Other("it does not speak MQTT".into())),
         }
     }
@@ -137,8 +146,10 @@ impl Link {
             Ok(Packet::Message(message)) => Incoming::Message(message),
             Ok(Packet::Acknowledged(id, refusal)) => Incoming::Acknowledged(id, refusal),
             Ok(Packet::Pong) => Incoming::Pong(self.pings.pop_front().unwrap_or_default()),
-            Ok(Packet::Disconnected(SESSION_TAKEN_OVER)) => Incoming::Closed(Closed::TakenOver),
-            Ok(Packet::Disconnected(code)) => closed(format!("the broker closed the connection: {}", reason(code))),
+            Ok(Packet::Disconnected(farewell)) if farewell.code == SESSION_TAKEN_OVER => {
+                Incoming::Closed(Closed::TakenOver)
+            }
+            Ok(Packet::Disconnected(farewell)) => closed(format!("the broker closed the connection: {farewell}")),
             Ok(Packet::Connected(_)) => closed("it does not speak MQTT".into()),
             Err(error) => closed(error.to_string()),
         }

@@ -7,6 +7,8 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use rumqttc::mqttbytes::{QoS, v4};
 use rumqttc::v5::mqttbytes::{QoS as QoS5, v5};
 
+use super::reasons::Farewell;
+pub(crate) use super::reasons::{PACKET_TOO_LARGE, SESSION_TAKEN_OVER, reason};
 use crate::config::Broker;
 use crate::outlet::mqtt::payload::MAX_PAYLOAD;
 
@@ -93,28 +95,12 @@ impl Default for Terms {
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Packet {
-    /// With the broker's code, if it refuses.
-    Connected(Result<Terms, u8>),
+    Connected(Result<Terms, Farewell>),
     Message(Message),
     /// Of a message or a subscription, by packet id; with the broker's code, if it refuses.
     Acknowledged(u16, Option<u8>),
     Pong,
-    Disconnected(u8),
-}
-
-pub(crate) const SESSION_TAKEN_OVER: u8 = 0x8E;
-pub(crate) const PACKET_TOO_LARGE: u8 = 0x95;
-
-/// A broker's code in words.
-pub(crate) fn reason(code: u8) -> String {
-    match code {
-        0x80 => "no reason given; check its ACL".into(),
-        0x87 => "not authorised; check its ACL".into(),
-        SESSION_TAKEN_OVER => "another client took over this client id; give each its own mqtt.client_id".into(),
-        PACKET_TOO_LARGE => "too large; raise its limit on a message's size".into(),
-        0x96 | 0x97 => "over its quota or rate".into(),
-        _ => format!("code {code:02X}H"),
-    }
+    Disconnected(Farewell),
 }
 
 #[derive(Debug)]
@@ -190,8 +176,8 @@ impl Codec {
         let refusal = |code: Option<&u8>| code.copied().filter(|code| *code >= 0x80);
         // Codes are read here, as the library takes one that it does not know for a broken stream.
         let packet = match (frame[0] >> 4, &frame[head..]) {
-            (2, [_, code @ 1..=0xFF, ..]) => Packet::Connected(Err(*code)),
-            (2, [_, 0, ..]) => Packet::Connected(Ok(self.terms(&mut frame)?)),
+            (2, [_, 1..=0xFF, ..]) => Packet::Connected(Err(Farewell::read(&frame[head + 1..]))),
+            (2, [_, 0, ..]) => Packet::Connected(self.terms(&mut frame)?),
             (3, _) => Packet::Message(self.message(&mut frame)?),
             (4, [high, low, rest @ ..]) => {
                 Packet::Acknowledged(u16::from_be_bytes([*high, *low]), refusal(rest.first()))
@@ -200,7 +186,7 @@ impl Codec {
                 Packet::Acknowledged(u16::from_be_bytes([*high, *low]), refusal(rest.last()))
             }
             (13, []) => Packet::Pong,
-            (14, rest) => Packet::Disconnected(rest.first().copied().unwrap_or(0)),
+            (14, rest) => Packet::Disconnected(Farewell::read(rest)),
             _ => return Err(NOT_MQTT),
         };
         Ok(Some(packet))
@@ -219,17 +205,20 @@ impl Codec {
         Ok(Some(Packet::Message(Message::new(String::from_utf8_lossy(topic).into_owned(), payload, bytes[0] & 1 == 1))))
     }
 
-    fn terms(&self, frame: &mut BytesMut) -> Result<Terms, &'static str> {
+    fn terms(&self, frame: &mut BytesMut) -> Result<Result<Terms, Farewell>, &'static str> {
         if !self.v5 {
-            return Ok(Terms::default());
+            return Ok(Ok(Terms::default()));
         }
         let Ok(v5::Packet::ConnAck(ack)) = v5::Packet::read(frame, None) else { return Err(NOT_MQTT) };
-        let Some(stated) = ack.properties else { return Ok(Terms::default()) };
-        Ok(Terms {
+        let Some(stated) = ack.properties else { return Ok(Ok(Terms::default())) };
+        if let Some(farewell) = Farewell::foretold_by(&stated) {
+            return Ok(Err(farewell));
+        }
+        Ok(Ok(Terms {
             max_packet: stated.max_packet_size.map_or(MAX_PACKET, |size| MAX_PACKET.min(size as usize)),
             max_in_flight: stated.receive_max.map_or(usize::MAX, |count| count.max(1).into()),
             keep_alive: stated.server_keep_alive.filter(|seconds| *seconds > 0),
-        })
+        }))
     }
 
     fn message(&self, frame: &mut BytesMut) -> Result<Message, &'static str> {

@@ -11,7 +11,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::rustls::pki_types::ServerName;
-use tokio_rustls::rustls::{self, CertificateError};
+use tokio_rustls::rustls::{self, AlertDescription, CertificateError};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::WebSocketConfig;
 use tokio_tungstenite::tungstenite::{self, ClientRequestBuilder};
@@ -30,21 +30,57 @@ pub(super) async fn open(broker: &Broker, traffic: &Arc<Traffic>) -> Result<Box<
     let tcp = tcp.map_err(|error| format!("{error}; check that the broker runs, and mqtt.url"))?;
     let mut stream: Box<dyn Stream> = Box::new(Counted::new(tcp, traffic.clone()));
     if let Some(tls) = &broker.tls {
-        stream = secure(stream, &broker.host, tls).await?;
+        stream = secure(stream, broker, tls).await?;
     }
     if let Some(path) = &broker.websocket {
-        stream = upgrade(stream, &format!("ws://{}{}", broker.address(), path.reveal())).await?;
+        stream = upgrade(stream, broker, &format!("ws://{}{}", broker.address(), path.reveal())).await?;
     }
     Ok(stream)
 }
 
-async fn secure(stream: Box<dyn Stream>, host: &str, tls: &Tls) -> Result<Box<dyn Stream>, String> {
-    let name = ServerName::try_from(host.to_owned()).map_err(|error| error.to_string())?;
+async fn secure(stream: Box<dyn Stream>, broker: &Broker, tls: &Tls) -> Result<Box<dyn Stream>, String> {
+    let name = ServerName::try_from(broker.host.clone()).map_err(|error| error.to_string())?;
     match timeout(secs(10), TlsConnector::from(tls.client.clone()).connect(name, stream)).await {
         Ok(Ok(stream)) => Ok(Box::new(stream)),
-        Ok(Err(error)) => Err(format!("TLS failed: {error}; {}", remedy(&error))),
+        Ok(Err(error)) => {
+            Err(alert(&error, broker).unwrap_or_else(|| format!("TLS failed: {error}; {}", remedy(&error))))
+        }
         Err(_) => Err("the TLS handshake got no answer; check that this is the broker's TLS port".into()),
     }
+}
+
+/// Why the broker ended TLS, if it did. Under TLS 1.3 its verdict on our certificate comes after the handshake, with
+/// the first read.
+pub(super) fn alert(error: &io::Error, broker: &Broker) -> Option<String> {
+    use AlertDescription as Alert;
+    let Some(rustls::Error::AlertReceived(alert)) = error.get_ref()?.downcast_ref() else { return None };
+    let has_certificate = broker.tls.as_ref().is_some_and(Tls::has_certificate);
+    let why = match alert {
+        Alert::NoApplicationProtocol => "the broker wants another protocol name; check mqtt.alpn",
+        Alert::ProtocolVersion | Alert::InsufficientSecurity => "the broker must offer TLS 1.2 or 1.3; turn one on",
+        Alert::UnrecognisedName => "the broker does not go by this name; check the host in mqtt.url",
+        Alert::CertificateRequired | Alert::BadCertificate if !has_certificate => {
+            "the broker wants a client certificate; set mqtt.cert_file and key_file"
+        }
+        Alert::HandshakeFailure if !has_certificate => {
+            "the broker wants a client certificate, or shares no cipher with us; set mqtt.cert_file and key_file, or see its log"
+        }
+        Alert::CertificateExpired => {
+            "the client certificate is out of date; renew mqtt.cert_file, or check the broker's clock"
+        }
+        Alert::CertificateRequired
+        | Alert::BadCertificate
+        | Alert::UnsupportedCertificate
+        | Alert::CertificateRevoked
+        | Alert::CertificateUnknown
+        | Alert::UnknownCA
+        | Alert::DecryptError
+        | Alert::AccessDenied => {
+            "the broker refused the client certificate; give mqtt.cert_file one from a CA that it trusts"
+        }
+        _ => "the broker ended it; see its log",
+    };
+    Some(format!("TLS failed ({alert:?}): {why}"))
 }
 
 fn remedy(error: &io::Error) -> &'static str {
@@ -66,7 +102,7 @@ fn remedy(error: &io::Error) -> &'static str {
     }
 }
 
-async fn upgrade(stream: Box<dyn Stream>, url: &str) -> Result<Box<dyn Stream>, String> {
+async fn upgrade(stream: Box<dyn Stream>, broker: &Broker, url: &str) -> Result<Box<dyn Stream>, String> {
     let request = ClientRequestBuilder::new(url.parse().map_err(|_| "mqtt.url is no WebSocket address")?);
     let limits = WebSocketConfig::default().read_buffer_size(4096).max_message_size(Some(MAX_WEBSOCKET_MESSAGE));
     let handshake =
@@ -74,7 +110,10 @@ async fn upgrade(stream: Box<dyn Stream>, url: &str) -> Result<Box<dyn Stream>, 
     let remedy = "check that this is the broker's WebSocket port, and the path in mqtt.url";
     match timeout(secs(10), handshake).await {
         Ok(Ok((socket, _))) => Ok(Box::new(WebSocket { socket, unread: Bytes::new() })),
-        Ok(Err(error)) => Err(format!("the WebSocket handshake failed: {error}; {remedy}")),
+        Ok(Err(error)) => {
+            let alert = if let tungstenite::Error::Io(error) = &error { alert(error, broker) } else { None };
+            Err(alert.unwrap_or_else(|| format!("the WebSocket handshake failed: {error}; {remedy}")))
+        }
         Err(_) => Err(format!("the WebSocket handshake got no answer; {remedy}")),
     }
 }
