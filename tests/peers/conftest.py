@@ -4,6 +4,7 @@ import jsonschema
 import pytest
 
 from rig import REPO, Aedes, Client, Gateway, Mosquitto, Rig, Simulator, device
+from rig.rabbitmq import RabbitMQ
 
 SCHEMAS = json.loads((REPO / "docs/topics.schema.json").read_text())["$defs"]
 LEAVES = [
@@ -32,11 +33,30 @@ def rig():
             assert "panicked" not in log.read_text()
 
 
+def asks_for(test, broker):
+    return hasattr(test, "callspec") and broker in test.callspec.params.values()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker runs all that needs RabbitMQ, so that it is started once."""
+    for test in items:
+        if asks_for(test, "rabbitmq"):
+            test.add_marker(pytest.mark.xdist_group("rabbitmq"))
+
+
+@pytest.fixture(scope="session")
+def rabbitmq():
+    with Rig() as rig:
+        yield RabbitMQ(rig)
+
+
 @pytest.fixture
 def broker(rig, request):
-    """Mosquitto, unless a test asks for Aedes, itself or by its protocol."""
-    asked = getattr(request.node, "callspec", None)
-    return Aedes(rig) if asked and "aedes" in asked.params.values() else Mosquitto(rig)
+    """Mosquitto, unless a test asks for Aedes or RabbitMQ, itself or by its protocol."""
+    if asks_for(request.node, "rabbitmq"):
+        return request.getfixturevalue("rabbitmq").fresh_host()
+    return Aedes(rig) if asks_for(request.node, "aedes") else Mosquitto(rig)
 
 
 @pytest.fixture

@@ -1,11 +1,14 @@
-"""The binary on a real serial device, between pymodbus and Mosquitto. Expected values are the manuals'."""
+"""The binary on a real serial device, between pymodbus and a broker. Expected values are the manuals'."""
 
 import struct
 
-from rig import REPO, Client, Gateway, Simulator, device, run, shortest_gap, until
+import pytest
+
+from rig import REPO, Client, Gateway, Mosquitto, Simulator, device, run, shortest_gap, until
 from rig.slave import Pymodbus, slave
 
 
+@pytest.mark.parametrize("broker", ["mosquitto", "aedes", "rabbitmq"], indirect=True)
 def test_the_manuals_examples_reach_mqtt_and_requests_reach_the_wire(rig, broker, client):
     marine = slave(1, 75, {1: 0x0800, 22: 0x0063})
     genset = slave(2, 112, {0: 2, 86: 8}, {1: 0x089B, 19: 0x8141, 18: 0xAAAA}, {2})
@@ -25,10 +28,15 @@ def test_the_manuals_examples_reach_mqtt_and_requests_reach_the_wire(rig, broker
     assert telemetry["values"]["coolant_temperature"] == -32.1
     assert (telemetry["values"]["oil_pressure"], telemetry["quality"]["oil_pressure"]) == (None, "sensor_fault")
 
-    late = Client(rig, broker.port)
+    # Each by its name, as RabbitMQ replays nothing to a wildcard.
+    retained = ["marine/telemetry", "marine/alarms", "marine/info", "marine/availability", "bridge/status"]
+    for topic in retained:
+        client.wait(topic)
+    late = Client(rig, broker.port, v5=isinstance(broker, Mosquitto), topic="genset2mqtt/marine/event")
+    late.paho.subscribe([(f"genset2mqtt/{topic}", 1) for topic in retained])
     assert late.wait("marine/telemetry")["values"]["coolant_temperature"] == 99
     assert late.wait("marine/alarms") == alarms
-    for topic in ["marine/telemetry", "marine/alarms", "marine/info", "marine/availability", "bridge/status"]:
+    for topic in retained:
         late.wait(topic)
         assert late.on(topic)[0].retain
     assert late.on("marine/event") == []

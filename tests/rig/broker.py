@@ -92,7 +92,10 @@ class Client:
         self.base, self.v5 = base, v5
         self.messages: list[Message] = []
         self.paho = paho.Client(
-            CallbackAPIVersion.VERSION2, f"test-{uuid.uuid4().hex}", protocol=paho.MQTTv5 if v5 else paho.MQTTv311
+            CallbackAPIVersion.VERSION2,
+            f"test-{uuid.uuid4().hex}",
+            clean_session=None if v5 else not lasting,
+            protocol=paho.MQTTv5 if v5 else paho.MQTTv311,
         )
         subscribed = threading.Event()
 
