@@ -7,7 +7,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::Context;
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::timeout;
 use tracing::{info, warn};
 
@@ -27,6 +27,7 @@ pub(crate) struct Gateway {
     /// Of the devices that no bus is running.
     memories: BTreeMap<String, Memory>,
     places: Places,
+    late: watch::Receiver<Option<Arc<Recalled>>>,
     outlets: Supervisor,
 }
 
@@ -45,18 +46,18 @@ fn outlets(mqtt: mqtt::Inputs, notes: &BTreeMap<String, String>) -> Vec<Arc<dyn 
 impl Gateway {
     pub(crate) async fn start(config: Config) -> anyhow::Result<Self> {
         let config = Arc::new(config);
-        let Journal { recorder, feed, health, recalled } =
+        let Journal { recorder, feed, health, recalled, late } =
             Journal::start(config.state_dir.clone(), config.max_events).context("cannot start the journal")?;
         let hub = Hub::new(config.clone(), health);
         let (result_sender, results) = mpsc::channel(MAX_DEVICES * MAX_PENDING * 2);
-        let Recalled { memories, requests, mut notes } = recalled;
+        let Recalled { memories, requests, mut notes, .. } = recalled;
         let retained = notes.remove(mqtt::NOTE);
-        let inputs = mqtt::Inputs { feed, results, recorder: recorder.clone(), requests, retained };
+        let inputs = mqtt::Inputs { feed, results, recorder: recorder.clone(), requests, retained, late: late.clone() };
         let mut outlets = Supervisor::new(hub.clone(), outlets(inputs, &notes));
         outlets.apply(&config).await?;
         let sinks = Sinks { hub, recorder, results: result_sender };
         let places = notes.get(names::NOTE).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
-        let mut gateway = Self { sinks, buses: Vec::new(), memories, places, outlets };
+        let mut gateway = Self { sinks, buses: Vec::new(), memories, places, late, outlets };
         gateway.run_buses(config).await;
         Ok(gateway)
     }
@@ -91,6 +92,34 @@ impl Gateway {
             buses: self.buses.iter().map(|bus| bus.handle.clone()).collect(),
         }));
         self.hub().announce();
+    }
+
+    /// Returns what the journal held, if it opens only after the start.
+    pub(crate) async fn late_journal(&mut self) -> Arc<Recalled> {
+        loop {
+            if self.late.changed().await.is_err() {
+                std::future::pending::<()>().await;
+            }
+            if let Some(recalled) = self.late.borrow_and_update().clone() {
+                return recalled;
+            }
+        }
+    }
+
+    /// Starts each bus again with what its devices had forgotten, so that every alarm that stood gets its clear.
+    pub(crate) async fn recall(&mut self, recalled: &Recalled) {
+        if recalled.memories.is_empty() {
+            return;
+        }
+        info!("the journal has opened late, and the devices take back what it holds of them");
+        for bus in std::mem::take(&mut self.buses) {
+            self.memories.extend(bus.stop("the journal was opened").await);
+        }
+        for (id, old) in &recalled.memories {
+            let new = self.memories.remove(id);
+            self.memories.insert(id.clone(), names::recall(old.clone(), new, recalled.comes_out_of_turn));
+        }
+        self.run_buses(self.hub().roster().config.clone()).await;
     }
 
     /// Hands each renamed device what its old name left.

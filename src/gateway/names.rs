@@ -1,4 +1,4 @@
-//! A device that is renamed: what it takes over, and a warning where `was` seems to be forgotten. Pure.
+//! What a device takes over from an earlier name or a late journal, and a warning where `was` seems to be forgotten. Pure.
 
 use std::collections::BTreeMap;
 
@@ -33,6 +33,17 @@ impl Places {
         }
         warnings
     }
+}
+
+/// What a device knows once its journal has opened late. The alarms are those that its recipients have last been told
+/// of: the journal's, and also the newer ones unless the journal's events follow them.
+pub(super) fn recall(old: Memory, new: Option<Memory>, comes_out_of_turn: bool) -> Memory {
+    let mut alarms = old.alarms.clone();
+    let newer = new.iter().flat_map(|new| &new.alarms).filter(|_| !comes_out_of_turn);
+    alarms.extend(newer.filter(|alarm| old.alarms.iter().all(|stood| stood.id != alarm.id)).cloned());
+    let mut memory = inherit(old, new);
+    memory.alarms = alarms;
+    memory
 }
 
 /// A device that ran under its new name before it was given `was` has two memories. The newer knows what the set is doing,

@@ -49,6 +49,7 @@ pub(crate) async fn serve(path: &Path) -> anyhow::Result<()> {
                 () = signals.stop() => break,
                 config = load(path) => reload(&mut gateway, config).await,
             },
+            recalled = gateway.late_journal() => gateway.recall(&recalled).await,
             _ = ticks.tick() => {
                 if gateway.has_died() {
                     bail!("a task of the gateway has died; it must be restarted");

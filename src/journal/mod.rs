@@ -1,6 +1,8 @@
-//! Events on disk, from the moment that they happen until the broker has acknowledged them, and then as history.
+//! Events on disk, from the moment that they happen until every recipient has them, and then as history.
 
+mod follower;
 pub(crate) mod history;
+mod places;
 mod records;
 mod redating;
 mod store;
@@ -17,6 +19,8 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 use tokio::sync::{mpsc, oneshot, watch};
 
+use self::follower::Order;
+pub(crate) use self::follower::{Entry, Follower};
 pub(crate) use self::records::{KEPT, Record};
 use self::redating::Step;
 pub(crate) use self::writer::Writer;
@@ -36,9 +40,29 @@ const RETRY_EVERY: Duration = secs(15);
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Stored {
     pub(crate) id: i64,
+    /// The id that it first had.
+    seq: i64,
     ts: Stamp,
     pub(crate) device: String,
     pub(crate) json: String,
+}
+
+impl Stored {
+    fn renumbered(self, shift: i64) -> Self {
+        Self { id: self.id.saturating_add(shift), json: renumbered(&self.json, self.id, shift), ..self }
+    }
+
+    /// The same, with a later place in the order too.
+    fn moved(self, shift: i64) -> Self {
+        Self { seq: self.seq.saturating_add(shift), ..self.renumbered(shift) }
+    }
+}
+
+/// An event's JSON with a later id, and its very first as `first_id`.
+fn renumbered(json: &str, id: i64, shift: i64) -> String {
+    let rest = json.split_once(',').and_then(|(_, rest)| rest.strip_suffix('}')).unwrap_or_default();
+    let first_id = if rest.contains(r#","first_id":"#) { String::new() } else { format!(r#","first_id":{id}"#) };
+    format!(r#"{{"id":{},{rest}{first_id}}}"#, id.saturating_add(shift))
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -46,6 +70,8 @@ pub(crate) enum Fed {
     Event(Stored),
     /// This device's events from here on are those that were passed over, and then its newer ones. Any before are void.
     Requeued(String),
+    /// Every event that came before this and is not acknowledged is void. What is owed follows.
+    Rewound,
 }
 
 /// What became of the events that were fed, in their order.
@@ -56,6 +82,8 @@ pub(crate) enum Receipt {
     PassedOver(i64),
     /// Asks for a device's undelivered events again, with new ids above all others.
     Requeue(String),
+    /// The broker has seen this id, so what is owed must have higher ones. [`Fed::Rewound`] answers it.
+    IdsAbove(i64),
 }
 
 /// What a device's events leave behind, to be stored with them.
@@ -72,6 +100,8 @@ pub(crate) struct Recalled {
     pub(crate) requests: Vec<u64>,
     /// What outlets have asked to be remembered, by name.
     pub(crate) notes: BTreeMap<String, String>,
+    /// It opened late, and the events that it owed follow newer ones.
+    pub(crate) comes_out_of_turn: bool,
 }
 
 #[derive(Debug, Default)]
@@ -87,11 +117,13 @@ struct Batch {
     memories: BTreeMap<String, String>,
     requests: Vec<u64>,
     notes: BTreeMap<&'static str, String>,
+    /// Recipients' places, by their notes' names; `None` for one that is forgotten.
+    places: BTreeMap<String, Option<String>>,
 }
 
 impl Batch {
     fn is_empty(&self) -> bool {
-        self.is_only_receipt() && self.notes.is_empty()
+        self.is_only_receipt() && self.notes.is_empty() && self.places.is_empty()
     }
 
     fn is_only_receipt(&self) -> bool {
@@ -127,6 +159,7 @@ pub(crate) struct JournalHealth {
 enum Message {
     /// With the clock that dated them.
     Events(Vec<Event>, Option<Box<Left>>, Option<Boot>),
+    Order(Order),
     Rename(String, String, Option<Box<Memory>>),
     Request(u64),
     Note(&'static str, String),
@@ -142,6 +175,8 @@ struct Shared {
     /// How many have been handed in and are not yet stored.
     unstored: AtomicUsize,
     overflowed: AtomicU64,
+    /// Those that found no room among the messages. None may be lost.
+    orders: Mutex<Vec<Order>>,
 }
 
 /// The way in. No call waits for the disk.
@@ -154,6 +189,19 @@ pub(crate) struct Recorder {
 impl Recorder {
     fn send(&self, message: Message) -> bool {
         self.messages.try_send(Box::new(message)).is_ok()
+    }
+
+    fn wake(&self) {
+        self.send(Message::Wake);
+    }
+
+    /// In turn with the events, so that a new recipient is given just those that are recorded after it came.
+    fn order(&self, order: Order) {
+        if let Err(blocking::TrySendError::Full(message)) = self.messages.try_send(Box::new(Message::Order(order)))
+            && let Message::Order(order) = *message
+        {
+            self.shared.orders.lock().unwrap_or_else(PoisonError::into_inner).push(order);
+        }
     }
 
     pub(crate) fn record(&self, events: Vec<Event>, left: Option<Left>) {
@@ -184,7 +232,7 @@ impl Recorder {
         if !receipts.is_empty() {
             self.shared.unstored.fetch_add(receipts.len(), Ordering::AcqRel);
             self.shared.receipts.lock().unwrap_or_else(PoisonError::into_inner).append(receipts);
-            self.send(Message::Wake);
+            self.wake();
         }
     }
 
@@ -207,6 +255,8 @@ pub(crate) struct Journal {
     pub(crate) feed: mpsc::Receiver<Fed>,
     pub(crate) health: watch::Receiver<JournalHealth>,
     pub(crate) recalled: Recalled,
+    /// What the journal held, once it has opened, if it could not at the start.
+    pub(crate) late: watch::Receiver<Option<Arc<Recalled>>>,
 }
 
 impl Journal {
@@ -216,12 +266,13 @@ impl Journal {
         let (messages, inbox) = blocking::sync_channel(QUEUE);
         let (feeder, feed) = mpsc::channel(FEED);
         let (reporter, health) = watch::channel(writer.health.clone());
+        let (recall, late) = watch::channel(None);
         let shared = Arc::<Shared>::default();
         let recorder = Recorder { messages, shared: shared.clone() };
         std::thread::Builder::new()
             .name("journal".into())
-            .spawn(move || keep(writer, &inbox, &shared, &feeder, &reporter))?;
-        Ok(Self { recorder, feed, health, recalled })
+            .spawn(move || keep(writer, &inbox, &shared, &feeder, &reporter, &recall))?;
+        Ok(Self { recorder, feed, health, recalled, late })
     }
 }
 
@@ -231,10 +282,15 @@ fn keep(
     shared: &Shared,
     feeder: &mpsc::Sender<Fed>,
     health: &watch::Sender<JournalHealth>,
+    late: &watch::Sender<Option<Arc<Recalled>>>,
 ) {
     let mut tried = Instant::now();
     loop {
         writer.next(feeder.capacity()).into_iter().for_each(|fed| drop(feeder.try_send(fed)));
+        writer.feed_followers();
+        if let Some(recalled) = writer.recalled_late.take() {
+            late.send_replace(Some(Arc::new(recalled)));
+        }
         health.send_if_modified(|old| {
             *old != writer.health && {
                 old.clone_from(&writer.health);
@@ -259,12 +315,15 @@ fn keep(
                 Message::Request(key) => writer.batch.requests.push(key),
                 Message::Note(name, note) => drop(writer.batch.notes.insert(name, note)),
                 Message::Limit(most) => writer.max_events = most,
+                Message::Order(order) => writer.obey(order),
                 Message::Wake => {}
                 Message::Close(done) => closing = Some(done),
             }
         }
         // Unless more are waiting, which may have been dated before a step.
         Boot::now().into_iter().filter(|_| taken < MOST_AT_ONCE).for_each(|boot| writer.follow_clock(boot));
+        let orders = std::mem::take(&mut *shared.orders.lock().unwrap_or_else(PoisonError::into_inner));
+        orders.into_iter().for_each(|order| writer.obey(order));
         let receipts = std::mem::take(&mut *shared.receipts.lock().unwrap_or_else(PoisonError::into_inner));
         let count = receipts.len();
         receipts.into_iter().for_each(|receipt| writer.take(receipt));

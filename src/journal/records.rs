@@ -38,8 +38,11 @@ const OLD_PERIODS: &str = "
         ) WHERE type = 'online' AND before = 'offline' AND ts > began + 60000
     ) WHERE kind NOTNULL AND name NOTNULL AND label NOTNULL AND began NOTNULL ORDER BY ended";
 
-/// Format 3 adds the era of the clock that dated each row, and what the meters gained in a gap.
+/// Format 3 adds the era of the clock that dated each row, what the meters gained in a gap, and the first id of
+/// an event that has been numbered anew, which is its place for recipients other than the broker.
 const MORE_COLUMNS: &str = "
+    ALTER TABLE events ADD seq INTEGER;
+    CREATE INDEX events_renumbered ON events (seq) WHERE seq NOTNULL;
     ALTER TABLE records ADD era INTEGER;
     ALTER TABLE periods ADD era INTEGER;
     ALTER TABLE periods ADD gained_hours REAL;
@@ -78,6 +81,11 @@ impl Record {
         };
         let trace = trace.and_then(|trace| serde_json::to_string(trace).ok());
         Some(Self { id, ts: event.ts, device: event.device.clone(), json: json.to_owned(), trace })
+    }
+
+    pub(super) fn renumber(&mut self, shift: i64) {
+        self.json = super::renumbered(&self.json, self.id, shift);
+        self.id = self.id.saturating_add(shift);
     }
 
     pub(super) fn insert(&self, db: &Connection, era: Option<i64>) -> rusqlite::Result<()> {

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
-use rusqlite::{Connection, ErrorCode, OpenFlags, ToSql, params};
+use rusqlite::{Connection, ErrorCode, OpenFlags, Row, ToSql, params};
 
 use super::{Batch, MAX_REQUEST_IDS, Recalled, Stored, records};
 use crate::base::time::{Stamp, secs};
@@ -72,7 +73,15 @@ pub(super) struct Marks {
     pub(super) passed_over: BTreeMap<String, (i64, u64)>,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Access {
+    Shared,
+    /// With no other reader, for which SQLite needs no room on the disk.
+    ReadAlone,
+}
+
 pub(super) struct Store {
+    pub(super) access: Access,
     db: Connection,
     rows: u64,
     /// Whether the connection is set to flush each commit.
@@ -111,16 +120,23 @@ fn check_format(format: u32) -> Result<u32, StoreError> {
 }
 
 impl Store {
-    pub(super) fn open(folder: &Path) -> Result<(Self, Marks, Recalled), StoreError> {
+    pub(super) fn open(folder: &Path, access: Access) -> Result<(Self, Marks, Recalled), StoreError> {
         fs::create_dir_all(folder)?;
         let lock = File::open(folder)?;
         if let Err(fs::TryLockError::WouldBlock) = lock.try_lock() {
             return Err(StoreError::Taken);
         }
         let path = folder.join(FILE);
-        let format = if path.exists() { open_to_read(&path)?.1 } else { 0 };
+        // Any other error is met again below, unless a writer can mend it, as by rolling back a hot journal.
+        if let Err(newer @ StoreError::Newer(_)) = open_to_read(&path) {
+            return Err(newer);
+        }
         let db = Connection::open(&path)?;
         db.busy_timeout(secs(1))?;
+        if access == Access::ReadAlone {
+            db.execute_batch("PRAGMA locking_mode = EXCLUSIVE; PRAGMA query_only = ON")?;
+        }
+        let format = check_format(format_of(&db)?)?;
         db.execute_batch("PRAGMA journal_mode = WAL; PRAGMA cache_size = -96; PRAGMA wal_autocheckpoint = 256;")?;
         if format < FORMAT {
             // One transaction, so that a kill leaves the old format whole.
@@ -157,8 +173,9 @@ impl Store {
                 .query_map([], |row| row.get(0).map(i64::cast_unsigned))?
                 .collect::<Result<_, _>>()?,
             notes,
+            comes_out_of_turn: false,
         };
-        Ok((Self { db, rows, flushes: None, _lock: lock }, marks, recalled))
+        Ok((Self { access, db, rows, flushes: None, _lock: lock }, marks, recalled))
     }
 
     /// All of it or none, and on disk when this returns, unless it only says what was delivered. A power cut that
@@ -181,8 +198,8 @@ impl Store {
         }
         for event in &batch.events {
             run(
-                "INSERT OR IGNORE INTO events VALUES (?1, ?2, ?3, json_extract(?4, '$.type'), ?4)",
-                params![event.id, event.ts.0, event.device, event.json],
+                "INSERT OR IGNORE INTO events VALUES (?1, ?2, ?3, json_extract(?4, '$.type'), ?4, nullif(?5, ?1))",
+                params![event.id, event.ts.0, event.device, event.json, event.seq],
             )?;
         }
         batch.records.iter().try_for_each(|record| record.insert(&transaction, era))?;
@@ -198,8 +215,14 @@ impl Store {
             run("INSERT INTO requests (key) VALUES (?1)", params![key.cast_signed()])?;
             run("DELETE FROM requests WHERE seq <= last_insert_rowid() - ?1", params![MAX_REQUEST_IDS as i64])?;
         }
-        for (name, value) in &batch.notes {
-            run("INSERT INTO notes VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2", params![name, value])?;
+        let places = batch.places.iter().map(|(name, json)| (name.as_str(), json.as_ref()));
+        for (name, value) in batch.notes.iter().map(|(name, value)| (*name, Some(value))).chain(places) {
+            match value {
+                Some(_) => {
+                    run("INSERT INTO notes VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2", params![name, value])
+                }
+                None => run("DELETE FROM notes WHERE name = ?1", params![name]),
+            }?;
         }
         transaction.commit()?;
         self.rows += batch.events.len() as u64;
@@ -207,35 +230,73 @@ impl Store {
     }
 
     pub(super) fn after(&self, id: i64, most: usize) -> Result<Vec<Stored>, StoreError> {
-        let mut select = self.db.prepare_cached("SELECT id, ts, device, json FROM events WHERE id > ?1 ORDER BY id")?;
-        let rows = select.query_map([id], |row| {
-            Ok(Stored { id: row.get(0)?, ts: Stamp(row.get(1)?), device: row.get(2)?, json: row.get(3)? })
-        })?;
-        // SQLite would compile the statement again for each value of a bound LIMIT.
-        Ok(rows.take(most).collect::<Result<_, _>>()?)
+        self.events("id > ?1 ORDER BY id", params![id], most)
     }
 
-    /// Raises the ids of a device's events from `first` on, and notes who is still passed over. Gives how many moved.
+    /// By their places in the order in which they happened.
+    pub(super) fn in_order(&self, seqs: &Range<i64>, most: usize) -> Result<Vec<Stored>, StoreError> {
+        let range = params![seqs.start, seqs.end];
+        let mut events = self.events("id >= ?1 AND id < ?2 AND seq ISNULL ORDER BY id", range, most)?;
+        events.extend(self.events("seq >= ?1 AND seq < ?2 ORDER BY seq", range, most)?);
+        events.sort_by_key(|event| event.seq);
+        events.truncate(most);
+        Ok(events)
+    }
+
+    fn events(&self, which: &str, values: &[&dyn ToSql], most: usize) -> Result<Vec<Stored>, StoreError> {
+        let sql = format!("SELECT id, coalesce(seq, id), ts, device, json FROM events WHERE {which}");
+        let event = |row: &Row<'_>| {
+            let (id, seq, ts, device, json) = row.try_into()?;
+            Ok(Stored { id, seq, ts: Stamp(ts), device, json })
+        };
+        // SQLite would compile the statement again for each value of a bound LIMIT.
+        Ok(self.db.prepare_cached(&sql)?.query_map(values, event)?.take(most).collect::<Result<_, _>>()?)
+    }
+
+    pub(super) fn count_after(&self, id: i64) -> Result<u64, StoreError> {
+        self.count("id > ?1", params![id])
+    }
+
+    pub(super) fn count_in_order(&self, seqs: &Range<i64>) -> Result<u64, StoreError> {
+        let range = params![seqs.start, seqs.end];
+        Ok(self.count("id >= ?1 AND id < ?2 AND seq ISNULL", range)? + self.count("seq >= ?1 AND seq < ?2", range)?)
+    }
+
+    fn count(&self, which: &str, values: &[&dyn ToSql]) -> Result<u64, StoreError> {
+        let sql = format!("SELECT count(*) FROM events WHERE {which}");
+        Ok(self.db.query_row(&sql, values, |row| row.get(0)).map(i64::cast_unsigned)?)
+    }
+
+    pub(super) fn first_after(&self, id: i64) -> Option<i64> {
+        Some(self.after(id, 1).ok()?.first()?.id)
+    }
+
+    pub(super) fn holds(&self, id: i64) -> bool {
+        self.first_after(id.saturating_sub(1)) == Some(id)
+    }
+
+    /// Raises the ids of the events from `first` on, of one device or of all, and notes who is still passed over. Gives
+    /// how many moved.
     pub(super) fn renumber(
         &mut self,
-        device: &str,
+        device: Option<&str>,
         first: i64,
         shift: i64,
-        passed_over: &str,
+        passed_over: Option<&str>,
     ) -> Result<u64, StoreError> {
         self.db.execute_batch("PRAGMA synchronous = FULL")?;
         self.flushes = Some(true);
         let transaction = self.db.transaction()?;
-        let renumber = |table: &str| {
+        let renumber = |table: &str, more: &str| {
             let sql = format!(
-                "UPDATE {table} SET id = id + ?3, json = json_set(json_insert(json, '$.first_id', id), '$.id', id + ?3)
-                 WHERE device = ?1 AND id >= ?2"
+                "UPDATE {table} SET id = id + ?3, json = json_set(json_insert(json, '$.first_id', id), '$.id', id + ?3) {more}
+                 WHERE (?1 ISNULL OR device = ?1) AND id >= ?2"
             );
             transaction.execute(&sql, params![device, first, shift])
         };
-        renumber("records")?;
-        let moved = renumber("events")?;
-        transaction.execute("REPLACE INTO notes VALUES ('passed_over', ?1)", [passed_over])?;
+        renumber("records", "")?;
+        let moved = renumber("events", ", seq = coalesce(seq, id)")?;
+        transaction.execute("REPLACE INTO notes SELECT 'passed_over', ?1 WHERE ?1 NOTNULL", [passed_over])?;
         transaction.commit()?;
         Ok(moved as u64)
     }
@@ -245,10 +306,10 @@ impl Store {
         open_to_read(damaged).ok().and_then(|(from, _)| records::salvage(&from, &self.db).ok()).unwrap_or(0)
     }
 
-    /// Keeps within `most` events by dropping the oldest tenth. Gives how many of those were after `fed`.
-    pub(super) fn prune(&mut self, most: u64, fed: i64) -> Result<u64, StoreError> {
+    /// Keeps within `most` events by dropping the oldest tenth. If it does, gives how many were after `fed`.
+    pub(super) fn prune(&mut self, most: u64, fed: i64) -> Result<Option<u64>, StoreError> {
         if self.rows <= most {
-            return Ok(0);
+            return Ok(None);
         }
         let keep = (most - most / 10).cast_signed();
         let last: i64 = self.db.query_row(
@@ -261,7 +322,7 @@ impl Store {
                 .query_row("SELECT count(*) FROM events WHERE id > ?1 AND id <= ?2", [fed, last], |row| row.get(0))?;
         self.db.execute("DELETE FROM events WHERE id <= ?1", [last])?;
         self.rows = keep.cast_unsigned();
-        Ok(lost.cast_unsigned())
+        Ok(Some(lost.cast_unsigned()))
     }
 }
 
@@ -269,7 +330,7 @@ impl Store {
 pub(super) fn set_aside(folder: &Path) -> std::io::Result<PathBuf> {
     let name = format!("{FILE}.corrupt-{}-{:04x}", Stamp::now().0 / 1000, fastrand::u16(..));
     fs::rename(folder.join(FILE), folder.join(&name))?;
-    for side in ["-wal", "-shm"] {
+    for side in ["-wal", "-shm", "-journal"] {
         fs::rename(folder.join(format!("{FILE}{side}")), folder.join(format!("{name}{side}"))).ok();
     }
     Ok(folder.join(name))

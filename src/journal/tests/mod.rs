@@ -1,4 +1,6 @@
 mod clock;
+mod ids;
+mod places;
 
 use std::path::Path;
 

@@ -55,6 +55,7 @@ impl Events {
         loop {
             match self.queue.front()? {
                 Fed::Requeued(device) => drop(self.passed_over.remove(device)),
+                Fed::Rewound => {}
                 Fed::Event(event) => {
                     let wait = wait(&event.device);
                     if wait <= LONGEST_HOLD_UP && !self.passed_over.contains_key(&event.device) {

@@ -79,6 +79,7 @@ pub(crate) fn retained_topics(config: &Config) -> Vec<String> {
 }
 
 pub(crate) struct Inputs {
+    pub(crate) late: tokio::sync::watch::Receiver<Option<Arc<crate::journal::Recalled>>>,
     pub(crate) feed: mpsc::Receiver<Fed>,
     pub(crate) results: mpsc::Receiver<RequestResult>,
     pub(crate) recorder: Recorder,
@@ -141,7 +142,7 @@ struct Client {
 
 impl Client {
     fn new(Context { hub, stop, .. }: Context, inputs: Inputs) -> Self {
-        let Inputs { feed, results, recorder, requests, retained } = inputs;
+        let Inputs { feed, results, recorder, requests, retained, .. } = inputs;
         let retained = RetainedTopics::parse(retained.as_deref());
         let backlog = Backlog { requests: Admission::new(requests), retained, ..Backlog::default() };
         let roster = hub.roster();

@@ -1,6 +1,8 @@
-//! Numbers events, stores them, and hands them out in order until the broker has each. It blocks, so it has a thread.
+//! Numbers events, stores them, and hands them out in order until each recipient has them. It blocks, so it has a thread.
 //!
 //! While the disk fails, events wait in memory instead, and are delivered all the same.
+
+mod broker;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::path::PathBuf;
@@ -8,9 +10,11 @@ use std::path::PathBuf;
 use serde::Serialize;
 use tracing::{error, info, warn};
 
+use super::follower::Order;
+use super::places::{Events, Places};
 use super::redating::Era;
-use super::store::{self, Store, StoreError};
-use super::{Batch, Fed, JournalHealth, JournalState, Left, MAX_REQUEST_IDS, Recalled, Receipt, Record, Stored};
+use super::store::{self, Access, Store, StoreError};
+use super::{Batch, JournalHealth, JournalState, Left, MAX_REQUEST_IDS, Recalled, Record, Stored};
 use crate::base::time::{Boot, Stamp};
 use crate::device::{Event, Memory, What};
 
@@ -25,7 +29,19 @@ pub(crate) struct Writer {
     to_salvage: Option<PathBuf>,
     /// What is not on disk yet.
     pub(super) batch: Batch,
+    /// The journal has been opened in this process, and what it then held is known.
+    has_opened: bool,
+    pub(super) recalled_late: Option<Recalled>,
+    places: Places,
+    /// The ids of this process run from the first to the last.
+    first_id: i64,
     last_id: i64,
+    /// No id up to this can have come from another journal.
+    vouched_for: i64,
+    /// The last id that the broker has acknowledged.
+    delivered: i64,
+    /// The broker's outlet is yet to be told that what it has been fed is void.
+    is_rewound: bool,
     /// The last id handed out, and those not yet acknowledged, each with its device unless it has been numbered anew.
     fed: i64,
     unacknowledged: VecDeque<(i64, Option<String>)>,
@@ -52,7 +68,14 @@ impl Writer {
             store: None,
             to_salvage: None,
             batch,
+            has_opened: false,
+            recalled_late: None,
+            places: Places::default(),
+            first_id: now.0.saturating_add(1),
             last_id: now.0,
+            vouched_for: 0,
+            delivered: 0,
+            is_rewound: false,
             fed: 0,
             unacknowledged,
             passed_over: BTreeMap::new(),
@@ -70,27 +93,54 @@ impl Writer {
         (writer, recalled)
     }
 
+    /// Gives what the journal holds, the first time that it opens.
     fn attach(&mut self) -> Option<Recalled> {
-        let opened = Store::open(&self.folder).or_else(|error| match error {
-            StoreError::Corrupt(_) => self.set_aside(&error).and_then(|()| Store::open(&self.folder)),
+        self.store = None;
+        let opened = Store::open(&self.folder, Access::Shared).or_else(|error| match error {
+            StoreError::Corrupt(_) => self.set_aside(&error).and_then(|()| Store::open(&self.folder, Access::Shared)),
+            // What is owed should go first, even on a full disk.
+            StoreError::Unusable(_) => {
+                self.degrade(&error);
+                Store::open(&self.folder, Access::ReadAlone).map_err(|_| error)
+            }
             other => Err(other),
         });
-        let (store, marks, recalled) = opened.map_err(|error| self.degrade(&error)).ok()?;
+        let (store, marks, mut recalled) = opened.map_err(|error| self.degrade(&error)).ok()?;
         if let Some(aside) = self.to_salvage.take() {
             let count = store.salvage(&aside);
             info!("journal: {count} records were saved from the old one");
         }
         self.store = Some(store);
-        self.last_id = self.last_id.max(marks.last);
-        self.health.dropped += marks.dropped;
-        if marks.backlog > 0 || self.fed == 0 {
-            // A journal that opens late may hold older events. Going back for them repeats some, which is allowed.
-            self.fed = marks.delivered;
-            self.health.backlog = marks.backlog + (self.batch.events.len() + self.unacknowledged.len()) as u64;
+        let is_first = !std::mem::replace(&mut self.has_opened, true);
+        if is_first {
+            recalled.comes_out_of_turn = self.fed > 0 && marks.backlog > 0;
+            self.vouched_for = self.vouched_for.max(marks.last);
+            self.take_in(&marks);
+            self.places.recall(&recalled.notes, marks.last.saturating_add(1));
+            self.health.dropped += marks.dropped;
+            self.to_requeue.extend(marks.passed_over.keys().cloned());
+            self.passed_over.extend(marks.passed_over);
         }
-        self.to_requeue.extend(marks.passed_over.keys().cloned());
-        self.passed_over.extend(marks.passed_over);
-        Some(recalled)
+        self.recount();
+        is_first.then_some(recalled)
+    }
+
+    fn recount(&mut self) {
+        self.places.recount(Events(self.store.as_ref(), &self.batch.events));
+    }
+
+    pub(super) fn obey(&mut self, order: Order) {
+        self.places.obey(order, Events(self.store.as_ref(), &self.batch.events), self.last_id.saturating_add(1));
+    }
+
+    pub(super) fn feed_followers(&mut self) {
+        if let Err(error) = self.places.feed(Events(self.store.as_ref(), &self.batch.events)) {
+            self.failed(&error);
+            // Live events must not wait for a disk that cannot be read.
+            let in_memory = Events(None, &self.batch.events);
+            self.places.recount(in_memory);
+            self.places.feed(in_memory).ok();
+        }
     }
 
     fn set_aside(&mut self, why: &StoreError) -> Result<(), StoreError> {
@@ -144,9 +194,11 @@ impl Writer {
             event: &'a Event,
         }
         self.last_id = self.last_id.saturating_add(1);
-        let json = serde_json::to_string(&Numbered { id: self.last_id, event: &event }).unwrap_or_default();
-        self.batch.records.extend(Record::of(self.last_id, &event, &json));
-        self.batch.events.push_back(Stored { id: self.last_id, ts: event.ts, device: event.device, json });
+        let id = self.last_id;
+        let json = serde_json::to_string(&Numbered { id, event: &event }).unwrap_or_default();
+        self.batch.records.extend(Record::of(id, &event, &json));
+        self.batch.events.push_back(Stored { id, seq: id, ts: event.ts, device: event.device, json });
+        self.places.count_one_more();
         self.health.backlog += 1;
     }
 
@@ -192,76 +244,12 @@ impl Writer {
         self.batch.records.push(record);
     }
 
-    pub(crate) fn take(&mut self, receipt: Receipt) {
-        match receipt {
-            Receipt::Delivered(id) => self.acknowledge(id),
-            Receipt::PassedOver(id) => {
-                if let Some((_, Some(device))) = self.unacknowledged.iter().find(|(own, _)| *own == id) {
-                    self.passed_over.entry(device.clone()).or_insert((id, 0)).1 += 1;
-                    self.note_passed_over();
-                }
-                self.acknowledge(id);
-            }
-            Receipt::Requeue(device) => self.to_requeue.push(device),
-        }
-    }
-
-    /// This event needs no more feeding, nor any before it.
-    pub(super) fn acknowledge(&mut self, id: i64) {
-        let Some(at) = self.unacknowledged.iter().position(|(own, _)| *own == id) else { return };
-        self.unacknowledged.drain(..=at);
-        self.health.backlog = self.health.backlog.saturating_sub(at as u64 + 1);
-        self.batch.notes.insert("delivered", id.to_string());
-    }
-
-    fn note_passed_over(&mut self) {
-        self.health.passed_over = self.passed_over.values().map(|(_, count)| count).sum();
-        self.batch.notes.insert("passed_over", serde_json::to_string(&self.passed_over).unwrap_or_default());
-    }
-
-    /// Numbers anew what has been asked for. A device whose events are on a failing disk waits for that.
-    fn requeue(&mut self) {
-        for device in std::mem::take(&mut self.to_requeue) {
-            match self.passed_over.get(&device).copied().map_or(Ok(()), |(first, _)| self.renumber(&device, first)) {
-                Ok(()) => self.requeued.push(device),
-                Err(error) => {
-                    self.failed(&error);
-                    self.to_requeue.push(device);
-                }
-            }
-        }
-    }
-
-    fn renumber(&mut self, device: &str, first: i64) -> Result<(), StoreError> {
-        let shift = self.last_id.saturating_add(1).saturating_sub(first);
-        let mut others = self.passed_over.clone();
-        let (_, passed) = others.remove(device).unwrap_or_default();
-        let note = serde_json::to_string(&others).unwrap_or_default();
-        let stored = self.store.as_mut().map_or(Ok(0), |store| store.renumber(device, first, shift, &note))?;
-        let is_moved = |event: &Stored| event.device == device && event.id >= first;
-        let (moved, kept): (VecDeque<_>, _) = self.batch.events.drain(..).partition(is_moved);
-        let count = stored + moved.len() as u64;
-        self.batch.events = kept;
-        self.batch.events.extend(moved.into_iter().map(|event| event.renumbered(shift)));
-        self.last_id = self.last_id.saturating_add(shift);
-
-        // The copies that have been fed are void, and are passed over like the rest.
-        let mut void = 0;
-        for (_, own) in &mut self.unacknowledged {
-            void += u64::from(own.take_if(|own| own == device).is_some());
-        }
-        self.health.backlog += passed.min(count) + void;
-        self.report_lost(passed.saturating_sub(count));
-        self.passed_over = others;
-        self.note_passed_over();
-        Ok(())
-    }
-
     /// Writes what is waiting. A failing disk is tried again only with `retry`.
     pub(crate) fn commit(&mut self, retry: bool, now: Stamp) {
-        if retry && self.store.is_none() {
-            self.attach();
+        if retry && self.store.as_ref().is_none_or(|store| store.access != Access::Shared) {
+            self.recalled_late = self.attach().or(self.recalled_late.take());
         }
+        self.places.save(&mut self.batch);
         self.write(retry);
         if !self.to_requeue.is_empty() && (retry || self.store.is_none() || self.health.state == JournalState::Ok) {
             self.requeue();
@@ -275,6 +263,7 @@ impl Writer {
                 .filter(|event| event.id > fed)
                 .count();
             self.lose(lost as u64);
+            self.recount();
         }
         self.batch.records.drain(..self.batch.records.len().saturating_sub(MAX_IN_MEMORY));
         self.batch.periods.drain(..self.batch.periods.len().saturating_sub(MAX_IN_MEMORY));
@@ -291,7 +280,7 @@ impl Writer {
 
     fn write(&mut self, retry: bool) {
         let wanted = retry || (self.health.state == JournalState::Ok && !self.batch.is_empty());
-        let Some(store) = self.store.as_mut().filter(|_| wanted) else { return };
+        let Some(store) = self.store.as_mut().filter(|store| wanted && store.access == Access::Shared) else { return };
         match store
             .write(&self.batch, self.era.as_ref().map(|era| era.id))
             .inspect(|()| self.batch = Batch::default())
@@ -302,49 +291,12 @@ impl Writer {
                     info!("journal: it can be written again");
                 }
                 self.health.state = JournalState::Ok;
-                self.lose(lost);
+                if let Some(lost) = lost {
+                    self.lose(lost);
+                    self.recount();
+                }
             }
             Err(error) => self.failed(&error),
         }
-    }
-
-    /// Up to `room` more for the outlet.
-    pub(crate) fn next(&mut self, room: usize) -> Vec<Fed> {
-        let mut fed: Vec<Fed> = self.requeued.drain(..self.requeued.len().min(room)).map(Fed::Requeued).collect();
-        fed.extend(self.feed(room - fed.len()).into_iter().map(Fed::Event));
-        fed
-    }
-
-    /// Up to `room` more events for the broker: those on disk first, then those that could not be put there.
-    pub(super) fn feed(&mut self, room: usize) -> Vec<Stored> {
-        if room == 0 || self.health.backlog <= self.unacknowledged.len() as u64 {
-            return Vec::new();
-        }
-        let mut events = match self.store.as_ref().map(|store| store.after(self.fed, room)) {
-            Some(Ok(events)) => events,
-            Some(Err(error)) => {
-                self.failed(&error);
-                // Live events must not wait for a disk that cannot be read.
-                self.lose_stored();
-                Vec::new()
-            }
-            None => Vec::new(),
-        };
-        let room = room - events.len();
-        events.extend(self.batch.events.iter().filter(|event| event.id > self.fed).take(room).cloned());
-        self.fed = events.last().map_or(self.fed, |event| event.id);
-        self.unacknowledged.extend(events.iter().map(|event| (event.id, Some(event.device.clone()))));
-        events
-    }
-}
-
-impl Stored {
-    /// With a later id, and its very first as `first_id`.
-    fn renumbered(self, shift: i64) -> Self {
-        let id = self.id.saturating_add(shift);
-        let rest = self.json.split_once(',').and_then(|(_, rest)| rest.strip_suffix('}')).unwrap_or_default();
-        let first_id =
-            if rest.contains(r#","first_id":"#) { String::new() } else { format!(r#","first_id":{}"#, self.id) };
-        Self { id, json: format!(r#"{{"id":{id},{rest}{first_id}}}"#), ..self }
     }
 }
