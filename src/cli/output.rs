@@ -29,17 +29,22 @@ pub(super) struct Csv<W: Write>(csv::Writer<W>);
 
 impl<W: Write> Csv<W> {
     pub(super) fn new(out: W, language: Language, columns: &[&str]) -> io::Result<Self> {
-        let mut csv = Self::with_delimiter(out, language, b',')?;
+        let mut csv = Self::with_delimiter(out, language, b',', csv::Terminator::Any(b'\n'))?;
         csv.row(columns.iter().map(|column| (*column).to_owned()))?;
         Ok(csv)
     }
 
     /// Excel takes a file for UTF-8 only if it is marked so, which matters once labels are Chinese.
-    pub(super) fn with_delimiter(mut out: W, language: Language, delimiter: u8) -> io::Result<Self> {
+    pub(super) fn with_delimiter(
+        mut out: W,
+        language: Language,
+        delimiter: u8,
+        end: csv::Terminator,
+    ) -> io::Result<Self> {
         if language == Language::Chinese {
             out.write_all("\u{feff}".as_bytes())?;
         }
-        Ok(Self(csv::WriterBuilder::new().delimiter(delimiter).flexible(true).from_writer(out)))
+        Ok(Self(csv::WriterBuilder::new().delimiter(delimiter).terminator(end).flexible(true).from_writer(out)))
     }
 
     /// Text that a spreadsheet would run as a formula gets an apostrophe before it.

@@ -94,9 +94,9 @@ fn alarm_bits(spec: &DeviceSpec, alarm: &Alarm) -> Option<Vec<String>> {
 pub(super) struct Args {
     #[command(flatten)]
     config: super::ConfigArg,
-    /// Print the BACnet objects as an EDE file instead; or the file of state texts that goes with it
+    /// Print the BACnet objects as an EDE file instead; or one of the files that go with it
     #[cfg(feature = "bacnet")]
-    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "objects", value_parser = ["objects", "state-texts"])]
+    #[arg(long, value_name = "FILE", num_args = 0..=1, default_missing_value = "objects", value_parser = ["objects", "state-texts", "units", "object-types"])]
     ede: Option<String>,
 }
 
@@ -116,12 +116,13 @@ fn ede(config: &Config, file: &str, out: &mut impl Write) -> anyhow::Result<()> 
         .bacnet
         .as_ref()
         .ok_or_else(|| anyhow::anyhow!("an EDE file is for BACnet; add [bacnet] to the config"))?;
-    let rows = if file == "objects" {
-        ede::objects(config, settings, crate::base::time::Stamp::now())
-    } else {
-        ede::state_texts(config)
+    let rows = match file {
+        "state-texts" => ede::state_texts(config),
+        "units" => ede::units(config),
+        "object-types" => ede::object_types(),
+        _ => ede::objects(config, settings, crate::base::time::Stamp::now()),
     };
-    let mut csv = Csv::with_delimiter(out, config.language, b';')?;
+    let mut csv = Csv::with_delimiter(out, config.language, b';', csv::Terminator::CRLF)?;
     rows.into_iter().try_for_each(|row| csv.row(row))?;
     Ok(csv.finish()?)
 }

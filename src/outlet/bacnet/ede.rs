@@ -1,6 +1,6 @@
 //! The point list in the layout of the Engineering Data Exchange files that front ends import.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bacnet_types::enums::ObjectType;
 
@@ -54,9 +54,10 @@ pub(crate) fn objects(config: &Config, settings: &Bacnet, now: Stamp) -> Rows {
     need[0] = "# mandatory";
     need.resize(COLUMNS.len(), "optional");
     let mut rows = vec![
+        row(&["#Engineering-Data-Exchange - B.I.G.-EU"]),
         row(&["PROJECT_NAME", &settings.name]),
         row(&["VERSION_OF_REFERENCEFILE", "1"]),
-        row(&["TIMESTAMP_OF_LAST_CHANGE", &now.timestamp().strftime("%F").to_string()]),
+        row(&["TIMESTAMP_OF_LAST_CHANGE", &now.timestamp().strftime("%d.%m.%Y").to_string()]),
         row(&["AUTHOR_OF_LAST_CHANGE", "genset2mqtt"]),
         row(&["VERSION_OF_LAYOUT", "2.3"]),
         row(&need),
@@ -100,6 +101,34 @@ pub(crate) fn objects(config: &Config, settings: &Bacnet, now: Stamp) -> Rows {
         );
     }
     rows
+}
+
+/// The meaning of each `unit-code` in use.
+pub(crate) fn units(config: &Config) -> Rows {
+    let objects = Objects::new(config, &Objects::default(), &BTreeMap::new());
+    let analog = objects.inputs.iter().filter(|input| matches!(input.value, PresentValue::Analog(_)));
+    let codes = analog.map(|input| (input.units.to_raw(), input.units.to_string()));
+    legend("#Encoding of BACnet Engineering Units", "Unit Text", codes.collect())
+}
+
+pub(crate) fn object_types() -> Rows {
+    let types = [
+        ObjectType::ANALOG_INPUT,
+        ObjectType::BINARY_INPUT,
+        ObjectType::DEVICE,
+        ObjectType::MULTI_STATE_INPUT,
+        ObjectType::NOTIFICATION_CLASS,
+    ];
+    legend(
+        "#Encoding of BACnet Object Types",
+        "Object Type",
+        types.map(|kind| (kind.to_raw(), kind.to_string())).into(),
+    )
+}
+
+fn legend(title: &str, column: &str, codes: BTreeSet<(u32, String)>) -> Rows {
+    let codes = codes.into_iter().map(|(code, name)| vec![code.to_string(), name.to_lowercase().replace('_', "-")]);
+    [row(&[title]), row(&["#Code", column])].into_iter().chain(codes).collect()
 }
 
 pub(crate) fn state_texts(config: &Config) -> Rows {
