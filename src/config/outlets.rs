@@ -21,6 +21,8 @@ pub(crate) struct HomeAssistant {
 pub(crate) struct Http {
     pub(crate) listen: SocketAddr,
     pub(crate) password: Option<Password>,
+    /// What a proxy in front of it is called, in lower case.
+    pub(crate) host_names: Vec<String>,
     pub(crate) max_connections: usize,
 }
 
@@ -86,6 +88,8 @@ pub(super) fn http(root: &Node, sources: &Sources<'_>) -> Result<Option<Http>, P
         listen: Option<String>,
         password: Option<String>,
         password_file: Option<String>,
+        #[serde(default)]
+        host_names: Vec<String>,
         max_connections: Option<usize>,
     }
     let Some((node, table)) = table::<Table>(root, "http")? else { return Ok(None) };
@@ -93,9 +97,18 @@ pub(super) fn http(root: &Node, sources: &Sources<'_>) -> Result<Option<Http>, P
     if password.as_ref().is_some_and(|password| password.reveal().is_empty()) {
         return Err(node.problem("password", "the http password is empty; give one, or remove the key"));
     }
+    let host_name = |text: &String| match url::Host::parse(text) {
+        Ok(url::Host::Domain(name)) if !name.contains('*') => Ok(name),
+        _ => {
+            let why =
+                format!("host_names: {} must be one name with no port, as in \"gensets.example.org\"", quoted(text));
+            Err(node.problem("host_names", why))
+        }
+    };
     Ok(Some(Http {
         listen: listen(node, 8485)?,
         password,
+        host_names: table.host_names.iter().map(host_name).collect::<Result<_, _>>()?,
         max_connections: connections(node, table.max_connections, 32)?,
     }))
 }
@@ -152,4 +165,15 @@ pub(super) fn check_addresses(config: &Config, root: &Node) -> Result<(), Proble
         }
     }
     problems.stop()
+}
+
+#[test]
+fn a_host_name_is_taken_in_any_case_but_not_as_a_url_or_a_pattern() {
+    let model = crate::profile::tests::name_of("pump");
+    let site = format!("{}[devices.d]\nbus = 'b'\nprofile = '{model}'\naddress = 1\n", super::tests::HEAD);
+    let read = |name| super::tests::parse(format!("{site}[http]\nhost_names = ['{name}']"));
+    assert_eq!(read("Gensets.Example.org").unwrap().http.unwrap().host_names, ["gensets.example.org"]);
+    for name in ["https://example.org", "example.org:443", "*.example.org", ""] {
+        assert!(read(name).unwrap_err().contains("one name with no port"), "{name}");
+    }
 }

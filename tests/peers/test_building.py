@@ -2,16 +2,20 @@
 
 import asyncio
 import csv
+import http.client
+import re
 import socket
+import ssl
 import subprocess
 import urllib.request
 
 from bacpypes3.primitivedata import ObjectIdentifier
 from prometheus_client.parser import text_string_to_metric_families
 
-from rig import free_port, run, shortest_gap, until
+from rig import REPO, free_port, run, shortest_gap, until
 from rig.frontend import FrontEnd
 from rig.greedy import crowd
+from rig.process import listens
 
 
 def points(gateway):
@@ -166,3 +170,30 @@ def test_fifty_greedy_clients_add_no_request_and_hold_back_no_alarm(site, client
         return await FrontEnd(ports["bacnet"]).read(ObjectIdentifier("analog-input,10007"), "object-name")
 
     assert asyncio.run(name()) == "g.engine_speed" and len(gateway.log.splitlines()) < 20
+
+
+def test_the_page_is_served_through_nginx_as_the_docs_set_it_up(rig, site):
+    docs = (REPO / "docs/history.md").read_text()
+    [keys], [server] = re.findall(r"host_names = .*", docs), re.findall(r"```nginx\n(.*?)```", docs, re.DOTALL)
+    port, outer, folder, name = free_port(), free_port(), rig.folder, "gensets.example.org"
+    site(tables=f"[http]\nlisten = {port}\n{keys}")
+    new = f"openssl req -x509 -newkey rsa:2048 -nodes -subj /CN={name} -keyout gensets.key -out gensets.crt"
+    subprocess.run(new.split(), check=True, capture_output=True, cwd=folder)
+    for theirs, ours in [("443", f"127.0.0.1:{outer}"), ("8485", str(port)), ("/etc/nginx", str(folder))]:
+        server = re.sub(rf"(?<=[ :]){theirs}\b", ours, server)
+    spools = "".join(f"{kind}_temp_path spool;" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
+    main = "daemon off; master_process off; pid nginx.pid; events {}"
+    (folder / "nginx.conf").write_text(f"{main} http {{ access_log off; {spools} {server} }}")
+    rig.start(["nginx", "-e", "stderr", "-p", folder, "-c", "nginx.conf"])
+    until(lambda: listens(outer), "nginx")
+    trust = ssl.create_default_context(cafile=folder / "gensets.crt")
+    trust.check_hostname = False
+
+    def status(host, path):
+        connection = http.client.HTTPSConnection("127.0.0.1", outer, timeout=10, context=trust)
+        connection.request("GET", path, headers={"Host": host})
+        with connection.getresponse() as response:
+            return response.status
+
+    assert [status(name, path) for path in ("/", "/api/devices", "/metrics")] == [200] * 3
+    assert status("other.example.org", "/") == 403

@@ -29,17 +29,20 @@ fn password(headers: &HeaderMap) -> Option<Vec<u8>> {
 }
 
 /// A web site can point its own name at 127.0.0.1, and so read a page that was meant for this machine alone.
-fn is_foreign_name(headers: &HeaderMap) -> bool {
+fn is_foreign_name(headers: &HeaderMap, own: &[String]) -> bool {
     let host =
         headers.get(header::HOST).and_then(|host| url::Url::parse(&format!("http://{}", host.to_str().ok()?)).ok());
-    host.as_ref().and_then(url::Url::domain).is_some_and(|name| name != "localhost")
+    host.as_ref()
+        .and_then(url::Url::domain)
+        .is_some_and(|name| name != "localhost" && own.iter().all(|own| own != name))
 }
 
 pub(super) async fn authorise(State(settings): State<Arc<Http>>, request: Request, next: Next) -> Response {
     match (&settings.password, password(request.headers())) {
-        (None, _) if settings.listen.ip().is_loopback() && is_foreign_name(request.headers()) => {
-            return (StatusCode::FORBIDDEN, "Use localhost or an IP address, or set a password under [http].\n")
-                .into_response();
+        (None, _) if settings.listen.ip().is_loopback() && is_foreign_name(request.headers(), &settings.host_names) => {
+            let remedy =
+                "Use localhost or an IP address; or under [http], add this name to host_names or set a password.\n";
+            return (StatusCode::FORBIDDEN, remedy).into_response();
         }
         (None, _) => {}
         (Some(wanted), Some(given)) if bool::from(wanted.reveal().as_bytes().ct_eq(&given)) => {}
