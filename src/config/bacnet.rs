@@ -18,7 +18,8 @@ const MAX_RECIPIENTS: usize = 16;
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Bacnet {
     pub(crate) listen: SocketAddrV4,
-    pub(crate) broadcast: Ipv4Addr,
+    /// With none, it is that of each subnet that it listens on.
+    pub(crate) broadcast: Option<Ipv4Addr>,
     pub(crate) device_id: u32,
     pub(crate) vendor_id: u16,
     pub(crate) name: String,
@@ -108,10 +109,10 @@ pub(super) fn read(root: &Node) -> Result<Option<Bacnet>, Problems> {
     let lease = super::duration(node, "bbmd_lease", secs(10)..=secs(64_800))?.unwrap_or(secs(120));
     let bbmd = table.bbmd.map(|text| peer(&text, listen).map_err(|why| node.problem("bbmd", why))).transpose()?;
     // A server on loopback announces itself there and nowhere else.
-    let usual = if listen.ip().is_loopback() { *listen.ip() } else { Ipv4Addr::BROADCAST };
+    let usual = Some(*listen.ip()).filter(Ipv4Addr::is_loopback);
     Ok(Some(Bacnet {
         listen,
-        broadcast: table.broadcast.unwrap_or(usual),
+        broadcast: table.broadcast.or(usual),
         device_id,
         vendor_id: table.vendor_id,
         name,

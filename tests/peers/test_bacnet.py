@@ -4,11 +4,11 @@ import asyncio
 import csv
 import re
 import socket
+import subprocess
 
 import psutil
 import pytest
 from bacpypes3.apdu import (
-    AcknowledgeAlarmRequest,
     AddListElementRequest,
     ErrorRejectAbortNack,
     GetAlarmSummaryRequest,
@@ -17,15 +17,17 @@ from bacpypes3.apdu import (
     SubscribeCOVPropertyRequest,
     confirmed_request_types,
 )
-from bacpypes3.basetypes import Destination, Recipient, ServicesSupported, TimeStamp
+from bacpypes3.basetypes import Destination, EngineeringUnits, Recipient, ServicesSupported, TimeStamp
 from bacpypes3.constructeddata import Any, ListOf
+from bacpypes3.errors import ExecutionError
 from bacpypes3.ipv4.app import BBMDApplication
 from bacpypes3.local.device import DeviceObject
 from bacpypes3.pdu import IPv4Address
 from bacpypes3.primitivedata import ObjectIdentifier, ObjectType
 
 from rig import REPO, Gateway, Simulator, device, free_port, run
-from rig.frontend import DEVICE, Change, FrontEnd, eventually
+from rig.frontend import DEVICE, Change, FrontEnd, acknowledgement, eventually
+from rig.gateway import BINARY
 
 PUMP = "smartgen-fpc915"
 CLASSES = [ObjectIdentifier(f"notification-class,{n}") for n in (1, 2, 3)]
@@ -190,21 +192,11 @@ def test_an_alarm_is_received_listed_and_acknowledged_and_recipients_outlive_a_r
             own = [each for each in summaries if each.objectIdentifier == event.eventObjectIdentifier]
             return [(str(each.eventState), each.acknowledgedTransitions[0]) for each in own]
 
-        def acknowledgement(stamp):
-            return AcknowledgeAlarmRequest(
-                acknowledgingProcessIdentifier=7,
-                eventObjectIdentifier=event.eventObjectIdentifier,
-                eventStateAcknowledged="offnormal",
-                timeStamp=stamp,
-                acknowledgmentSource="desk",
-                timeOfAcknowledgment=stamp,
-            )
-
         assert await listed() == [("offnormal", 0)]
         summaries = (await front.ask(GetAlarmSummaryRequest())).listOfAlarmSummaries
         assert event.eventObjectIdentifier in [each.objectIdentifier for each in summaries]
         with pytest.raises(ErrorRejectAbortNack, match="invalid-time-stamp"):
-            await front.ask(acknowledgement(TimeStamp(sequenceNumber=1)))
+            await front.ask(acknowledgement(event, TimeStamp(sequenceNumber=1)))
 
         await asyncio.sleep(2)
         gateway.stop()
@@ -215,7 +207,7 @@ def test_an_alarm_is_received_listed_and_acknowledged_and_recipients_outlive_a_r
         names = [str(each.propertyIdentifier) for each in restart.listOfValues]
         assert names == ["system-status", "time-of-device-restart", "last-restart-reason"]
 
-        await front.ask(acknowledgement(event.timeStamp))
+        await front.ask(acknowledgement(event))
         assert await listed() == [("offnormal", 1)]
         sim.tell("alarm 1 overspeed_shutdown off", "alarm 1 overspeed_warning on")
         await eventually(lambda: len(front.events) == 3)
@@ -236,6 +228,43 @@ def test_an_alarm_is_received_listed_and_acknowledged_and_recipients_outlive_a_r
 
     play(story)
     assert sim.writes() == []
+
+
+def test_a_recipient_that_refuses_is_named_in_the_health_and_is_sent_the_next_alarm(site, client):
+    port, own = free_port(), free_port()
+    sim, _ = site(PUMP, tables=f'[bacnet]\nlisten = {port}\nrecipients = ["127.0.0.1:{own}"]')
+
+    class Unwilling(FrontEnd):
+        async def do_ConfirmedEventNotificationRequest(self, apdu):
+            self.events.append(apdu)
+            raise ExecutionError("services", "serviceRequestDenied")
+
+    async def story():
+        front = Unwilling(port, own)
+        sim.tell("alarm 1 overspeed_warning on", "alarm 1 underspeed_warning on")
+        await eventually(lambda: len({each.messageText for each in front.events}) == 2)
+
+    play(story)
+    named = f"the recipient 127.0.0.1:{own} refused an alarm (error: services, service-request-denied)"
+    client.wait("bridge/health", lambda health: named in (health["outlets"]["bacnet"]["error"] or ""))
+
+
+def test_the_ede_files_have_the_header_that_importers_expect_and_explain_every_code(rig):
+    config = rig.path("config.toml")
+    config.write_text(f'mqtt.url = "mqtt://localhost"\nbuses.line.port = "/x"\n{device("g", PUMP, 1)}[bacnet]')
+
+    def ede(file):
+        text = subprocess.check_output([*BINARY, "points", "--config", config, "--ede", file]).decode()
+        assert text.count("\n") == text.count("\r\n")
+        return list(csv.reader(text.splitlines(), delimiter=";"))
+
+    rows = ede("objects")
+    assert rows[0] == ["#Engineering-Data-Exchange - B.I.G.-EU"]
+    assert rows[3][0] == "TIMESTAMP_OF_LAST_CHANGE" and re.fullmatch(r"\d\d\.\d\d\.\d{4}", rows[3][1])
+    assert (rows[7][0], rows[8][3]) == ("# keyname", "8")
+    for file, column, names in [("object-types", 3, ObjectType), ("units", 14, EngineeringUnits)]:
+        used = {row[column] for row in rows[8:]} - {""}
+        assert dict(ede(file)[2:]) == {code: str(names(int(code))) for code in used}
 
 
 def test_a_bbmd_sees_the_registration_and_finds_the_gateway(site):
@@ -276,7 +305,7 @@ def test_the_device_is_as_its_pics_and_its_ede_file_say(site):
             csv.reader(run("points", "--config", gateway.file, "--ede", file).stdout.splitlines(), delimiter=";")
         )
 
-    header, *rows = ede("objects")[6:]
+    header, *rows = ede("objects")[7:]
     rows, texts = [dict(zip(header, row, strict=True)) for row in rows], {n: t for n, *t in ede("state-texts")[2:]}
     every = {"object-identifier", "object-name", "object-type", "description"}
     kinds, reporting = pics("Objects"), pics("Intrinsic reporting")

@@ -1,4 +1,4 @@
-"""A building-management system's front end: bacpypes3, on loopback, with a record of all that it is told."""
+"""A building-management system's front end: bacpypes3, with a record of all that it is told."""
 
 import asyncio
 import itertools
@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from bacpypes3.apdu import SimpleAckPDU, SubscribeCOVRequest
+from bacpypes3.apdu import AcknowledgeAlarmRequest, SimpleAckPDU, SubscribeCOVRequest
 from bacpypes3.basetypes import StatusFlags
 from bacpypes3.ipv4.app import NormalApplication
 from bacpypes3.local.device import DeviceObject
@@ -27,18 +27,18 @@ class Change:
 
 
 class FrontEnd(NormalApplication):
-    """It is device 9, and the gateway is at `server`."""
+    """The gateway is at `server`, and this at `address`. A bare port is on loopback."""
 
-    def __init__(self, server: int, port: int | None = None) -> None:
+    def __init__(self, server: int | str, address: int | str | None = None, instance: int = 9) -> None:
         own = DeviceObject(
-            objectIdentifier="device,9",
+            objectIdentifier=f"device,{instance}",
             objectName="front end",
             segmentationSupported="segmented-both",
             maxSegmentsAccepted=64,
         )
-        self.port = port or free_port()
-        super().__init__(own, IPv4Address(f"127.0.0.1/32:{self.port}"))
-        self.server = Address(f"127.0.0.1:{server}")
+        address = address or free_port()
+        super().__init__(own, IPv4Address(f"127.0.0.1/32:{address}" if isinstance(address, int) else address))
+        self.server = Address(f"127.0.0.1:{server}" if isinstance(server, int) else server)
         self.changes: dict[ObjectIdentifier, list[Change]] = {}
         self.events: list[Any] = []
         self.restarts: list[Any] = []
@@ -77,6 +77,18 @@ class FrontEnd(NormalApplication):
     async def do_ConfirmedEventNotificationRequest(self, apdu: Any) -> None:
         self.events.append(apdu)
         await self.response(SimpleAckPDU(context=apdu))
+
+
+def acknowledgement(event: Any, stamp: Any = None) -> Any:
+    """Of a notification, by its own time unless another is given."""
+    return AcknowledgeAlarmRequest(
+        acknowledgingProcessIdentifier=event.processIdentifier,
+        eventObjectIdentifier=event.eventObjectIdentifier,
+        eventStateAcknowledged="offnormal",
+        timeStamp=stamp or event.timeStamp,
+        acknowledgmentSource="desk",
+        timeOfAcknowledgment=event.timeStamp,
+    )
 
 
 async def eventually(test: Callable[[], Any], seconds: float = 60) -> Any:

@@ -6,7 +6,7 @@ use bacnet_types::enums::{EngineeringUnits as Units, ObjectType, Reliability};
 use bacnet_types::primitives::{ObjectIdentifier, PropertyValue, StatusFlags};
 use serde::{Deserialize, Serialize};
 
-use crate::base::time::Stamp;
+use crate::base::time::{Mono, Stamp};
 use crate::base::words::Language;
 use crate::config::{DeviceSpec, NotificationClass as Class, Reason};
 use crate::device::{Link, Snapshot};
@@ -55,7 +55,7 @@ impl From<PresentValue> for PropertyValue {
 }
 
 /// A [`Subject`] that borrows nothing.
-enum Source {
+pub(super) enum Source {
     Online,
     Severity,
     Alarm(String),
@@ -73,6 +73,8 @@ pub(super) struct Reporting {
     /// The value at which it is off normal.
     pub(super) alarm_value: bool,
     pub(super) event: Event,
+    /// When it last went off normal or back.
+    pub(super) changed: Mono,
 }
 
 /// What has been announced of an input. It outlives a restart.
@@ -84,7 +86,31 @@ pub(super) struct Event {
     pub(super) raised: Option<Stamp>,
     pub(super) cleared: Option<Stamp>,
     /// For an input that stands for several things, those that were active.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub(super) causes: Vec<String>,
+}
+
+impl Event {
+    pub(super) fn is_open(&self) -> bool {
+        self.is_offnormal || self.awaits_acknowledgement
+    }
+
+    /// If it goes off normal or back by this, or has a new cause, gives whether it was off normal before.
+    pub(super) fn pass(&mut self, is_offnormal: bool, causes: Vec<String>, at: Stamp) -> Option<bool> {
+        let has_new_cause = is_offnormal && causes.iter().any(|cause| !self.causes.contains(cause));
+        self.causes = causes;
+        let was_offnormal = std::mem::replace(&mut self.is_offnormal, is_offnormal);
+        if was_offnormal == is_offnormal && !has_new_cause {
+            return None;
+        }
+        if is_offnormal {
+            self.raised = Some(at);
+            self.awaits_acknowledgement = true;
+        } else {
+            self.cleared = Some(at);
+        }
+        Some(was_offnormal)
+    }
 }
 
 pub(super) struct Input {
@@ -99,7 +125,7 @@ pub(super) struct Input {
     pub(super) value: PresentValue,
     pub(super) reliability: Reliability,
     pub(super) reporting: Option<Reporting>,
-    source: Source,
+    pub(super) source: Source,
 }
 
 impl Input {
@@ -146,13 +172,20 @@ impl Input {
         flags
     }
 
+    /// Its alarm is over, though it has had no good value since.
+    pub(super) fn has_ended_unknown(&self) -> bool {
+        self.reporting
+            .as_ref()
+            .is_some_and(|own| !own.event.is_offnormal && self.value == PresentValue::Binary(own.alarm_value))
+    }
+
     /// A change of it goes ahead of those of measurements.
     pub(super) fn tells_of_alarms(&self) -> bool {
         self.reporting.is_some() || matches!(self.source, Source::Severity | Source::Alarm(_))
     }
 
-    /// Takes over a snapshot. Gives whether the value is known, or at least remembered.
-    pub(super) fn follow(&mut self, snapshot: &Snapshot) -> bool {
+    /// Takes over a snapshot. Gives whether it is off normal, if that is known or at least remembered.
+    pub(super) fn follow(&mut self, snapshot: &Snapshot) -> Option<bool> {
         let current = self.read(snapshot);
         self.reliability = current.err().unwrap_or(Reliability::NO_FAULT_DETECTED);
         // Losing a controller never clears its alarms, nor hides one from before a restart.
@@ -163,7 +196,12 @@ impl Input {
         };
         let value = current.ok().or(remembered.then_some(PresentValue::Binary(true)));
         self.value = value.unwrap_or(self.value);
-        value.is_some()
+        let alarm_value = PresentValue::Binary(self.reporting.as_ref()?.alarm_value);
+        // Once its last reason has gone a set is no longer in alarm, even if another is unknown. Its fault flag says that.
+        let has_no_reason = matches!(self.source, Source::Ready)
+            && current == Err(Reliability::UNRELIABLE_OTHER)
+            && self.causes(snapshot).is_empty();
+        value.map(|value| value == alarm_value).or(has_no_reason.then_some(false))
     }
 
     fn read(&self, snapshot: &Snapshot) -> Result<PresentValue, Reliability> {
@@ -208,15 +246,9 @@ impl Input {
     pub(super) fn causes(&self, snapshot: &Snapshot) -> Vec<String> {
         match &self.source {
             Source::OtherAlarms(severity, profile) => {
-                let announces_itself = |id: &str| {
-                    profile
-                        .alarm(id)
-                        .map(|at| &profile.alarms[at])
-                        .is_none_or(|alarm| alarm.named && alarm.common.is_none())
-                };
                 let active = snapshot.alarms.iter().flat_map(|alarms| &alarms.active);
                 active
-                    .filter(|alarm| alarm.severity == *severity && !announces_itself(&alarm.id))
+                    .filter(|alarm| alarm.severity == *severity && !announces_itself(profile, &alarm.id))
                     .map(|alarm| alarm.label.clone())
                     .collect()
             }
@@ -229,6 +261,10 @@ impl Input {
             _ => Vec::new(),
         }
     }
+}
+
+pub(super) fn announces_itself(profile: &Profile, alarm: &str) -> bool {
+    profile.alarm(alarm).map(|at| &profile.alarms[at]).is_none_or(|alarm| alarm.named && alarm.common.is_none())
 }
 
 fn units_of(point: &Point) -> Units {
@@ -261,5 +297,5 @@ fn reporting(subject: Subject<'_>) -> Option<Reporting> {
         Subject::Online | Subject::Ready => (Class::Supervisory, false),
         _ => return None,
     };
-    Some(Reporting { class, alarm_value, event: Event::default() })
+    Some(Reporting { class, alarm_value, event: Event::default(), changed: Mono::ZERO })
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use bacnet_bip_codec::{BvlcResultCode, Bvll};
 use bacnet_encoding::apdu::{Apdu, decode_apdu, encode_apdu};
+use bacnet_encoding::npdu::view::NetworkMessageType;
 use bacnet_encoding::npdu::{Npdu, NpduAddress, decode_npdu, encode_npdu};
 use bacnet_types::constructed::BACnetAddress;
 use bytes::{Bytes, BytesMut};
@@ -36,6 +37,13 @@ impl Station {
         matches!(self, Self::Broadcast) || matches!(self, Self::Remote(_, mac) if mac.is_empty())
     }
 
+    fn remote_network(&self) -> Option<u16> {
+        match self {
+            Self::Remote(network, _) if *network != ALL_NETWORKS => Some(*network),
+            _ => None,
+        }
+    }
+
     pub(super) fn of(address: &BACnetAddress) -> Option<Self> {
         match (address.network_number, &address.mac_address[..]) {
             (0, []) => Some(Self::Broadcast),
@@ -64,6 +72,13 @@ impl std::fmt::Display for Station {
     }
 }
 
+/// Where a datagram goes first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Hop {
+    Address(SocketAddrV4),
+    Broadcast,
+}
+
 pub(super) enum Heard {
     Message {
         from: Station,
@@ -84,18 +99,15 @@ struct Registration {
 }
 
 pub(super) struct Network {
-    broadcast: SocketAddrV4,
     bbmd: Option<Bbmd>,
     registration: Registration,
     routers: BTreeMap<u16, SocketAddrV4>,
-    pub(super) datagrams: Vec<(SocketAddrV4, Vec<u8>)>,
+    pub(super) datagrams: Vec<(Hop, Vec<u8>)>,
 }
 
 impl Network {
     pub(super) fn new(settings: &Bacnet) -> Self {
-        let broadcast = SocketAddrV4::new(settings.broadcast, settings.listen.port());
         Self {
-            broadcast,
             bbmd: settings.bbmd,
             registration: Registration::default(),
             routers: BTreeMap::new(),
@@ -116,27 +128,57 @@ impl Network {
             Bvll::ForwardedNpdu { origin, npdu } => (origin, npdu, true),
             Bvll::BvlcResult(code) => return self.bbmd_answered(from, code, now),
             other => {
-                refusal(&other).into_iter().for_each(|code| self.push(from, Bvll::BvlcResult(code)));
+                refusal(&other).into_iter().for_each(|code| self.push(Hop::Address(from), Bvll::BvlcResult(code)));
                 return None;
             }
         };
         let npdu = decode_npdu(Bytes::copy_from_slice(npdu)).ok()?;
-        if npdu.is_network_message() || npdu.destination.is_some_and(|to| to.network != ALL_NETWORKS) {
+        if npdu.destination.as_ref().is_some_and(|to| to.network != ALL_NETWORKS) {
             return None;
         }
+        if npdu.message_type == Some(NetworkMessageType::I_AM_ROUTER_TO_NETWORK) {
+            npdu.payload.as_chunks().0.iter().for_each(|network| self.learn(u16::from_be_bytes(*network), from));
+        }
+        if npdu.is_network_message() {
+            return None;
+        }
+        let was_broadcast = was_broadcast || npdu.destination.is_some();
         let apdu = decode_apdu(npdu.payload).ok()?;
         let Some(NpduAddress { network, mac_address }) = npdu.source else {
             return Some(Heard::Message { from: Station::Local(from), apdu, was_broadcast });
         };
-        if self.routers.len() >= MAX_ROUTERS {
-            self.routers.pop_first();
-        }
-        self.routers.insert(network, from);
+        self.learn(network, from);
         Some(Heard::Message { from: Station::Remote(network, mac_address.to_vec()), apdu, was_broadcast })
     }
 
-    /// To a network whose router is not known yet, it goes by broadcast.
+    fn learn(&mut self, network: u16, router: SocketAddrV4) {
+        if network == ALL_NETWORKS {
+            return;
+        }
+        if self.routers.len() >= MAX_ROUTERS && !self.routers.contains_key(&network) {
+            self.routers.pop_first();
+        }
+        self.routers.insert(network, router);
+    }
+
+    pub(super) fn lacks_router_to(&self, station: &Station) -> bool {
+        station.remote_network().is_some_and(|network| !self.routers.contains_key(&network))
+    }
+
+    /// Who-Is-Router-To-Network, for a station that is behind one.
+    pub(super) fn seek_router_to(&mut self, station: &Station) {
+        let Some(network) = station.remote_network() else { return };
+        let message_type = Some(NetworkMessageType::WHO_IS_ROUTER_TO_NETWORK);
+        let payload = Bytes::copy_from_slice(&network.to_be_bytes());
+        self.pass_on(None, &Npdu { message_type, payload, ..Npdu::default() });
+    }
+
+    /// While its router is not known, a confirmed request asks for that instead, and goes with its next try. Anything
+    /// else goes by broadcast.
     pub(super) fn send(&mut self, to: &Station, apdu: &Apdu) {
+        if matches!(apdu, Apdu::ConfirmedRequest(_)) && self.lacks_router_to(to) {
+            return self.seek_router_to(to);
+        }
         let (destination, next_hop) = match to {
             Station::Local(address) => (None, Some(*address)),
             Station::Remote(network, mac) => (
@@ -150,16 +192,19 @@ impl Network {
             other => matches!(other, Apdu::ConfirmedRequest(_)),
         };
         let payload = encoded(|buffer| encode_apdu(buffer, apdu));
-        let npdu =
-            encoded(|buffer| encode_npdu(buffer, &Npdu { expecting_reply, destination, payload, ..Npdu::default() }));
+        self.pass_on(next_hop, &Npdu { expecting_reply, destination, payload, ..Npdu::default() });
+    }
+
+    fn pass_on(&mut self, next_hop: Option<SocketAddrV4>, npdu: &Npdu) {
+        let npdu = encoded(|buffer| encode_npdu(buffer, npdu));
         match (next_hop, self.bbmd.filter(|_| self.registration.until.is_some())) {
-            (Some(address), _) => self.push(address, Bvll::OriginalUnicastNpdu(&npdu)),
-            (None, Some(bbmd)) => self.push(bbmd.address, Bvll::DistributeBroadcastToNetwork(&npdu)),
-            (None, None) => self.push(self.broadcast, Bvll::OriginalBroadcastNpdu(&npdu)),
+            (Some(address), _) => self.push(Hop::Address(address), Bvll::OriginalUnicastNpdu(&npdu)),
+            (None, Some(bbmd)) => self.push(Hop::Address(bbmd.address), Bvll::DistributeBroadcastToNetwork(&npdu)),
+            (None, None) => self.push(Hop::Broadcast, Bvll::OriginalBroadcastNpdu(&npdu)),
         }
     }
 
-    fn push(&mut self, to: SocketAddrV4, message: Bvll<'_>) {
+    fn push(&mut self, to: Hop, message: Bvll<'_>) {
         let mut datagram = vec![0; message.encoded_len().unwrap_or(0)];
         if message.encode_into(&mut datagram).is_ok() {
             self.datagrams.push((to, datagram));
@@ -171,7 +216,7 @@ impl Network {
         self.registration.until.take_if(|until| *until < now);
         self.registration.due = now + REGISTER_AGAIN;
         self.registration.unanswered = self.registration.unanswered.saturating_add(1);
-        self.push(bbmd.address, Bvll::RegisterForeignDevice { ttl: bbmd.lease.as_secs() as u16 });
+        self.push(Hop::Address(bbmd.address), Bvll::RegisterForeignDevice { ttl: bbmd.lease.as_secs() as u16 });
     }
 
     fn bbmd_answered(&mut self, from: SocketAddrV4, code: BvlcResultCode, now: Mono) -> Option<Heard> {

@@ -6,7 +6,7 @@ use std::ops::Range;
 use bacnet_types::primitives::ObjectIdentifier;
 
 use super::input::{Event, Input, PresentValue};
-use crate::base::time::Stamp;
+use crate::base::time::{Mono, Now};
 use crate::base::words::stable_hash;
 use crate::config::Config;
 use crate::device::Snapshot;
@@ -27,12 +27,6 @@ pub(super) struct Objects {
     mirrors: BTreeMap<String, Mirror>,
 }
 
-pub(super) struct Change {
-    pub(super) at: usize,
-    /// If it has gone off normal or back, or has a new cause: whether it was off normal before.
-    pub(super) transition_from: Option<bool>,
-}
-
 impl Objects {
     /// An input that was there in `old` goes on as it was; any other takes its event from `recalled`.
     pub(super) fn new(config: &Config, old: &Self, recalled: &BTreeMap<u32, Event>) -> Self {
@@ -45,6 +39,8 @@ impl Objects {
                 if let Some((reporting, event)) = input.reporting.as_mut().zip(event) {
                     input.value = PresentValue::Binary(event.is_offnormal == reporting.alarm_value);
                     reporting.event = event.clone();
+                    reporting.changed =
+                        before.and_then(|before| before.reporting.as_ref()).map_or(Mono::ZERO, |own| own.changed);
                 }
                 if let Some(before) = before.filter(|before| before.texts.len() == input.texts.len()) {
                     input.value = before.value;
@@ -74,14 +70,25 @@ impl Objects {
         each.fold(stable_hash(device_name), |all, one| all.rotate_left(1) ^ one)
     }
 
-    /// The events that are not yet over, by instance.
-    pub(super) fn open_events(&self) -> BTreeMap<u32, Event> {
+    /// The last event of each input that has had one, by instance.
+    pub(super) fn events(&self) -> BTreeMap<u32, Event> {
         let events = self.inputs.iter().filter_map(|input| Some((input.id.instance_number(), input.event()?)));
-        events.filter(|(_, event)| event.is_open()).map(|(instance, event)| (instance, event.clone())).collect()
+        events.filter(|(_, event)| event.raised.is_some()).map(|(instance, event)| (instance, event.clone())).collect()
     }
 
-    /// One that is older than the last is passed over.
-    pub(super) fn show(&mut self, device: &str, snapshot: &Snapshot, now: Stamp) -> Vec<Change> {
+    /// The inputs of one controller, with their places.
+    pub(super) fn of(&self, device: &str) -> impl Iterator<Item = (usize, &Input)> {
+        self.mirrors.get(device).into_iter().flat_map(|mirror| mirror.inputs.clone()).map(|at| (at, &self.inputs[at]))
+    }
+
+    /// The event of the input with this instance, and its place.
+    pub(super) fn event(&self, instance: u32) -> Option<(usize, &Event)> {
+        let at = *self.places.get(&instance)?;
+        Some((at, self.inputs[at].event()?))
+    }
+
+    /// Gives the places of the inputs that it changes. One that is older than the last is passed over.
+    pub(super) fn show(&mut self, device: &str, snapshot: &Snapshot, now: Now) -> Vec<usize> {
         let is_news = |mirror: &&mut Mirror| {
             mirror.shown.as_ref().is_none_or(|old| old.made <= snapshot.made && !old.shows_the_same_as(snapshot))
         };
@@ -91,37 +98,18 @@ impl Objects {
         for at in mirror.inputs.clone() {
             let input = &mut self.inputs[at];
             let before = (input.value, input.flags());
-            let transition_from = if input.follow(snapshot) { transition(input, snapshot, now) } else { None };
-            if transition_from.is_some() || before != (input.value, input.flags()) {
-                changes.push(Change { at, transition_from });
+            if let Some(is_offnormal) = input.follow(snapshot) {
+                let causes = input.causes(snapshot);
+                if let Some(reporting) = &mut input.reporting
+                    && reporting.event.pass(is_offnormal, causes, now.wall).is_some()
+                {
+                    reporting.changed = now.mono;
+                }
+            }
+            if before != (input.value, input.flags()) {
+                changes.push(at);
             }
         }
         changes
     }
-}
-
-impl Event {
-    pub(super) fn is_open(&self) -> bool {
-        self.is_offnormal || self.awaits_acknowledgement
-    }
-}
-
-fn transition(input: &mut Input, snapshot: &Snapshot, now: Stamp) -> Option<bool> {
-    let causes = input.causes(snapshot);
-    let reporting = input.reporting.as_mut()?;
-    let is_offnormal = input.value == PresentValue::Binary(reporting.alarm_value);
-    let event = &mut reporting.event;
-    let has_new_cause = is_offnormal && causes.iter().any(|cause| !event.causes.contains(cause));
-    event.causes = causes;
-    let was_offnormal = std::mem::replace(&mut event.is_offnormal, is_offnormal);
-    if was_offnormal == is_offnormal && !has_new_cause {
-        return None;
-    }
-    if is_offnormal {
-        event.raised = Some(now);
-        event.awaits_acknowledgement = true;
-    } else {
-        event.cleared = Some(now);
-    }
-    Some(was_offnormal)
 }

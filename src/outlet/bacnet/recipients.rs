@@ -1,11 +1,11 @@
-//! Event notifications on their way: for each recipient in order, one at a time, and until it has confirmed each. Pure.
+//! Event notifications on their way: for each recipient in order, one at a time, and until it has answered each. Pure.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use bacnet_encoding::apdu::{Apdu, ConfirmedRequest, UnconfirmedRequest};
 use bacnet_services::who_is::{DeviceInstanceRange, WhoIsRequest};
-use bacnet_types::enums::{ConfirmedServiceChoice, UnconfirmedServiceChoice};
+use bacnet_types::enums::{AbortReason, ConfirmedServiceChoice, UnconfirmedServiceChoice};
 use bytes::Bytes;
 
 use super::network::{Network, Station, encoded};
@@ -18,7 +18,8 @@ pub(super) const APDU_RETRIES: u32 = 3;
 const TRY_AGAIN: Duration = secs(10);
 /// Between messages that nobody confirms, so that a burst does not overrun their reader.
 pub(super) const UNCONFIRMED_GAP: Duration = ms(5);
-const MAX_WAITING: usize = 4096;
+/// A search is broadcast to the whole building, so the wait between two doubles up to this.
+const SEEK_AT_LEAST_EVERY: Duration = secs(300);
 /// The invoke ids from here up are for events, and those below for COV.
 pub(super) const FIRST_EVENT_ID: u8 = 128;
 
@@ -27,6 +28,7 @@ pub(super) struct Unanswered {
     pub(super) apdu: Apdu,
     pub(super) due: Mono,
     tries: u32,
+    times_busy: u32,
 }
 
 impl Unanswered {
@@ -43,7 +45,7 @@ impl Unanswered {
             service_choice,
             service_request,
         };
-        Self { apdu: Apdu::ConfirmedRequest(request), due: Mono::ZERO, tries: 0 }
+        Self { apdu: Apdu::ConfirmedRequest(request), due: Mono::ZERO, tries: 0, times_busy: 0 }
     }
 
     /// Whether it is to be sent now.
@@ -72,23 +74,55 @@ pub(super) enum Target {
     Device(u32),
 }
 
+impl std::fmt::Display for Target {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Station(station) => station.fmt(f),
+            Self::Device(device) => write!(f, "device {device}"),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Search {
+    tries: u32,
+    due: Mono,
+}
+
+impl Search {
+    fn takes_turn(&mut self, now: Mono) -> bool {
+        let is_due = now >= self.due;
+        if is_due {
+            self.due = now + TRY_AGAIN.saturating_mul(2_u32.saturating_pow(self.tries)).min(SEEK_AT_LEAST_EVERY);
+            self.tries = self.tries.saturating_add(1);
+        }
+        is_due
+    }
+
+    fn is_in_vain(&self) -> bool {
+        self.tries > 1
+    }
+}
+
 #[derive(Default)]
 struct Queue {
     station: Option<Station>,
-    /// Each with whether it is to be confirmed.
+    /// Its address was heard or asked for since the start. Until then it is only the one from before.
+    is_checked: bool,
+    /// One event, for each of its processes, with whether it is to be confirmed. Later events wait in the journal.
     waiting: VecDeque<(Bytes, bool)>,
     sent: Option<(u8, Unanswered)>,
     rests_until: Mono,
-    asks_again_at: Mono,
-    has_asked_in_vain: bool,
+    for_device: Search,
+    for_router: Search,
+    /// Why it would not have the last one that it answered.
+    refusal: Option<String>,
 }
 
 #[derive(Default)]
 pub(super) struct Recipients {
     queues: BTreeMap<Target, Queue>,
     last_id: u8,
-    /// Notifications that a full queue has pushed out.
-    pub(super) dropped: u64,
 }
 
 impl Recipients {
@@ -106,17 +140,16 @@ impl Recipients {
 
     pub(super) fn push(&mut self, target: &Target, notification: Bytes, is_confirmed: bool) {
         let Some(queue) = self.queues.get_mut(target) else { return };
-        if queue.waiting.len() >= MAX_WAITING {
-            queue.waiting.pop_front();
-            self.dropped += 1;
-        }
+        // An alarm does not wait out a long pause in the search.
+        queue.for_device.due = Mono::ZERO;
+        queue.for_router.due = Mono::ZERO;
         queue.waiting.push_back((notification, is_confirmed));
     }
 
     /// Takes in an I-Am. Gives whether it is from a recipient, at a new address.
     pub(super) fn bind(&mut self, device: u32, station: &Station) -> bool {
         let Some(queue) = self.queues.get_mut(&Target::Device(device)) else { return false };
-        queue.has_asked_in_vain = false;
+        queue.is_checked = true;
         queue.station.replace(station.clone()).as_ref() != Some(station)
     }
 
@@ -130,14 +163,31 @@ impl Recipients {
         self.queues.values().filter_map(|queue| queue.station.as_ref())
     }
 
-    pub(super) fn answered(&mut self, from: &Station, invoke_id: u8) {
+    /// Takes in any answer to a notification. After a refusal the queue moves on, as it would only be refused again.
+    pub(super) fn answered(&mut self, from: &Station, answer: &Apdu) {
+        let (invoke_id, refusal) = match answer {
+            Apdu::SimpleAck(ack) => (ack.invoke_id, None),
+            Apdu::Error(error) => {
+                (error.invoke_id, Some(format!("error: {}, {}", error.error_class, error.error_code)))
+            }
+            Apdu::Reject(reject) => (reject.invoke_id, Some(format!("reject: {}", reject.reject_reason))),
+            Apdu::Abort(abort) => (abort.invoke_id, Some(format!("abort: {}", abort.abort_reason))),
+            _ => return,
+        };
+        let busy = [AbortReason::OUT_OF_RESOURCES, AbortReason::PREEMPTED_BY_HIGHER_PRIORITY_TASK];
+        let is_busy = matches!(answer, Apdu::Abort(abort) if busy.contains(&abort.abort_reason));
         for queue in self.queues.values_mut().filter(|queue| queue.station.as_ref() == Some(from)) {
-            queue.sent.take_if(|(id, _)| *id == invoke_id);
+            let Some((_, sent)) = queue.sent.as_mut().filter(|(id, _)| *id == invoke_id) else { continue };
+            sent.times_busy += u32::from(is_busy);
+            if !is_busy || sent.times_busy > APDU_RETRIES {
+                queue.sent = None;
+                queue.refusal = refusal.as_ref().map(|why| why.to_lowercase().replace('_', "-"));
+            }
         }
     }
 
-    pub(super) fn is_idle(&self) -> bool {
-        self.queues.values().all(|queue| queue.waiting.is_empty() && queue.sent.is_none())
+    pub(super) fn is_idle(&self, target: &Target) -> bool {
+        self.queues.get(target).is_some_and(|queue| queue.waiting.is_empty() && queue.sent.is_none())
     }
 
     /// Sends what is due. Gives when more may be, if that is within the second.
@@ -154,22 +204,21 @@ impl Recipients {
             queue.look_for(target, network, now);
             queue.send(&mut free_id, network, now);
         }
-        let paced = self
-            .queues
-            .values()
-            .filter(|queue| queue.station.is_some() && queue.sent.is_none() && !queue.waiting.is_empty());
-        paced.map(|queue| queue.rests_until).min()
+        self.queues.values().map(|queue| queue.rests_until).filter(|until| *until > now).min()
     }
 
-    pub(super) fn trouble(&self) -> Option<String> {
-        self.queues.iter().find_map(|(target, queue)| match (target, &queue.station) {
-            (Target::Device(device), None) if queue.has_asked_in_vain => Some(format!(
-                "the recipient device {device} is not found; its alarms wait. Give its address, or a `bbmd`"
-            )),
-            (_, Some(station)) if queue.is_silent() => {
-                Some(format!("the recipient {station} does not answer; its alarms wait"))
-            }
-            _ => None,
+    pub(super) fn troubles(&self) -> impl Iterator<Item = String> {
+        self.queues.iter().filter_map(|(target, queue)| {
+            let trouble = if queue.station.is_none() && queue.for_device.is_in_vain() {
+                "is not found, and its alarms wait. Give its address, or a `bbmd`".into()
+            } else if queue.is_silent() {
+                "does not answer, and its alarms wait".into()
+            } else if queue.for_router.is_in_vain() {
+                "is behind a router that is not found, and its alarms wait".into()
+            } else {
+                format!("refused an alarm ({}). Check its `process` and `confirmed`", queue.refusal.as_ref()?)
+            };
+            Some(format!("the recipient {target} {trouble}"))
         })
     }
 }
@@ -179,20 +228,32 @@ impl Queue {
         self.sent.as_ref().is_some_and(|(_, sent)| sent.is_overdue())
     }
 
-    /// A device may have moved before our start, or when it falls silent.
+    /// A device or its router may have moved before our start, or when it falls silent.
     fn look_for(&mut self, target: &Target, network: &mut Network, now: Mono) {
-        let Target::Device(device) = target else { return };
-        if (self.station.is_none() || self.asks_again_at.is_zero() || self.is_silent()) && now >= self.asks_again_at {
-            self.has_asked_in_vain = !self.asks_again_at.is_zero();
-            self.asks_again_at = now + TRY_AGAIN;
-            let who_is =
-                encoded(|buffer| WhoIsRequest { range: DeviceInstanceRange::single(*device).ok() }.encode(buffer));
-            network.send(&Station::everyone(), &unconfirmed(UnconfirmedServiceChoice::WHO_IS, who_is));
+        let is_silent = self.is_silent();
+        match target {
+            Target::Device(device) if self.station.is_none() || !self.is_checked || is_silent => {
+                if self.for_device.takes_turn(now) {
+                    self.is_checked = true;
+                    let who_is = WhoIsRequest { range: DeviceInstanceRange::single(*device).ok() };
+                    let who_is = unconfirmed(UnconfirmedServiceChoice::WHO_IS, encoded(|buffer| who_is.encode(buffer)));
+                    network.send(&Station::everyone(), &who_is);
+                }
+            }
+            _ => self.for_device = Search::default(),
+        }
+        match &self.station {
+            Some(station) if network.lacks_router_to(station) || is_silent => {
+                if self.for_router.takes_turn(now) {
+                    network.seek_router_to(station);
+                }
+            }
+            _ => self.for_router = Search::default(),
         }
     }
 
     fn send(&mut self, free_id: &mut impl FnMut() -> u8, network: &mut Network, now: Mono) {
-        let Some(station) = &self.station else { return };
+        let Some(station) = self.station.as_ref().filter(|station| !network.lacks_router_to(station)) else { return };
         if self.sent.is_none() && now >= self.rests_until {
             match self.waiting.pop_front() {
                 Some((notification, true)) => {

@@ -1,31 +1,26 @@
-//! The BACnet device as a whole: it takes in datagrams and snapshots, and gives datagrams. Pure.
+//! The BACnet device as a whole: it takes in datagrams, snapshots and the journal's events, and gives datagrams. Pure.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddrV4;
 use std::time::Duration;
 
 use bacnet_encoding::apdu::{AbortPdu, Apdu, ErrorPdu, RejectPdu, SimpleAck, UnconfirmedRequest};
-use bacnet_encoding::constructed::encode_event_notification;
 use bacnet_services::who_has::{IHaveRequest, WhoHasObject, WhoHasRequest};
 use bacnet_services::who_is::{DeviceInstanceRange, IAmRequest, WhoIsRequest};
-use bacnet_types::bitstring::EventTransitionBits as Transitions;
-use bacnet_types::constructed::{
-    BACnetDestination, BACnetPropertyStates, EventNotificationRequest, NotificationParameters,
-};
-use bacnet_types::enums::{
-    EventState, EventType, NotifyType, ObjectType, PropertyIdentifier as P, Segmentation,
-    UnconfirmedServiceChoice as Service,
-};
+use bacnet_types::constructed::BACnetDestination;
+use bacnet_types::enums::{ObjectType, PropertyIdentifier as P, Segmentation, UnconfirmedServiceChoice as Service};
 use bacnet_types::primitives::ObjectIdentifier;
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
 use serde::{Deserialize, Serialize};
 
-use super::classes::{self, Written, timestamp};
+use super::announcing::Audience;
+use super::classes::{self, Written};
 use super::cov::{self, Subscribers};
-use super::input::{Event, Input, PresentValue};
-use super::network::{Heard, Network, Station, encoded};
+use super::input::Event;
+use super::network::{Heard, Hop, Network, Station, encoded};
 use super::objects::Objects;
+use super::reader::{Progress, Reader};
 use super::recipients::{Recipients, unconfirmed};
 use super::segments::{MAX_APDU, Segments};
 use crate::base::time::{Mono, Now, Stamp, secs};
@@ -35,8 +30,6 @@ use crate::device::Snapshot;
 
 const HOUSEKEEPING: Duration = secs(1);
 const NOTE_FORMAT: u32 = 1;
-/// So that a notification fits the 480 bytes of an MS/TP recipient.
-const MAX_MESSAGE_BYTES: usize = 380;
 
 /// What outlives a restart, as a note in the journal. Fields may be added, never taken away.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -46,12 +39,12 @@ pub(super) struct Note {
     pub(super) revision: u32,
     digest: u64,
     pub(super) recipients: Written,
-    /// As far as every recipient has been told, so that a restart repeats and never skips.
-    events: BTreeMap<u32, Event>,
+    /// The inputs' last events. What each recipient has been told of them is saved with its own place.
+    pub(super) events: BTreeMap<u32, Event>,
     /// Those to be told of a restart.
     subscribers: BTreeSet<Station>,
     /// The addresses of recipients that are given as devices. A broadcast may not reach them.
-    devices: BTreeMap<u32, Station>,
+    pub(super) devices: BTreeMap<u32, Station>,
 }
 
 pub(super) struct Server {
@@ -66,11 +59,12 @@ pub(super) struct Server {
     pub(super) segments: Segments,
     pub(super) subscribers: Subscribers,
     pub(super) recipients: Recipients,
+    pub(super) readers: BTreeMap<Audience, Reader>,
+    pub(super) progress: Vec<(Audience, Progress)>,
     pub(super) note: Note,
     stored_note: Note,
     /// The subscribers from before its start.
     former_subscribers: BTreeSet<Station>,
-    has_new_events: bool,
     next_housekeeping: Mono,
     /// Until when it answers no more broadcasts by broadcast.
     quiet_until: Mono,
@@ -93,10 +87,11 @@ impl Server {
             segments: Segments::default(),
             subscribers: Subscribers::default(),
             recipients: Recipients::default(),
+            readers: BTreeMap::new(),
+            progress: Vec::new(),
             former_subscribers: note.subscribers.clone(),
             stored_note: note.clone(),
             note: Note { format: NOTE_FORMAT, ..note },
-            has_new_events: false,
             next_housekeeping: Mono::ZERO,
             quiet_until: Mono::ZERO,
         };
@@ -129,12 +124,6 @@ impl Server {
         classes::destinations(&self.settings, &self.note.recipients, class)
     }
 
-    pub(super) fn follow_recipients(&mut self) {
-        let destinations = Class::ALL.iter().flat_map(|class| self.destinations(*class));
-        let targets: Vec<_> = destinations.filter_map(|destination| classes::target_of(&destination)).collect();
-        self.recipients.adopt(&targets, &self.note.devices);
-    }
-
     pub(super) fn restart_recipients(&self) -> BTreeSet<Station> {
         self.recipients.stations().chain(&self.former_subscribers).cloned().chain([Station::Broadcast]).collect()
     }
@@ -157,69 +146,19 @@ impl Server {
         unconfirmed(Service::I_AM, encoded(|buffer| i_am.encode(buffer)))
     }
 
-    /// Shutdowns are announced first.
+    /// Subscribers hear of shutdowns first.
     pub(super) fn show(&mut self, device: &str, snapshot: &Snapshot, now: Now) {
-        let mut changes = self.objects.show(device, snapshot, now.wall);
-        changes.sort_by_key(|change| {
-            self.objects.inputs[change.at].reporting.as_ref().map_or(Class::Supervisory, |own| own.class)
-        });
-        for change in changes {
-            self.subscribers.changed(&self.objects.inputs[change.at]);
-            if let Some(was_offnormal) = change.transition_from {
-                let from = if was_offnormal { EventState::OFFNORMAL } else { EventState::NORMAL };
-                self.announce(change.at, NotifyType::ALARM, from, now);
-            }
-        }
+        let mut changes = self.objects.show(device, snapshot, now);
+        changes
+            .sort_by_key(|at| self.objects.inputs[*at].reporting.as_ref().map_or(Class::Supervisory, |own| own.class));
+        changes.into_iter().for_each(|at| self.subscribers.changed(&self.objects.inputs[at]));
     }
 
-    pub(super) fn acknowledged(&mut self, at: usize, now: Now) {
-        let event = self.objects.inputs[at].reporting.as_mut().map(|reporting| &mut reporting.event);
-        if event.is_some_and(|event| std::mem::take(&mut event.awaits_acknowledgement)) {
-            self.announce(at, NotifyType::ACK_NOTIFICATION, EventState::NORMAL, now);
-        }
-    }
-
-    fn announce(&mut self, at: usize, notify_type: NotifyType, from_state: EventState, now: Now) {
-        let input = &self.objects.inputs[at];
-        let Some(reporting) = &input.reporting else { return };
-        let is_alarm = notify_type == NotifyType::ALARM;
-        let to_state = if is_alarm { reporting.event.state() } else { EventState::OFFNORMAL };
-        let new_state = BACnetPropertyStates::BinaryValue((input.value == PresentValue::Binary(true)).into());
-        let mut notification = EventNotificationRequest {
-            process_identifier: 0,
-            initiating_device_identifier: self.id,
-            event_object_identifier: input.id,
-            timestamp: timestamp(Some(self.local(now.wall))),
-            notification_class: reporting.class.instance(),
-            priority: reporting.class.priority(),
-            event_type: EventType::CHANGE_OF_STATE,
-            message_text: Some(message(input)),
-            notify_type,
-            ack_required: is_alarm && reporting.event.is_offnormal,
-            from_state,
-            to_state,
-            event_values: is_alarm
-                .then(|| NotificationParameters::ChangeOfState { new_state, status_flags: input.flags() }),
-        };
-        let transition =
-            if to_state == EventState::NORMAL { Transitions::TO_NORMAL } else { Transitions::TO_OFFNORMAL };
-        for destination in self.destinations(reporting.class) {
-            let Some(target) = classes::target_of(&destination)
-                .filter(|_| classes::wants(&destination, transition, self.local(now.wall)))
-            else {
-                continue;
-            };
-            notification.process_identifier = destination.process_identifier;
-            let bytes = encoded(|buffer| encode_event_notification(&notification, buffer));
-            self.recipients.push(&target, bytes, destination.issue_confirmed_notifications);
-        }
-        self.has_new_events = true;
-    }
-
-    pub(super) fn receive(&mut self, from: SocketAddrV4, datagram: &[u8], now: Now) {
+    /// `to_all` says that it came to a broadcast address, whatever it says of itself.
+    pub(super) fn receive(&mut self, from: SocketAddrV4, datagram: &[u8], to_all: bool, now: Now) {
         match self.network.receive(from, datagram, now.mono) {
             Some(Heard::Message { from, apdu, was_broadcast }) if !from.is_broadcast() => {
-                self.take(&from, apdu, was_broadcast, now)
+                self.take(&from, apdu, was_broadcast || to_all, now)
             }
             Some(Heard::Registered) => self.tell_of_restart(&Station::Broadcast, now),
             _ => {}
@@ -228,19 +167,22 @@ impl Server {
 
     fn take(&mut self, from: &Station, apdu: Apdu, was_broadcast: bool, now: Now) {
         match apdu {
+            Apdu::UnconfirmedRequest(request) => self.hear(from, &request, was_broadcast, now),
+            // All else is between two devices.
+            _ if was_broadcast => {}
             Apdu::ConfirmedRequest(request) => {
                 if let Some(request) = self.segments.assemble(from, request, &mut self.network, now.mono) {
                     self.execute(from, &request, now);
                 }
             }
-            Apdu::UnconfirmedRequest(request) => self.hear(from, &request, was_broadcast, now),
-            // A refusal is an answer too. One that is aborted is sent again, as its reader may only have been busy.
+            // A refusal is an answer too.
             Apdu::SimpleAck(SimpleAck { invoke_id, .. })
             | Apdu::Error(ErrorPdu { invoke_id, .. })
             | Apdu::Reject(RejectPdu { invoke_id, .. }) => {
                 self.subscribers.answered(from, invoke_id);
-                self.recipients.answered(from, invoke_id);
+                self.recipients.answered(from, &apdu);
             }
+            Apdu::Abort(AbortPdu { sent_by_server: true, .. }) => self.recipients.answered(from, &apdu),
             Apdu::SegmentAck(ack) if !ack.sent_by_server => self.segments.acknowledged(from, &ack),
             Apdu::Abort(AbortPdu { sent_by_server: false, invoke_id, .. }) => self.segments.aborted(from, invoke_id),
             _ => {}
@@ -295,6 +237,7 @@ impl Server {
             self.next_housekeeping = now.mono + HOUSEKEEPING;
             self.keep_house(now.mono);
         }
+        self.announce(now);
         let events = self.recipients.poll(&mut self.network, now.mono);
         let changes = self.subscribers.poll(self.id, &mut self.network, now.mono);
         self.segments.poll(&mut self.network, now.mono);
@@ -309,12 +252,11 @@ impl Server {
             self.note.subscribers = self.subscribers.stations().cloned().collect();
         }
         self.note.devices = self.recipients.bindings().map(|(device, station)| (device, station.clone())).collect();
-        if self.recipients.is_idle() && std::mem::take(&mut self.has_new_events) {
-            self.note.events = self.objects.open_events();
-        }
+        self.note.events = self.objects.events();
+        self.readers.values_mut().for_each(|reader| reader.is_to_be_compared = true);
     }
 
-    pub(super) fn take_datagrams(&mut self) -> Vec<(SocketAddrV4, Vec<u8>)> {
+    pub(super) fn take_datagrams(&mut self) -> Vec<(Hop, Vec<u8>)> {
         std::mem::take(&mut self.network.datagrams)
     }
 
@@ -326,22 +268,11 @@ impl Server {
         })
     }
 
-    pub(super) fn trouble(&self) -> Option<String> {
-        let has_dropped = self.recipients.dropped + self.subscribers.dropped > 0;
-        let dropped =
-            has_dropped.then(|| "some notifications were dropped, as too many waited for one client".to_owned());
-        self.network.trouble().or_else(|| self.recipients.trouble()).or(dropped)
+    pub(super) fn troubles(&self) -> impl Iterator<Item = String> {
+        let dropped = (self.subscribers.dropped > 0)
+            .then(|| "some changes of value were dropped, as too many waited for one subscriber".to_owned());
+        self.network.trouble().into_iter().chain(self.recipients.troubles()).chain(dropped)
     }
-}
-
-/// What it is, how it stands, and why.
-fn message(input: &Input) -> String {
-    let state = input.texts.get(usize::from(input.value == PresentValue::Binary(true))).map_or("", String::as_str);
-    let causes = input.event().map(|event| event.causes.join(", ")).filter(|causes| !causes.is_empty());
-    let mut text =
-        format!("{}: {}", input.description, causes.map_or(state.to_owned(), |causes| format!("{state} ({causes})")));
-    text.truncate(text.floor_char_boundary(MAX_MESSAGE_BYTES));
-    text
 }
 
 /// Gives arbitrary datagrams, a length byte before each, to a device that takes recipients. Whatever it says must be
@@ -368,13 +299,13 @@ pub(crate) fn fuzz(mut data: &[u8]) {
         let (npdu, rest) = rest.split_at(rest.len().min((*length).into()));
         data = rest;
         let datagram = [&[0x81, 0x0A][..], &(npdu.len() as u16 + 4).to_be_bytes(), npdu].concat();
-        server.receive(SocketAddrV4::new([127, 0, 0, 1].into(), (length % 2).into()), &datagram, now);
+        server.receive(SocketAddrV4::new([127, 0, 0, 1].into(), (length % 2).into()), &datagram, false, now);
         now.mono = server.poll(now);
         for (_, datagram) in server.take_datagrams() {
             let npdu = bacnet_bip_codec::decode(&datagram).ok().and_then(|message| message.npdu()).unwrap_or_default();
             let npdu = bacnet_encoding::npdu::decode_npdu(npdu.to_vec().into());
             assert!(npdu.is_ok_and(|npdu| npdu.payload.len() <= MAX_APDU.into()
-                && bacnet_encoding::apdu::decode_apdu(npdu.payload).is_ok()));
+                && (npdu.is_network_message() || bacnet_encoding::apdu::decode_apdu(npdu.payload).is_ok())));
         }
     }
 }

@@ -120,7 +120,7 @@ impl Server {
                 self.list_events(&GetEventInformationRequest::decode(data)?, segments::room_in_one(request))
             }
             Service::GET_ALARM_SUMMARY => Ok(Some(self.list_alarms())),
-            Service::ACKNOWLEDGE_ALARM => self.acknowledge(&AcknowledgeAlarmRequest::decode(data)?, now),
+            Service::ACKNOWLEDGE_ALARM => self.acknowledge(&AcknowledgeAlarmRequest::decode(data)?),
             _ => Err(Failure::Rejected(RejectReason::UNRECOGNIZED_SERVICE)),
         }
     }
@@ -247,7 +247,7 @@ impl Server {
     }
 
     /// It says only that someone has seen it. Nothing is reset at the controller.
-    fn acknowledge(&mut self, asked: &AcknowledgeAlarmRequest, now: Now) -> Answer {
+    fn acknowledge(&mut self, asked: &AcknowledgeAlarmRequest) -> Answer {
         let id = asked.event_object_identifier;
         self.object(id)?;
         let found = self.objects.place(id).zip(self.objects.get(id).and_then(|input| input.event()));
@@ -262,7 +262,7 @@ impl Server {
             return Err((ErrorClass::SERVICES, ErrorCode::INVALID_TIME_STAMP).into());
         }
         if asked.event_state_acknowledged == EventState::OFFNORMAL {
-            self.acknowledged(at, now);
+            self.acknowledged(at);
         }
         Ok(None)
     }

@@ -1,5 +1,8 @@
 //! What depends on time, or on a client that misbehaves. tests/peers/test_bacnet.py has bacpypes3 judge the encoding.
 
+mod recipients;
+
+use std::collections::BTreeMap;
 use std::net::SocketAddrV4;
 
 use bacnet_bip_codec::{BvlcResultCode, Bvll};
@@ -13,10 +16,11 @@ use bytes::Bytes;
 use proptest::prelude::*;
 
 use super::input::Input;
-use super::network::encoded;
+use super::network::{Hop, encoded};
 use super::recipients::Unanswered;
 use super::server::Server;
 use crate::config::{Config, tests::parse};
+use crate::journal::Entry;
 use crate::profile::tests::{name_of, seeded};
 use crate::sim::site::Site;
 
@@ -25,6 +29,11 @@ struct Bench {
     site: Site,
     server: Server,
     note: Option<String>,
+    /// What the journal has saved of each place, and how many of the site's events this run has fed to each.
+    places: BTreeMap<String, (usize, Option<String>)>,
+    fed: BTreeMap<String, usize>,
+    /// The networks whose routers it has asked for.
+    routers_sought: Vec<Bytes>,
     /// The clients that confirm nothing.
     silent: Vec<u16>,
     heard: Vec<(u16, Apdu)>,
@@ -40,13 +49,25 @@ fn at(port: u16) -> SocketAddrV4 {
     SocketAddrV4::new([127, 0, 0, 1].into(), port)
 }
 
+/// Stands for the port of a broadcast.
+const EVERYONE: u16 = 0;
 const RECIPIENTS: &str = "[bacnet]\nrecipients = ['127.0.0.1:1', '127.0.0.1:2']";
 
 impl Bench {
     fn new(keys: &str) -> Self {
         let site = Site::settled("pump", "");
         let server = Server::new(&config("d1", keys), None, site.now()).unwrap();
-        let mut bench = Self { site, server, note: None, silent: Vec::new(), heard: Vec::new(), registrations: 0 };
+        let mut bench = Self {
+            site,
+            server,
+            note: None,
+            places: BTreeMap::new(),
+            fed: BTreeMap::new(),
+            routers_sought: Vec::new(),
+            silent: Vec::new(),
+            heard: Vec::new(),
+            registrations: 0,
+        };
         bench.run(0.1);
         bench
     }
@@ -59,16 +80,51 @@ impl Bench {
         }
     }
 
+    /// The site's events stand in for the journal.
+    fn feed(&mut self) {
+        let events = &self.site.events;
+        for (audience, reader) in &mut self.server.readers {
+            let (done, note) = self.places.entry(audience.place()).or_insert((events.len(), None));
+            if !reader.has_resumed() {
+                reader.resume(note.as_deref());
+                self.fed.insert(audience.place(), *done);
+            }
+            let fed = self.fed.get_mut(&audience.place()).unwrap();
+            while let Some(event) = events.get(*fed).filter(|_| reader.has_room()) {
+                *fed += 1;
+                let ts = serde_json::from_value(event["ts"].clone()).unwrap();
+                reader.push(Entry { seq: *fed as i64, ts, device: "d1".into(), json: event.to_string() });
+            }
+            reader.is_behind = *done < events.len();
+        }
+    }
+
+    fn save(&mut self) {
+        self.note = self.server.take_note().or(self.note.take());
+        for (audience, progress) in self.server.take_progress() {
+            let (done, note) = self.places.get_mut(&audience.place()).unwrap();
+            *done = (*done).max(progress.seq as usize);
+            *note = progress.note.or(note.take());
+        }
+    }
+
     /// Until nobody has more to say.
     fn exchange(&mut self) {
+        self.feed();
         self.server.poll(self.site.now());
-        self.note = self.server.take_note().or(self.note.take());
+        self.save();
         for (to, datagram) in self.server.take_datagrams() {
             let Some(npdu) = bacnet_bip_codec::decode(&datagram).unwrap().npdu() else {
                 self.registrations += 1;
                 continue;
             };
-            let apdu = decode_apdu(decode_npdu(npdu.to_vec().into()).unwrap().payload).unwrap();
+            let npdu = decode_npdu(npdu.to_vec().into()).unwrap();
+            if npdu.is_network_message() {
+                self.routers_sought.push(npdu.payload);
+                continue;
+            }
+            let to = if let Hop::Address(address) = to { address } else { at(EVERYONE) };
+            let apdu = decode_apdu(npdu.payload).unwrap();
             self.heard.push((to.port(), apdu.clone()));
             if let (Apdu::ConfirmedRequest(request), false) = (apdu, self.silent.contains(&to.port())) {
                 let ack = SimpleAck { invoke_id: request.invoke_id, service_choice: request.service_choice };
@@ -85,8 +141,12 @@ impl Bench {
     fn send_datagram(&mut self, from: u16, message: Bvll<'_>) {
         let mut datagram = vec![0; message.encoded_len().unwrap()];
         message.encode_into(&mut datagram).unwrap();
-        self.server.receive(at(from), &datagram, self.site.now());
+        self.server.receive(at(from), &datagram, false, self.site.now());
         self.exchange();
+    }
+
+    fn trouble(&self) -> Option<String> {
+        self.server.troubles().next()
     }
 
     fn input(&self, id: &str) -> &Input {
@@ -171,24 +231,10 @@ fn a_silent_recipient_holds_up_no_other_and_later_hears_everything_in_order() {
     assert_eq!(bench.events(2), all);
     bench.run(60.0);
     assert_eq!(bench.events(1), all[..1]);
-    assert!(bench.server.trouble().unwrap().contains("127.0.0.1:1 does not answer"));
+    assert!(bench.trouble().unwrap().contains("127.0.0.1:1 does not answer"));
     bench.silent.clear();
     bench.run(11.0);
-    assert_eq!((bench.events(1), bench.server.trouble()), (all.map(String::from).into(), None));
-}
-
-#[test]
-fn a_restart_announces_only_what_a_recipient_has_not_confirmed() {
-    for (silent, again) in [(vec![], &[][..]), (vec![1], &["overspeed_warning raised"])] {
-        let mut bench = Bench { silent, ..Bench::new(RECIPIENTS) };
-        bench.site.tell("alarm 1 overspeed_warning on");
-        bench.run(4.0);
-        bench.restart(RECIPIENTS);
-        bench.silent.clear();
-        bench.run(8.0);
-        assert_eq!(bench.events(1), again);
-        assert!(bench.input("overspeed_warning").event().unwrap().awaits_acknowledgement);
-    }
+    assert_eq!((bench.events(1), bench.trouble()), (all.map(String::from).into(), None));
 }
 
 #[test]
@@ -300,10 +346,10 @@ fn a_lost_segment_is_sent_again_and_an_abandoned_answer_is_given_up() {
 fn a_registration_is_renewed_in_time_and_a_silent_bbmd_is_named() {
     let mut bench = Bench::new("[bacnet]\nbbmd = '127.0.0.1:9'\nbbmd_lease = '40s'");
     bench.run(8.0);
-    assert_eq!((bench.registrations, bench.server.trouble().unwrap().contains("does not answer")), (2, true));
+    assert_eq!((bench.registrations, bench.trouble().unwrap().contains("does not answer")), (2, true));
     bench.send_datagram(9, Bvll::BvlcResult(BvlcResultCode::SUCCESSFUL_COMPLETION));
     bench.run(15.0);
-    assert_eq!((bench.registrations, bench.server.trouble()), (2, None));
+    assert_eq!((bench.registrations, bench.trouble()), (2, None));
     bench.run(6.0);
     assert_eq!(bench.registrations, 3);
 }
