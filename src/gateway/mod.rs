@@ -75,6 +75,10 @@ impl Gateway {
             self.memories.extend(bus.stop("the config was reloaded").await);
         }
         self.follow_names(&config);
+        if config.bacnet.is_none() {
+            // Or its recipients would be sent all that has happened meanwhile, should it be turned on again.
+            self.sinks.recorder.keep_only("bacnet/", Vec::new());
+        }
         for spec in &config.buses {
             let bus = match kept.iter().position(|bus| bus.handle.spec == *spec) {
                 Some(at) => kept.swap_remove(at),

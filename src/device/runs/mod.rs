@@ -52,10 +52,10 @@ impl Runs {
                 log.trip(Trip::of(alarm), *in_a_gap, *now)
             }
             // The cranking was not seen, and only its alarm tells of it.
-            (Observation::AlarmRaised { alarm, now, .. }, None) => {
-                if Trip::of(alarm) == Some(Trip::FailedStart) && self.spec.profile.point("running").is_some() {
-                    run = Run::Starting(self.unseen_failure(*now));
-                }
+            (Observation::AlarmRaised { alarm, now, .. }, None)
+                if Trip::of(alarm) == Some(Trip::FailedStart) && self.spec.profile.point("running").is_some() =>
+            {
+                run = Run::Starting(self.unseen_failure(*now));
             }
             (Observation::TransferFailed { .. }, Some(log)) => log.transfer_failed = true,
             (Observation::TransferFailed { waited, now }, None) => {
