@@ -13,6 +13,7 @@ LEAVES = [
     "instance",
     "health",
     "digests",
+    "last_id",
     "info",
     "telemetry",
     "settings",

@@ -78,7 +78,7 @@ def test_a_login_that_is_refused_is_tried_rarely_but_at_once_for_an_alarm(rig):
     tables = sim.bus() + device("g", "smartgen-hmc4300", 1)
     Gateway(rig, carrier.url, tables, f'{METERED}\nprotocol = "5"\nca_file = "{carrier.ca}"')
     until(lambda: len(carrier.connections) == 6, "six attempts")
-    # An unmetered gateway would try again within 8 s, which is 16 polls.
+    # An unmetered gateway would try again within 6 s, which is 12 polls.
     sim.polls(18)
     assert len(carrier.connections) == 6
     sim.tell("alarm 1 overspeed_shutdown on")

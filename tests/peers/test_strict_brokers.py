@@ -101,7 +101,8 @@ def test_an_event_that_is_dropped_unacknowledged_is_sent_again_before_any_later_
     client.wait("g/telemetry")
     flip(sim, gateway, 1, 2)
     until(lambda: edges(client, "g") == ["raised", "cleared"], "both edges")
-    assert dropped and gateway.log.count("connected to") == 1
+    # MQTT allows it to be sent again only on a new connection.
+    assert dropped and gateway.log.count("connected to") == 2
 
 
 def test_a_device_whose_events_are_denied_holds_up_no_other_and_loses_none(rig):

@@ -9,7 +9,6 @@ use serde::Serialize;
 use super::Message;
 use super::payload::Payload;
 use super::rates::PING_EVERY;
-use super::refusals::Kind;
 use super::results::{Results, Unsent};
 use super::topics::{Topics, Verb, may_respond_to};
 use crate::base::time::{Mono, Now, Stamp, secs};
@@ -95,8 +94,14 @@ pub(super) struct Admission {
 impl Admission {
     pub(super) fn new(admitted: Vec<u64>) -> Self {
         let mut requests = Self::default();
-        admitted.into_iter().for_each(|key| requests.admitted.insert(key));
+        requests.recall(&admitted);
         requests
+    }
+
+    /// Takes in the ids that an earlier run admitted.
+    pub(super) fn recall(&mut self, admitted: &[u64]) {
+        let newer = std::mem::take(&mut self.admitted).order;
+        admitted.iter().chain(&newer).for_each(|key| self.admitted.insert(*key));
     }
 
     /// `fresh_since` is the earliest time at which the broker can have got the message. The request that comes out
@@ -272,10 +277,10 @@ impl Admission {
         };
         let response = header.response_topic.clone().map(|topic| Message { topic, ..result.clone() });
         let is_own = config.devices().any(|spec| spec.id == device);
-        let own = (result, if is_own { Kind::Vital } else { Kind::Stray });
-        for (message, kind) in [own].into_iter().chain(response.map(|message| (message, Kind::Response))) {
+        let own = (result, !is_own);
+        for (message, is_senders) in [own].into_iter().chain(response.map(|message| (message, true))) {
             let is_rejection = *status == Status::Rejected;
-            self.results.push(Unsent { device: device.to_owned(), message, kind, is_rejection, since: now.mono });
+            self.results.push(Unsent { device: device.to_owned(), message, is_senders, is_rejection, since: now.mono });
         }
     }
 

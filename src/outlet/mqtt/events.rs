@@ -6,19 +6,23 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use crate::base::time::{Mono, ms, secs};
+use crate::base::time::{Mono, ms};
 use crate::journal::{Fed, Receipt, Stored};
 
 const MAX_AT_HAND: usize = 16;
-/// A device whose event must wait longer than this is passed over.
-const LONGEST_HOLD_UP: Duration = secs(2);
-/// Numbering anew rewrites each event, so a device with many waits that much longer between tries.
+/// New ids clear the broker's last by this much, as a few more may have gone out since that was retained.
+const ID_MARGIN: i64 = 1000;
+/// A larger id is none of ours, and would be rounded by a subscriber in JavaScript.
+const MAX_ID: i64 = 1 << 52;
+/// Numbering anew rewrites each event, so a device with many waits at least this long for each between tries.
 const WAIT_FOR_EACH: Duration = ms(100);
 
 #[derive(Debug)]
 struct PassedOver {
     /// When its events are asked for again; `None` once they have been.
     until: Option<Mono>,
+    /// What its events so far take to number anew, as a time.
+    earliest: Mono,
 }
 
 #[derive(Debug, Default)]
@@ -28,6 +32,15 @@ pub(super) struct Events {
     /// A device has just been passed over. Until the journal has that on disk nothing more goes, or after a kill its
     /// event would come with an id below one that has been seen.
     pub(super) awaits_journal: bool,
+    /// The broker has shown the last id that it has seen, or has had its time to. Nothing goes before that.
+    pub(super) knows_last_id: bool,
+    seen_by_broker: i64,
+    /// The journal has been asked for higher ids, and has not answered yet.
+    awaits_rewind: bool,
+    last_delivered: Option<i64>,
+    /// The last id that the journal has stored as delivered. Were a later one retained, a kill would make its event
+    /// come again under a new id.
+    pub(super) last_stored: Option<i64>,
     /// For the journal.
     pub(super) receipts: Vec<Receipt>,
 }
@@ -42,11 +55,42 @@ impl Events {
     }
 
     pub(super) fn push(&mut self, fed: Fed) {
-        self.queue.push_back(fed);
+        match fed {
+            Fed::Rewound => {
+                self.awaits_rewind = false;
+                self.drop_events();
+            }
+            Fed::Event(_) if self.awaits_rewind => {}
+            _ => self.queue.push_back(fed),
+        }
     }
 
-    /// The event that is next. `wait` tells how long a device's topic is refused for.
+    fn drop_events(&mut self) {
+        self.queue.retain(|fed| !matches!(fed, Fed::Event(_)));
+    }
+
+    pub(super) fn broker_has_seen(&mut self, id: i64) {
+        self.knows_last_id = true;
+        self.seen_by_broker = if id < MAX_ID { id } else { 0 };
+    }
+
+    /// The journal has stored every receipt.
+    pub(super) fn receipts_are_stored(&mut self) {
+        if self.receipts.is_empty() {
+            self.awaits_journal = false;
+            self.last_stored = self.last_delivered;
+        }
+    }
+
+    pub(super) fn has_unstored(&self) -> bool {
+        self.awaits_journal || self.last_stored != self.last_delivered
+    }
+
+    /// The event that is next. `wait` tells for how long a device is to be passed over.
     pub(super) fn next(&mut self, wait: impl Fn(&str) -> Duration, now: Mono) -> Option<&Stored> {
+        if !self.knows_last_id {
+            return None;
+        }
         for (device, passed) in &mut self.passed_over {
             if passed.until.take_if(|until| *until <= now).is_some() {
                 self.receipts.push(Receipt::Requeue(device.clone()));
@@ -56,15 +100,24 @@ impl Events {
             match self.queue.front()? {
                 Fed::Requeued(device) => drop(self.passed_over.remove(device)),
                 Fed::Rewound => {}
+                Fed::Event(event) if event.id <= self.seen_by_broker => {
+                    self.receipts.push(Receipt::IdsAbove(self.seen_by_broker + ID_MARGIN));
+                    self.awaits_rewind = true;
+                    self.drop_events();
+                    return None;
+                }
                 Fed::Event(event) => {
                     let wait = wait(&event.device);
-                    if wait <= LONGEST_HOLD_UP && !self.passed_over.contains_key(&event.device) {
+                    if wait.is_zero() && !self.passed_over.contains_key(&event.device) {
                         break;
                     }
                     self.awaits_journal |= !self.passed_over.contains_key(&event.device);
-                    let passed =
-                        self.passed_over.entry(event.device.clone()).or_insert(PassedOver { until: Some(now + wait) });
-                    passed.until = passed.until.map(|until| until + WAIT_FOR_EACH);
+                    let passed = self
+                        .passed_over
+                        .entry(event.device.clone())
+                        .or_insert(PassedOver { until: Some(now + wait), earliest: now });
+                    passed.earliest += WAIT_FOR_EACH;
+                    passed.until = passed.until.map(|until| until.max(passed.earliest));
                     self.receipts.push(Receipt::PassedOver(event.id));
                 }
             }
@@ -79,6 +132,7 @@ impl Events {
     pub(super) fn delivered(&mut self, id: i64) {
         if self.queue.pop_front_if(|first| matches!(first, Fed::Event(event) if event.id == id)).is_some() {
             self.receipts.push(Receipt::Delivered(id));
+            self.last_delivered = Some(id);
         }
     }
 }

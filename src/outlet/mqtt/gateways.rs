@@ -39,8 +39,10 @@ struct Other {
 pub(super) struct Gateways {
     instance: String,
     others: BTreeMap<String, Other>,
-    /// This gateway has seen its own claim, so that a retained one of another's must be newer.
+    /// This gateway has seen its own claim.
     has_claimed: bool,
+    /// It had before this connection, so that a retained claim of another's must be newer, however late it comes.
+    had_claimed: bool,
     rolled: Mono,
     /// A claim is owed, and whether it is to call the roll.
     owed: Option<bool>,
@@ -52,9 +54,15 @@ impl Gateways {
             instance: instance.to_owned(),
             others: BTreeMap::new(),
             has_claimed: false,
+            had_claimed: false,
             rolled: Mono::ZERO,
             owed: None,
         }
+    }
+
+    pub(super) fn connected(&mut self, now: Mono) {
+        self.had_claimed = self.has_claimed;
+        self.call_roll(now);
     }
 
     pub(super) fn call_roll(&mut self, now: Mono) {
@@ -83,7 +91,7 @@ impl Gateways {
             return;
         }
         let is_known = self.others.contains_key(&claim.instance);
-        if (retained && !self.has_claimed) || (!is_known && self.others.len() >= MAX_OTHERS) {
+        if (retained && !self.had_claimed) || (!is_known && self.others.len() >= MAX_OTHERS) {
             return;
         }
         if claim.roll_call || !is_known {

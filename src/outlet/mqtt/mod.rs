@@ -10,10 +10,10 @@ mod news;
 mod payload;
 mod publisher;
 mod rates;
-mod refusals;
 mod results;
 mod retain_check;
 mod retained;
+mod retry;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -37,16 +37,16 @@ pub(crate) use self::link::{Closed, Incoming, Link};
 #[cfg(feature = "fuzzing")]
 pub(crate) use self::payload::fuzz;
 use self::publisher::Backlog;
-use self::refusals::Refusals;
 use self::retained::RetainedTopics;
+use self::retry::{Retries, metered_wait, redial_after};
 use self::session::{End, Session};
 pub(crate) use self::topics::{Topics, Verb};
-use crate::base::time::{ms, secs};
+use crate::base::time::secs;
 use crate::base::words::quoted;
 use crate::config::Config;
 use crate::device::{RequestResult, What};
 use crate::hub::{Hub, Roster};
-use crate::journal::{Fed, Recorder};
+use crate::journal::{Fed, Recalled, Recorder};
 use crate::outlet::{Context, Outlet, Serving};
 
 /// The name in the journal of its list of retained topics.
@@ -60,17 +60,6 @@ fn json(value: &impl serde::Serialize) -> Vec<u8> {
     serde_json::to_vec(value).unwrap_or_default()
 }
 
-/// Doubles from a quarter of a second to eight. `chance`, from 0 to 1, spreads a fleet's return over half of that.
-fn backoff(failures: u32, chance: f64) -> Duration {
-    (ms(250) * (1 << failures.min(5))).mul_f64(0.5 + chance / 2.0)
-}
-
-/// The further wait on a metered link, after so many attempts in a row that were answered and came to nothing. Each
-/// costs a TLS handshake, so a wrong password would otherwise cost gigabytes a month.
-fn metered_backoff(wasted: u32) -> Duration {
-    wasted.checked_sub(5).map_or(Duration::ZERO, |more| (secs(15) * (1 << more.min(6))).min(secs(600)))
-}
-
 /// Every retained topic that a gateway with this config publishes.
 pub(crate) fn retained_topics(config: &Config) -> Vec<String> {
     let mut retained = RetainedTopics::default();
@@ -79,7 +68,8 @@ pub(crate) fn retained_topics(config: &Config) -> Vec<String> {
 }
 
 pub(crate) struct Inputs {
-    pub(crate) late: tokio::sync::watch::Receiver<Option<Arc<crate::journal::Recalled>>>,
+    /// What the journal held, if it opens only after the start.
+    pub(crate) late: watch::Receiver<Option<Arc<Recalled>>>,
     pub(crate) feed: mpsc::Receiver<Fed>,
     pub(crate) results: mpsc::Receiver<RequestResult>,
     pub(crate) recorder: Recorder,
@@ -130,6 +120,7 @@ struct Client {
     recorder: Recorder,
     feed: mpsc::Receiver<Fed>,
     results: mpsc::Receiver<RequestResult>,
+    late: watch::Receiver<Option<Arc<Recalled>>>,
     stop: watch::Receiver<()>,
     backlog: Backlog,
     gateways: Gateways,
@@ -142,13 +133,26 @@ struct Client {
 
 impl Client {
     fn new(Context { hub, stop, .. }: Context, inputs: Inputs) -> Self {
-        let Inputs { feed, results, recorder, requests, retained, .. } = inputs;
+        let Inputs { feed, results, recorder, requests, retained, late } = inputs;
         let retained = RetainedTopics::parse(retained.as_deref());
         let backlog = Backlog { requests: Admission::new(requests), retained, ..Backlog::default() };
         let roster = hub.roster();
         let gateways = Gateways::new(&hub.instance);
         let traffic = Arc::default();
-        Self { hub, roster, recorder, feed, results, stop, backlog, gateways, traffic, short_lives: 0, logged: None }
+        Self {
+            hub,
+            roster,
+            recorder,
+            feed,
+            results,
+            late,
+            stop,
+            backlog,
+            gateways,
+            traffic,
+            short_lives: 0,
+            logged: None,
+        }
     }
 
     async fn run(mut self) {
@@ -159,28 +163,34 @@ impl Client {
             let config = self.roster.config.clone();
             let will = Topics::of(&config).bridge("status");
             let received_before = traffic.received();
-            let why = match self.meanwhile(Link::connect(&config.mqtt, Some(&will), &traffic, self.hub.clock)).await {
+            let (why, is_refusal) = match self
+                .meanwhile(Link::dial(&config.mqtt, Some(&will), &traffic, self.hub.clock))
+                .await
+            {
                 None => break,
-                Some(Err(why)) => why,
+                Some(Err(failure)) => (failure.why, failure.is_refusal),
                 Some(Ok(link)) => {
-                    let why = match self.serve(link).await {
+                    let end = self.serve(link).await;
+                    let is_taken_over = matches!(end, End::Closed(Closed::TakenOver));
+                    let why = match end {
                         End::Stopped => break,
                         End::Reconfigured => continue,
-                        End::Refused => "it hung up on a message".into(),
+                        End::Refused => "it hung up, perhaps on a message".into(),
+                        End::Lost => "it has not acknowledged a message, which a new connection will send again".into(),
                         End::Hung => "it has stopped answering".into(),
                         End::Closed(why) => why.to_string(),
                     };
                     failures = self.short_lives.saturating_sub(1);
-                    wasted = failures;
-                    format!("lost {}: {why}", config.mqtt)
+                    wasted = if is_taken_over { failures } else { 0 };
+                    (format!("lost {}: {why}", config.mqtt), is_taken_over)
                 }
             };
             self.note_trouble(why);
-            // With no network an attempt costs nothing, and so is made as often as ever.
-            let was_paid_for = config.mqtt.metered && traffic.received() > received_before;
-            let further = if was_paid_for { metered_backoff(wasted) } else { Duration::ZERO };
+            // A bad link or a busy broker may mend at any moment, and so is dialled as often as ever.
+            let was_paid_for = config.mqtt.metered && is_refusal && traffic.received() > received_before;
+            let further = if was_paid_for { metered_wait(wasted) } else { Duration::ZERO };
             wasted = wasted.saturating_add(was_paid_for.into());
-            if self.meanwhile(self.pause(backoff(failures, fastrand::f64()), further)).await.is_none() {
+            if self.meanwhile(self.pause(redial_after(failures, fastrand::f64()), further)).await.is_none() {
                 break;
             }
             failures = failures.saturating_add(1);
@@ -209,10 +219,19 @@ impl Client {
     fn take_roster(&mut self) {
         let old = std::mem::replace(&mut self.roster, self.hub.roster());
         if !Arc::ptr_eq(&old.config, &self.roster.config) {
-            self.backlog.refusals = Refusals::default();
+            self.backlog.retries = Retries::default();
         }
         if old.config.mqtt != self.roster.config.mqtt {
             self.gateways = Gateways::new(&self.hub.instance);
+            self.backlog.events.knows_last_id = false;
+        }
+    }
+
+    /// Takes in what a journal that has opened late holds.
+    fn recall(&mut self) {
+        if let Some(recalled) = self.late.borrow_and_update().clone() {
+            self.backlog.requests.recall(&recalled.requests);
+            self.backlog.retained.merge(RetainedTopics::parse(recalled.notes.get(NOTE).map(String::as_str)));
         }
     }
 
@@ -231,6 +250,9 @@ impl Client {
             health.client_id.clone_from(&broker.client_id);
             health.connections += 1;
         });
+        if self.late.has_changed().unwrap_or(false) {
+            self.recall();
+        }
         let end = Session::new(self, link).run().await;
         self.short_lives = match end {
             End::Closed(Closed::TakenOver) => self.short_lives.saturating_add(1).max(SHARED_AFTER),
@@ -250,14 +272,14 @@ impl Client {
             health.error = Some(why.clone());
         });
         self.logged = Some(why);
-        let mut refusals = std::mem::take(&mut self.backlog.refusals);
-        self.report(&mut refusals);
-        self.backlog.refusals = refusals;
+        let mut retries = std::mem::take(&mut self.backlog.retries);
+        self.report(&mut retries);
+        self.backlog.retries = retries;
     }
 
     /// Puts clashes and refusals in the log and the health, and the traffic too.
-    fn report(&self, refusals: &mut Refusals) {
-        refusals.news.drain(..).for_each(|news| warn!("mqtt: {news}"));
+    fn report(&self, retries: &mut Retries) {
+        retries.news.drain(..).for_each(|news| warn!("mqtt: {news}"));
         let config = &self.roster.config;
         let shared_id = (self.short_lives >= SHARED_AFTER).then(|| {
             let id = &config.mqtt.client_id;
@@ -269,7 +291,7 @@ impl Client {
         }
         self.hub.broker.send_modify(|health| {
             health.clash = clash;
-            health.refused = refusals.list();
+            health.refused = retries.list();
             health.bytes_sent = self.traffic.sent();
             health.bytes_received = self.traffic.received();
         });

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use super::Message;
-use super::refusals::Kind;
+use super::retry::{Class, REPLIES, Subject};
 use crate::base::time::Mono;
 
 /// Refusals past this many get no result.
@@ -13,9 +13,17 @@ const MAX_WAITING: usize = 1024;
 pub(super) struct Unsent {
     pub(super) device: String,
     pub(super) message: Message,
-    pub(super) kind: Kind,
+    /// A sender chose its topic: as a response topic, or by naming a device that there is not.
+    pub(super) is_senders: bool,
     pub(super) is_rejection: bool,
     pub(super) since: Mono,
+}
+
+impl Unsent {
+    pub(super) fn subject(&self) -> Subject {
+        let topic = self.message.topic.clone();
+        if self.is_senders { Subject::in_group(REPLIES, topic) } else { Subject::new(Class::Essential, topic) }
+    }
 }
 
 #[derive(Debug, Default)]
@@ -35,7 +43,7 @@ impl Results {
 
     /// A topic that a sender chose may be what the broker would not have, so only the gateway's own are sent again.
     pub(super) fn put_back(&mut self, result: Unsent) {
-        if !result.kind.is_a_senders() {
+        if !result.is_senders {
             self.0.push_front(result);
         }
     }

@@ -2,7 +2,8 @@
 //!
 //! That protocol takes the mark off a message that it delivers live. So each request is held while the gateway
 //! subscribes again, which makes the broker send whatever it retains, and then pings: what has not come by the pong
-//! is not retained.
+//! is not retained. Some brokers show nothing to a wildcard, so it also subscribes to the request's own topic for that
+//! moment.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -35,8 +36,10 @@ enum Round {
 
 #[derive(Debug, PartialEq)]
 pub(super) enum Ask {
-    Subscribe,
-    Ping,
+    /// To requests again, and to these topics.
+    Subscribe(Vec<String>),
+    /// After unsubscribing from these.
+    Ping(Vec<String>),
 }
 
 #[derive(Default)]
@@ -45,6 +48,8 @@ pub(super) struct RetainCheck {
     round: Round,
     /// The retained requests that the broker has shown.
     known: BTreeSet<u64>,
+    /// The live messages of this round, which may come once more, as two subscriptions match them.
+    may_come_twice: BTreeSet<u64>,
 }
 
 fn key(message: &Message) -> u64 {
@@ -55,6 +60,12 @@ impl RetainCheck {
     /// Looks at every request. False for a retained one that has been seen, and so has had its result.
     pub(super) fn is_new(&mut self, message: &Message) -> bool {
         let key = key(message);
+        if !message.retain && self.held.iter().any(|held| held.in_round && held.topic == message.topic) {
+            if self.may_come_twice.remove(&key) {
+                return false;
+            }
+            self.may_come_twice.extend((self.may_come_twice.len() < MAX_KNOWN).then_some(key));
+        }
         let mut explained = false;
         // A retained message that was at once cleared or replaced cannot be shown again, so an empty message or any
         // newly retained one on the topic condemns what is held there.
@@ -86,14 +97,19 @@ impl RetainCheck {
             Round::Idle if !self.held.is_empty() => {
                 self.held.iter_mut().for_each(|held| held.in_round = true);
                 self.round = Round::Subscribing;
-                Some(Ask::Subscribe)
+                Some(Ask::Subscribe(self.topics()))
             }
             Round::PingAt(at) if at <= now => {
                 self.round = Round::PingedAt(now);
-                Some(Ask::Ping)
+                Some(Ask::Ping(self.topics()))
             }
             _ => None,
         }
+    }
+
+    fn topics(&self) -> Vec<String> {
+        let topics = self.held.iter().filter(|held| held.in_round).map(|held| held.topic.clone());
+        topics.collect::<BTreeSet<_>>().into_iter().collect()
     }
 
     pub(super) fn wake(&self) -> Option<Mono> {
@@ -113,6 +129,7 @@ impl RetainCheck {
             return Vec::new();
         }
         self.round = Round::Idle;
+        self.may_come_twice.clear();
         self.held.extract_if(.., |held| held.in_round).map(|held| (held.request, held.retained)).collect()
     }
 

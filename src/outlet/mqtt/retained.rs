@@ -39,6 +39,14 @@ impl RetainedTopics {
         Self { topics, ..Self::default() }
     }
 
+    /// Adds the list of a journal that has opened late.
+    pub(super) fn merge(&mut self, earlier: Self) {
+        for (topic, entities) in earlier.topics {
+            Arc::make_mut(self.topics.entry(topic).or_default()).extend(entities.iter().cloned());
+            self.has_changed = true;
+        }
+    }
+
     /// For the journal, if it has changed.
     pub(super) fn take_json(&mut self) -> Option<String> {
         if !std::mem::take(&mut self.has_changed) {

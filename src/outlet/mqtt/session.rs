@@ -5,29 +5,35 @@ use std::time::Duration;
 
 use jiff::tz::TimeZone;
 use tokio::time::{sleep_until, timeout};
+use tracing::warn;
 
 use super::admission::{RETAINED, Surroundings};
 use super::gateways::Gateways;
 use super::link::{Closed, Incoming, Link};
 use super::publisher::{Bridge, Publisher};
 use super::rates::Rates;
-use super::refusals::Kind;
 use super::retain_check::{Ask, RetainCheck};
-use super::window::OVERDUE_AFTER;
+use super::retry::Class;
+use super::topics::Topics;
 use super::{Client, Message, discovery, json};
 use crate::base::time::{Mono, ms, secs};
+use crate::base::words::quoted;
 use crate::device::{Request, Status};
 use crate::hub::Roster;
 
 const HUNG_AFTER: Duration = secs(15);
 /// Everything is said again at most this often, whoever asks for it.
 const SAY_AGAIN_EVERY: Duration = secs(10);
+/// A message that was not asked for is logged at most this often.
+const STRAY_LOGGED_EVERY: Duration = secs(60);
 
 pub(super) enum End {
     Closed(Closed),
     /// The broker hung up, and this time over a message of ours.
     Refused,
     Hung,
+    /// It answers pings, and has not acknowledged a message.
+    Lost,
     Reconfigured,
     Stopped,
 }
@@ -70,14 +76,15 @@ pub(super) struct Session<'a> {
     health: Option<(Mono, u64)>,
     /// When everything may next be said again, and whether it should be.
     say_again: (Mono, bool),
+    stray_logged: Option<Mono>,
 }
 
 impl<'a> Session<'a> {
     pub(super) fn new(client: &'a mut Client, link: Link) -> Self {
         let now = client.hub.clock.mono();
-        let mut publisher = Publisher::new(client.roster.config.clone(), link.terms, &mut client.backlog);
+        let mut publisher = Publisher::new(client.roster.config.clone(), link.terms, &mut client.backlog, now);
         publisher.say(Bridge::Status, "online");
-        client.gateways.call_roll(now);
+        client.gateways.connected(now);
         let retain_check = RetainCheck::default();
         Self {
             client,
@@ -88,6 +95,7 @@ impl<'a> Session<'a> {
             fresh_since: now,
             health: None,
             say_again: (now, false),
+            stray_logged: None,
         }
     }
 
@@ -103,9 +111,9 @@ impl<'a> Session<'a> {
             self.link.close().await;
         }
         // A link too slow for a description hangs, too.
-        let may_be_the_cause = |kind| match end {
+        let may_be_the_cause = |class| match end {
             End::Closed(Closed::Other(_)) => true,
-            End::Hung => matches!(kind, Kind::Info | Kind::Discovery),
+            End::Hung => class == Class::Optional,
             _ => false,
         };
         let now = self.client.hub.clock.mono();
@@ -123,6 +131,9 @@ impl<'a> Session<'a> {
             if self.link.pinged().is_some_and(|at| now > at + HUNG_AFTER) || self.publisher.has_failed_check {
                 return End::Hung;
             }
+            if self.publisher.window.has_lost_any(self.fresh_since, now) {
+                return End::Lost;
+            }
             self.keep_house(now);
             self.send(now);
             let wake = self.ping(now);
@@ -132,7 +143,11 @@ impl<'a> Session<'a> {
                 Some(result) = client.results.recv() => client.conclude(result),
                 Some(fed) = client.feed.recv(), if client.backlog.events.has_room() => client.backlog.events.push(fed),
                 _ = changes.changed() => {}
-                Ok(()) = journal.changed(), if client.backlog.events.awaits_journal => {}
+                Ok(()) = journal.changed(), if client.backlog.events.has_unstored() => {}
+                Ok(()) = client.late.changed() => {
+                    client.recall();
+                    self.publisher.adopt(client.roster.config.clone(), &mut client.backlog);
+                }
                 _ = rosters.changed() => {
                     let roster = rosters.borrow_and_update().clone();
                     if roster.config.mqtt != client.roster.config.mqtt {
@@ -175,7 +190,7 @@ impl<'a> Session<'a> {
             self.client.short_lives = 0;
         }
         if self.health.is_none_or(|(at, _)| now >= at + secs(1)) {
-            self.client.report(&mut self.publisher.window.refusals);
+            self.client.report(&mut self.publisher.window.retries);
             let every = Rates::of(&self.client.roster.config).health;
             let health_digest = self.client.hub.health_digest();
             if self.health.is_none_or(|(at, old)| now >= at + every || old != health_digest) {
@@ -190,19 +205,24 @@ impl<'a> Session<'a> {
         let client = &mut *self.client;
         let devices: Vec<_> = client.roster.devices().map(|device| (&*device.spec, device.snapshot())).collect();
         let has_events = !client.feed.is_empty() || client.hub.journal.borrow().backlog > 0;
-        client.backlog.events.awaits_journal &= !client.recorder.has_stored_receipts();
+        if client.recorder.has_stored_receipts() {
+            client.backlog.events.receipts_are_stored();
+        }
         self.publisher.fill(&devices, &mut client.backlog, has_events, now);
         if !self.publisher.is_checking_retained() {
             self.retain_check.subscribed(now);
         }
         let ask = self.retain_check.ask(now);
-        if ask == Some(Ask::Subscribe) {
-            self.publisher.begin_retain_check(now);
+        let must_ping = matches!(ask, Some(Ask::Ping(_)));
+        match ask {
+            Some(Ask::Subscribe(topics)) => self.publisher.begin_retain_check(topics, now),
+            Some(Ask::Ping(topics)) => self.publisher.end_retain_check(topics, now),
+            None => {}
         }
         for (id, outgoing) in self.publisher.window.outbox.drain(..) {
             self.link.send_as(id, outgoing);
         }
-        if ask == Some(Ask::Ping) {
+        if must_ping {
             self.link.ping();
         }
         client.hand_on();
@@ -212,13 +232,14 @@ impl<'a> Session<'a> {
     fn ping(&mut self, now: Mono) -> Mono {
         let every = Rates::of(&self.client.roster.config).ping;
         let every = self.link.terms.keep_alive.map_or(every, |seconds| every.min(secs(seconds.into()) / 2));
-        let overdue = self.publisher.window.oldest().map(|sent| sent + OVERDUE_AFTER);
+        let overdue = self.publisher.window.next_ping(self.fresh_since);
         let due = overdue.into_iter().fold(self.fresh_since + every, Mono::min);
         if self.link.pinged().is_none() && now >= due {
             self.link.ping();
         }
         let due = self.link.pinged().is_none().then_some(due);
-        self.retain_check.wake().into_iter().chain(due).fold(now + secs(1), Mono::min)
+        let tick = if self.client.backlog.events.knows_last_id { secs(1) } else { ms(100) };
+        self.retain_check.wake().into_iter().chain(due).fold(now + tick, Mono::min)
     }
 
     fn receive(&mut self, incoming: Incoming) {
@@ -230,16 +251,13 @@ impl<'a> Session<'a> {
                     self.publisher.settle(fate, &mut self.client.backlog, now);
                 }
             }
-            Incoming::Pong(sent) => self.pong(sent, now),
+            Incoming::Pong(sent) => self.pong(sent),
             Incoming::Closed(_) => {}
         }
     }
 
-    fn pong(&mut self, sent: Mono, now: Mono) {
+    fn pong(&mut self, sent: Mono) {
         self.fresh_since = self.fresh_since.max(sent);
-        for fate in self.publisher.window.give_up_overdue(sent, now) {
-            self.publisher.settle(fate, &mut self.client.backlog, now);
-        }
         for (request, retained) in self.retain_check.pong(sent) {
             if retained {
                 self.client.conclude(request.header.ends(Status::Rejected, RETAINED));
@@ -262,8 +280,22 @@ impl<'a> Session<'a> {
             }
         } else if message.topic == self.publisher.bridge_topic(Bridge::Digests) {
             self.publisher.hear_digests(message);
+        } else if message.topic == self.publisher.bridge_topic(Bridge::LastId) {
+            self.publisher.hear_last_id(message, &mut self.client.backlog.events);
         } else if discovery::status_topic(&self.client.roster.config).is_some_and(|topic| topic == message.topic) {
-            self.say_again.1 |= is_live("online");
+            if is_live("online") {
+                self.say_again.1 = true;
+                self.publisher.home_assistant_is_back(now);
+            }
+        } else if Topics::of(&self.client.roster.config).parse(&message.topic).is_none() {
+            if self.stray_logged.is_none_or(|at| now >= at + STRAY_LOGGED_EVERY) {
+                self.stray_logged = Some(now);
+                warn!(
+                    "mqtt: ignored a message on {}, which was not asked for; if the broker rewrites topics, as RabbitMQ \
+                     does a dot, change mqtt.base_topic",
+                    quoted(&message.topic)
+                );
+            }
         } else if self.link.is_v5() || self.retain_check.is_new(message) {
             self.request(message);
         }

@@ -5,7 +5,7 @@ use crate::config::Config;
 
 /// A device's retained topics.
 pub(super) const DEVICE_STATE: [&str; 6] = ["availability", "info", "telemetry", "alarms", "readiness", "settings"];
-pub(super) const BRIDGE_STATE: [&str; 3] = ["status", "health", "instance"];
+pub(super) const BRIDGE_STATE: [&str; 4] = ["status", "health", "instance", "last_id"];
 
 words! {
     Verb { Command = "command", Set = "set", Service = "service" }

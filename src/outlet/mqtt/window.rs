@@ -1,46 +1,40 @@
 //! What one connection has sent and the broker has yet to acknowledge, by packet id. Pure.
 //!
-//! A broker may drop a message, or take two out of order. So each topic has one message on its way at a time.
+//! A message keeps its place until it is acknowledged, however late, and is sent again only after a refusal or on a
+//! new connection. A broker may take two out of order, so each topic has one message on its way at a time.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::link::packet::{Outgoing, PACKET_TOO_LARGE, Terms, reason};
-use super::refusals::{Cause, Kind, Refusals};
+use super::link::packet::{NO_WILDCARDS, Outgoing, PACKET_TOO_LARGE, Terms, reason};
+use super::retry::{Cause, Class, Retries, Subject};
 use crate::base::time::{Mono, secs};
 
-/// A message is overdue once the broker has answered a ping that was sent this long after it. A slow link delays both.
-pub(super) const OVERDUE_AFTER: Duration = secs(2);
-/// Unacknowledged messages at which even alarms wait, and at which routine ones do.
-const URGENT: usize = 40;
-const ROUTINE: usize = 12;
+/// A message that is unacknowledged for this long is followed by a ping, to see whether the link is dead.
+const PING_AFTER: Duration = secs(2);
+/// A message is lost once the broker has answered a ping that was sent this long after it. A slow link delays both.
+const ESSENTIAL_LOST_AFTER: Duration = secs(6);
+const OPTIONAL_LOST_AFTER: Duration = secs(60);
+/// What has ended a connection before lets all else go first for this long.
+const HEAD_START: Duration = secs(1);
+/// Unacknowledged messages at which even essential ones wait, and at which optional ones do.
+const MAX_ESSENTIAL: usize = 40;
+const MAX_OPTIONAL: usize = 12;
 /// Unacknowledged bytes at which descriptions wait, since they are large and an alarm would queue behind them.
 const BULK_BYTES: usize = 4096;
-const MAX_GIVEN_UP: usize = 256;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(super) enum Priority {
-    Urgent,
-    Routine,
-    Bulk,
-}
 
 #[derive(Debug)]
 struct Flight<T> {
     tag: T,
-    kind: Kind,
-    topic: String,
+    subject: Subject,
     size: usize,
     sent: Mono,
 }
 
-/// How something that was sent ended.
 #[derive(Debug, PartialEq)]
 pub(super) enum Fate<T> {
     Delivered(T),
-    Failed(T),
-    /// It had been given up, and has come after all: perhaps after what was sent in its place.
-    Late(T),
+    Refused(T),
 }
 
 /// `T` tells its user what each message was.
@@ -48,105 +42,128 @@ pub(super) enum Fate<T> {
 pub(super) struct Window<T> {
     terms: Terms,
     flights: BTreeMap<u16, Flight<T>>,
-    given_up: VecDeque<(u16, T)>,
     last_id: u16,
-    pub(super) refusals: Refusals,
+    opened: Mono,
+    /// The suspects that this connection has delivered.
+    cleared: usize,
+    pub(super) retries: Retries,
     /// Ready to be handed to the link, in order.
     pub(super) outbox: Vec<(u16, Outgoing)>,
 }
 
-impl<T: Clone> Window<T> {
-    pub(super) fn new(terms: Terms, refusals: Refusals) -> Self {
-        Self { terms, flights: BTreeMap::new(), given_up: VecDeque::new(), last_id: 0, refusals, outbox: Vec::new() }
+impl<T> Window<T> {
+    pub(super) fn new(terms: Terms, retries: Retries, opened: Mono) -> Self {
+        Self { terms, flights: BTreeMap::new(), last_id: 0, opened, cleared: 0, retries, outbox: Vec::new() }
     }
 
     pub(super) fn is_idle(&self) -> bool {
         self.flights.is_empty()
     }
 
-    pub(super) fn oldest(&self) -> Option<Mono> {
-        self.flights.values().map(|flight| flight.sent).min()
-    }
-
     pub(super) fn is_on_its_way(&self, topic: &str) -> bool {
-        self.flights.values().any(|flight| flight.topic == topic)
+        self.flights.values().any(|flight| flight.subject.topic == topic)
     }
 
     pub(super) fn has_any(&self, test: impl Fn(&T) -> bool) -> bool {
         self.flights.values().any(|flight| test(&flight.tag))
     }
 
-    pub(super) fn has_room(&self, priority: Priority) -> bool {
-        let most = if priority == Priority::Urgent { URGENT } else { ROUTINE };
-        let bytes = || self.flights.values().map(|flight| flight.size).sum::<usize>();
-        self.flights.len() < most.min(self.terms.max_in_flight) && (priority != Priority::Bulk || bytes() <= BULK_BYTES)
+    /// Optional messages leave a part of the broker's Receive Maximum free.
+    pub(super) fn has_room(&self, class: Class) -> bool {
+        let most = self.terms.max_in_flight.min(MAX_ESSENTIAL);
+        self.flights.len() < if class == Class::Essential { most } else { (most * 3 / 4).clamp(1, MAX_OPTIONAL) }
     }
 
-    pub(super) fn may_send(&self, priority: Priority, kind: Kind, topic: &str, now: Mono) -> bool {
-        let has_a_suspect = || self.flights.values().any(|flight| self.refusals.is_suspect(flight.kind, &flight.topic));
-        self.has_room(priority)
-            && !self.is_on_its_way(topic)
-            && self.refusals.wait(kind, topic, now).is_zero()
-            && !(self.refusals.is_suspect(kind, topic) && has_a_suspect())
+    pub(super) fn has_room_for_bulk(&self) -> bool {
+        self.has_room(Class::Optional) && self.flights.values().map(|flight| flight.size).sum::<usize>() <= BULK_BYTES
+    }
+
+    pub(super) fn is_waiting(&self, subject: &Subject, now: Mono) -> bool {
+        !self.retries.wait(subject, now).is_zero()
+    }
+
+    pub(super) fn may_send(&self, subject: &Subject, now: Mono) -> bool {
+        self.has_room(subject.class)
+            && !self.is_on_its_way(&subject.topic)
+            && !self.is_waiting(subject, now)
+            && (!self.retries.is_suspect(subject) || self.may_try_suspect(subject, now))
+    }
+
+    /// Suspects go singly, so that the next hang-up tells which it was. Essential ones gather pace as they pass.
+    fn may_try_suspect(&self, subject: &Subject, now: Mono) -> bool {
+        let rivals = self.flights.values().map(|flight| &flight.subject);
+        let rivals = rivals.filter(|other| other.class <= subject.class && self.retries.is_suspect(other)).count();
+        let at_once = if subject.class == Class::Essential { 1 + self.cleared } else { 1 };
+        rivals < at_once && (self.retries.failures_in_a_row(subject) == 0 || now >= self.opened + HEAD_START)
     }
 
     /// The bytes that a payload on `topic` should keep within, if it can be shortened.
     pub(super) fn room_on(&self, topic: &str) -> usize {
-        let most = if self.refusals.may_be_too_large(topic) { BULK_BYTES } else { usize::MAX };
+        let most = if self.retries.may_be_too_large(topic) { BULK_BYTES } else { usize::MAX };
         most.min(self.terms.max_packet).saturating_sub(topic.len() + 16)
     }
 
-    /// False if it is too large to be sent at all.
-    pub(super) fn send(&mut self, kind: Kind, outgoing: Outgoing, tag: T, now: Mono) -> bool {
-        let (topic, size) = match &outgoing {
-            Outgoing::Publish(message) => (message.topic.clone(), message.size()),
-            Outgoing::Subscribe { filter, .. } => (format!("a subscription to {filter}"), 0),
+    /// False if the broker's terms forbid it.
+    pub(super) fn send(&mut self, subject: Subject, outgoing: Outgoing, tag: T, now: Mono) -> bool {
+        let size = match &outgoing {
+            Outgoing::Publish(message) => message.size(),
+            Outgoing::Subscribe { filter, .. } if filter.contains('+') && !self.terms.has_wildcards => {
+                self.retries.failed(&subject, &Cause::Refused(reason(NO_WILDCARDS)), now);
+                return false;
+            }
+            Outgoing::Subscribe { filter, .. } | Outgoing::Unsubscribe(filter) => filter.len() + 16,
         };
         if size > self.terms.max_packet {
             let why = format!("it is larger than the broker's limit or ours, {} bytes", self.terms.max_packet);
-            self.refusals.refused(kind, &topic, &Cause::TooLarge(why), now);
+            self.retries.failed(&subject, &Cause::TooLarge(why), now);
             return false;
         }
         self.last_id = self.last_id % u16::MAX + 1;
         while self.flights.contains_key(&self.last_id) {
             self.last_id = self.last_id % u16::MAX + 1;
         }
-        self.flights.insert(self.last_id, Flight { tag, kind, topic, size, sent: now });
+        self.flights.insert(self.last_id, Flight { tag, subject, size, sent: now });
         self.outbox.push((self.last_id, outgoing));
         true
     }
 
     pub(super) fn acknowledged(&mut self, id: u16, refusal: Option<u8>, now: Mono) -> Option<Fate<T>> {
-        let Some(Flight { tag, kind, topic, .. }) = self.flights.remove(&id) else {
-            let at = self.given_up.iter().position(|(own, _)| *own == id)?;
-            return self.given_up.remove(at).map(|(_, tag)| Fate::Late(tag));
-        };
+        let Flight { tag, subject, .. } = self.flights.remove(&id)?;
         let cause = match refusal {
             None => {
-                self.refusals.accepted(kind, &topic);
+                self.cleared += usize::from(self.retries.is_suspect(&subject));
+                self.retries.accepted(&subject);
                 return Some(Fate::Delivered(tag));
             }
             Some(PACKET_TOO_LARGE) => Cause::TooLarge(reason(PACKET_TOO_LARGE)),
             Some(code) => Cause::Refused(reason(code)),
         };
-        self.refusals.refused(kind, &topic, &cause, now);
-        Some(Fate::Failed(tag))
+        self.retries.failed(&subject, &cause, now);
+        Some(Fate::Refused(tag))
     }
 
-    /// The broker has answered a ping that was sent at `pinged`.
-    pub(super) fn give_up_overdue(&mut self, pinged: Mono, now: Mono) -> Vec<Fate<T>> {
-        let mut failed = Vec::new();
-        for (id, flight) in self.flights.extract_if(.., |_, flight| flight.sent + OVERDUE_AFTER <= pinged) {
-            self.refusals.refused(flight.kind, &flight.topic, &Cause::Unacknowledged, now);
-            self.given_up.push_front((id, flight.tag.clone()));
-            failed.push(Fate::Failed(flight.tag));
-        }
-        self.given_up.truncate(MAX_GIVEN_UP);
-        failed
+    fn lost_at(&self, flight: &Flight<T>) -> Mono {
+        let holds_up_essentials = flight.subject.class == Class::Essential || !self.has_room(Class::Essential);
+        flight.sent + if holds_up_essentials { ESSENTIAL_LOST_AFTER } else { OPTIONAL_LOST_AFTER }
+    }
+
+    /// When a ping would next tell something, given when the last that was answered was sent.
+    pub(super) fn next_ping(&self, pinged: Mono) -> Option<Mono> {
+        let times = self.flights.values().flat_map(|flight| [flight.sent + PING_AFTER, self.lost_at(flight)]);
+        times.filter(|at| *at > pinged).min()
+    }
+
+    /// The broker has answered a ping that was sent at `pinged`. Gives whether it has lost a message, which MQTT
+    /// allows to be sent again only on a new connection.
+    pub(super) fn has_lost_any(&mut self, pinged: Mono, now: Mono) -> bool {
+        let lost = self.flights.values().filter(|flight| self.lost_at(flight) <= pinged);
+        let lost: Vec<Subject> = lost.map(|flight| flight.subject.clone()).collect();
+        lost.iter().for_each(|subject| self.retries.failed(subject, &Cause::Unacknowledged, now));
+        !lost.is_empty()
     }
 
     /// Ends the connection. Gives what was unacknowledged.
-    pub(super) fn close(&mut self) -> Vec<(T, Kind, String)> {
-        std::mem::take(&mut self.flights).into_values().map(|flight| (flight.tag, flight.kind, flight.topic)).collect()
+    pub(super) fn close(&mut self) -> Vec<(T, Subject)> {
+        std::mem::take(&mut self.flights).into_values().map(|flight| (flight.tag, flight.subject)).collect()
     }
 }

@@ -1,5 +1,6 @@
 //! One connection to the broker, from dialling it to its end.
 
+mod inbound;
 pub(super) mod packet;
 mod reasons;
 mod traffic;
@@ -36,6 +37,9 @@ pub(crate) enum Incoming {
 pub(crate) enum Closed {
     #[error("{}", reason(SESSION_TAKEN_OVER))]
     TakenOver,
+    /// The broker has given a reason of its own, such as being busy.
+    #[error("{0}")]
+    Unavailable(String),
     #[error("{0}")]
     Other(String),
 }
@@ -44,7 +48,15 @@ pub(crate) enum Closed {
 enum Failure {
     NotThisVersion,
     HungUp(String),
+    /// The broker will not have us as we are set up.
+    Refused(String),
     Other(String),
+}
+
+pub(super) struct NoLink {
+    pub(super) why: String,
+    /// Dialling again will not help until someone mends a login or a certificate.
+    pub(super) is_refusal: bool,
 }
 
 pub(crate) struct Link {
@@ -70,6 +82,15 @@ impl Link {
         traffic: &Arc<Traffic>,
         clock: Clock,
     ) -> Result<Self, String> {
+        Self::dial(broker, will, traffic, clock).await.map_err(|failure| failure.why)
+    }
+
+    pub(super) async fn dial(
+        broker: &Broker,
+        will: Option<&str>,
+        traffic: &Arc<Traffic>,
+        clock: Clock,
+    ) -> Result<Self, NoLink> {
         let attempt = |v5| Self::attempt(broker, v5, will, traffic, clock);
         let mut outcome = attempt(broker.protocol != Protocol::V311).await;
         if broker.protocol == Protocol::Auto {
@@ -84,7 +105,7 @@ impl Link {
                         is_refusal = matches!(outcome, Err(Failure::NotThisVersion | Failure::HungUp(_)));
                     }
                     // Such a broker says what is wrong, as with a password, only under 3.1.1.
-                    Err(explained @ Failure::Other(_)) => outcome = Err(explained),
+                    Err(explained @ Failure::Refused(_)) => outcome = Err(explained),
                     Err(_) => {}
                 }
             }
@@ -92,11 +113,13 @@ impl Link {
                 outcome = attempt(false).await;
             }
         }
-        outcome.map_err(|failure| match failure {
-            Failure::NotThisVersion => {
-                format!("cannot connect to {broker}: it refuses this version; check mqtt.protocol")
-            }
-            Failure::HungUp(why) | Failure::Other(why) => format!("cannot connect to {broker}: {why}"),
+        outcome.map_err(|failure| {
+            let (why, is_refusal) = match failure {
+                Failure::NotThisVersion => ("it refuses this version; check mqtt.protocol".into(), true),
+                Failure::Refused(why) => (why, true),
+                Failure::HungUp(why) | Failure::Other(why) => (why, false),
+            };
+            NoLink { why: format!("cannot connect to {broker}: {why}"), is_refusal }
         })
     }
 
@@ -107,8 +130,10 @@ impl Link {
         traffic: &Arc<Traffic>,
         clock: Clock,
     ) -> Result<Self, Failure> {
+        let unopened =
+            |why: String| if why.contains("certificate") { Failure::Refused(why) } else { Failure::Other(why) };
         let mut link = Self {
-            stream: transport::open(broker, traffic).await.map_err(Failure::Other)?,
+            stream: transport::open(broker, traffic).await.map_err(unopened)?,
             codec: Codec::new(v5),
             terms: Terms::default(),
             clock,
@@ -122,16 +147,17 @@ impl Link {
         let answer =
             timeout(secs(10), link.packet()).await.map_err(|_| Failure::HungUp("it does not answer".into()))?;
         let unanswered = |error: io::Error| match transport::alert(&error, broker) {
-            Some(why) => Failure::Other(why),
+            Some(why) => Failure::Refused(why),
             None => Failure::HungUp(format!("{error} at the login; {}", reasons::UNEXPLAINED)),
         };
         match answer.map_err(unanswered)? {
             Packet::Connected(Ok(terms)) => Ok(Self { terms, ..link }),
             Packet::Connected(Err(farewell)) if farewell.is_about_the_version() => Err(Failure::NotThisVersion),
             Packet::Connected(Err(farewell)) | Packet::Disconnected(farewell) => {
-                Err(Failure::Other(farewell.at_login()))
+                let why = farewell.at_login();
+                Err(if farewell.will_pass() { Failure::Other(why) } else { Failure::Refused(why) })
             }
-            _ => Err(Failure::Other("it does not speak MQTT".into())),
+            _ => Err(Failure::Refused("it does not speak MQTT".into())),
         }
     }
 
@@ -149,8 +175,11 @@ impl Link {
             Ok(Packet::Disconnected(farewell)) if farewell.code == SESSION_TAKEN_OVER => {
                 Incoming::Closed(Closed::TakenOver)
             }
-            Ok(Packet::Disconnected(farewell)) => closed(format!("the broker closed the connection: {farewell}")),
-            Ok(Packet::Connected(_)) => closed("it does not speak MQTT".into()),
+            Ok(Packet::Disconnected(farewell)) => {
+                let why = format!("the broker closed the connection: {farewell}");
+                if farewell.will_pass() { Incoming::Closed(Closed::Unavailable(why)) } else { closed(why) }
+            }
+            Ok(Packet::Connected(_) | Packet::Answered) => closed("it does not speak MQTT".into()),
             Err(error) => closed(error.to_string()),
         }
     }
@@ -179,8 +208,16 @@ impl Link {
 
     fn poll_receive(&mut self, context: &mut Context<'_>) -> Poll<io::Result<Packet>> {
         loop {
-            if let Some(packet) = self.codec.read(&mut self.received).map_err(io::Error::other)? {
-                return Poll::Ready(Ok(packet));
+            while let Some(packet) = self.codec.read(&mut self.received).map_err(io::Error::other)? {
+                let answers = self.codec.take_answers();
+                if !answers.is_empty() {
+                    self.unsent.extend(answers);
+                    // They leave at the next poll.
+                    context.waker().wake_by_ref();
+                }
+                if packet != Packet::Answered {
+                    return Poll::Ready(Ok(packet));
+                }
             }
             let mut bytes = [0; 4096];
             let mut buffer = ReadBuf::new(&mut bytes);

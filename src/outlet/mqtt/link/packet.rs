@@ -7,8 +7,9 @@ use bytes::{Buf, BufMut, Bytes, BytesMut};
 use rumqttc::mqttbytes::{QoS, v4};
 use rumqttc::v5::mqttbytes::{QoS as QoS5, v5};
 
+use super::inbound::Inbound;
 use super::reasons::Farewell;
-pub(crate) use super::reasons::{PACKET_TOO_LARGE, SESSION_TAKEN_OVER, reason};
+pub(crate) use super::reasons::{NO_WILDCARDS, PACKET_TOO_LARGE, SESSION_TAKEN_OVER, reason};
 use crate::config::Broker;
 use crate::outlet::mqtt::payload::MAX_PAYLOAD;
 
@@ -75,7 +76,11 @@ pub(crate) enum Outgoing {
     Publish(Message),
     /// At QoS 0, under which a broker never sends a message twice. With `as_published`, a message that is published
     /// as retained arrives marked so, which only MQTT 5 can do.
-    Subscribe { filter: String, as_published: bool },
+    Subscribe {
+        filter: String,
+        as_published: bool,
+    },
+    Unsubscribe(String),
 }
 
 /// What a broker says that it takes.
@@ -85,11 +90,12 @@ pub(crate) struct Terms {
     pub(crate) max_in_flight: usize,
     /// Seconds of silence after which it hangs up.
     pub(crate) keep_alive: Option<u16>,
+    pub(crate) has_wildcards: bool,
 }
 
 impl Default for Terms {
     fn default() -> Self {
-        Self { max_packet: MAX_PACKET, max_in_flight: usize::MAX, keep_alive: None }
+        Self { max_packet: MAX_PACKET, max_in_flight: usize::MAX, keep_alive: None, has_wildcards: true }
     }
 }
 
@@ -100,6 +106,8 @@ pub(crate) enum Packet {
     /// Of a message or a subscription, by packet id; with the broker's code, if it refuses.
     Acknowledged(u16, Option<u8>),
     Pong,
+    /// A redelivery or a PUBREL, which needs only the answer that it has been given.
+    Answered,
     Disconnected(Farewell),
 }
 
@@ -108,11 +116,12 @@ pub(crate) struct Codec {
     pub(crate) v5: bool,
     /// What is left of an oversize message, to be thrown away as it comes.
     skip: usize,
+    inbound: Inbound,
 }
 
 impl Codec {
     pub(crate) fn new(v5: bool) -> Self {
-        Self { v5, skip: 0 }
+        Self { v5, skip: 0, inbound: Inbound::default() }
     }
 
     /// With a clean session, so that nothing is ever replayed. `will` is the topic for a retained `offline`.
@@ -149,7 +158,18 @@ impl Codec {
             Outgoing::Subscribe { filter, .. } => {
                 v4::Subscribe { pkid, ..v4::Subscribe::new(filter, QoS::AtMostOnce) }.write(out).ok();
             }
+            Outgoing::Unsubscribe(filter) if self.v5 => {
+                v5::Unsubscribe { pkid, ..v5::Unsubscribe::new(filter, None) }.write(out).ok();
+            }
+            Outgoing::Unsubscribe(filter) => {
+                v4::Unsubscribe { pkid, ..v4::Unsubscribe::new(filter) }.write(out).ok();
+            }
         }
+    }
+
+    /// What is owed to the broker for the packets that have been read.
+    pub(crate) fn take_answers(&mut self) -> Vec<u8> {
+        std::mem::take(&mut self.inbound.answers)
     }
 
     pub(super) fn ping(out: &mut BytesMut) {
@@ -177,12 +197,21 @@ impl Codec {
         // Codes are read here, as the library takes one that it does not know for a broken stream.
         let packet = match (frame[0] >> 4, &frame[head..]) {
             (2, [_, 1..=0xFF, ..]) => Packet::Connected(Err(Farewell::read(&frame[head + 1..]))),
-            (2, [_, 0, ..]) => Packet::Connected(self.terms(&mut frame)?),
-            (3, _) => Packet::Message(self.message(&mut frame)?),
+            // Any flag is a session that we did not ask for, or reserved.
+            (2, [0, 0, ..]) => Packet::Connected(self.terms(&mut frame)?),
+            (3, _) => {
+                let flags = frame[0];
+                let (id, message) = self.message(&mut frame)?;
+                self.deliver(flags, id, message)
+            }
+            (6, [high, low, ..]) => {
+                self.inbound.release(u16::from_be_bytes([*high, *low]));
+                Packet::Answered
+            }
             (4, [high, low, rest @ ..]) => {
                 Packet::Acknowledged(u16::from_be_bytes([*high, *low]), refusal(rest.first()))
             }
-            (9, [high, low, rest @ ..]) => {
+            (9 | 11, [high, low, rest @ ..]) => {
                 Packet::Acknowledged(u16::from_be_bytes([*high, *low]), refusal(rest.last()))
             }
             (13, []) => Packet::Pong,
@@ -198,11 +227,19 @@ impl Codec {
             return Err(NOT_MQTT);
         }
         let Some([high, low, rest @ ..]) = bytes.get(head..) else { return Ok(None) };
-        let Some(topic) = rest.get(..usize::from(u16::from_be_bytes([*high, *low]))) else { return Ok(None) };
+        let Some((topic, [id_high, id_low, ..])) = rest.split_at_checked(u16::from_be_bytes([*high, *low]).into())
+        else {
+            return Ok(None);
+        };
         let mut payload = BytesMut::new();
         payload.put_bytes(b' ', MAX_PAYLOAD + 1);
         self.skip = head + length;
-        Ok(Some(Packet::Message(Message::new(String::from_utf8_lossy(topic).into_owned(), payload, bytes[0] & 1 == 1))))
+        let message = Message::new(String::from_utf8_lossy(topic).into_owned(), payload, bytes[0] & 1 == 1);
+        Ok(Some(self.deliver(bytes[0], u16::from_be_bytes([*id_high, *id_low]), message)))
+    }
+
+    fn deliver(&mut self, flags: u8, id: u16, message: Message) -> Packet {
+        if self.inbound.take(flags, id, &message) { Packet::Message(message) } else { Packet::Answered }
     }
 
     fn terms(&self, frame: &mut BytesMut) -> Result<Result<Terms, Farewell>, &'static str> {
@@ -218,22 +255,29 @@ impl Codec {
             max_packet: stated.max_packet_size.map_or(MAX_PACKET, |size| MAX_PACKET.min(size as usize)),
             max_in_flight: stated.receive_max.map_or(usize::MAX, |count| count.max(1).into()),
             keep_alive: stated.server_keep_alive.filter(|seconds| *seconds > 0),
+            has_wildcards: stated.wildcard_subscription_available != Some(0),
         }))
     }
 
-    fn message(&self, frame: &mut BytesMut) -> Result<Message, &'static str> {
+    fn message(&self, frame: &mut BytesMut) -> Result<(u16, Message), &'static str> {
         if !self.v5 {
             let Ok(v4::Packet::Publish(publish)) = v4::Packet::read(frame, usize::MAX) else { return Err(NOT_MQTT) };
-            return Ok(Message::new(publish.topic, publish.payload, publish.retain));
+            return Ok((publish.pkid, Message::new(publish.topic, publish.payload, publish.retain)));
         }
         let Ok(v5::Packet::Publish(publish)) = v5::Packet::read(frame, None) else { return Err(NOT_MQTT) };
-        Ok(publish.into())
+        // We allow no topic aliases, and a request under one could be taken for another.
+        if publish.properties.as_ref().is_some_and(|properties| properties.topic_alias.is_some()) {
+            return Err(NOT_MQTT);
+        }
+        Ok((publish.pkid, publish.into()))
     }
 }
 
 /// Of the next packet's header and of its body, once they can be told.
 fn lengths(bytes: &[u8]) -> Result<Option<(usize, usize)>, &'static str> {
-    if bytes.first().is_some_and(|first| !matches!(first, 0x20 | 0x30..=0x3F | 0x40 | 0x90 | 0xD0 | 0xE0)) {
+    if bytes.first().is_some_and(
+        |first| !matches!(first, 0x20 | 0x30..=0x35 | 0x38..=0x3D | 0x40 | 0x62 | 0x90 | 0xB0 | 0xD0 | 0xE0),
+    ) {
         return Err(NOT_MQTT);
     }
     let mut length = 0;

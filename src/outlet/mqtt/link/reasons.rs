@@ -7,6 +7,7 @@ use rumqttc::v5::mqttbytes::v5::ConnAckProperties;
 
 pub(crate) const SESSION_TAKEN_OVER: u8 = 0x8E;
 pub(crate) const PACKET_TOO_LARGE: u8 = 0x95;
+pub(crate) const NO_WILDCARDS: u8 = 0xA2;
 const NO_RETAIN: u8 = 0x9A;
 const NO_QOS_1: u8 = 0x9B;
 /// Of each text that a broker gives.
@@ -48,6 +49,11 @@ impl Farewell {
 
     pub(super) fn is_about_the_version(&self) -> bool {
         matches!(self.code, 0x01 | 0x84)
+    }
+
+    /// It is about the broker's own state, and so about neither our login nor a message.
+    pub(super) fn will_pass(&self) -> bool {
+        matches!(self.code, 0x03 | 0x88 | 0x89 | 0x8B | 0x8D | 0x96..=0x98 | 0x9C | 0x9F | 0xA0)
     }
 
     /// As the answer to CONNECT, where some codes have a meaning of their own.
@@ -117,7 +123,7 @@ pub(crate) fn reason(code: u8) -> String {
         0x9E => "it took a topic for a shared subscription; check mqtt.base_topic",
         0x9F => "it is dialled too often; raise its limit on the rate of connections",
         0xA0 => "it limits how long a connection lasts; if the login has run out, renew it",
-        0xA2 => "it allows no wildcard subscriptions, which requests need; turn them on",
+        NO_WILDCARDS => "it allows no wildcard subscriptions, which requests need; turn them on",
         _ => return format!("code {code:02X}H, which MQTT does not define; see its log"),
     };
     words.into()

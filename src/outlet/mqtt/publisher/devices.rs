@@ -4,16 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Publisher, Sent};
+use super::{DISCOVERY, Publisher, Sent};
 use crate::base::time::{Mono, secs};
 use crate::config::DeviceSpec;
 use crate::device::{Alarms, Info, Link, Readiness, Readings, Snapshot};
 use crate::outlet::mqtt::discovery::{self, MIGRATE, PARTS};
 use crate::outlet::mqtt::link::packet::Outgoing;
 use crate::outlet::mqtt::news::due_after;
-use crate::outlet::mqtt::refusals::Kind;
 use crate::outlet::mqtt::retained::RetainedTopics;
-use crate::outlet::mqtt::window::Priority;
+use crate::outlet::mqtt::retry::{Class, Subject};
 use crate::outlet::mqtt::{Message, json};
 
 /// How long `offline` waits for the events before it, so that Home Assistant acts on them while the device is there.
@@ -80,21 +79,24 @@ impl Publisher {
 
     /// Publishes one of a device's retained topics, if it may go now. `payload` is told the bytes that it has.
     fn retain(&mut self, id: &str, leaf: Leaf, now: Mono, payload: impl FnOnce(usize) -> Vec<u8>) -> bool {
-        let own = |name| Some(self.topics().device(id, name));
-        let (topic, kind, priority) = match leaf {
-            Leaf::Availability => (own("availability"), Kind::Vital, Priority::Urgent),
-            Leaf::Alarms => (own("alarms"), Kind::Vital, Priority::Urgent),
-            Leaf::Readiness => (own("readiness"), Kind::Readiness, Priority::Urgent),
-            Leaf::Telemetry => (own("telemetry"), Kind::Vital, Priority::Routine),
-            Leaf::Settings => (own("settings"), Kind::Vital, Priority::Routine),
-            Leaf::Info => (own("info"), Kind::Info, Priority::Bulk),
-            Leaf::Discovery(part) => (discovery::topic(&self.config, id, part), Kind::Discovery, Priority::Bulk),
-            Leaf::Migration => (discovery::topic(&self.config, id, 0), Kind::Discovery, Priority::Bulk),
+        let own = |class, name| Some(Subject::new(class, self.topics().device(id, name)));
+        let part = |part| discovery::topic(&self.config, id, part).map(|topic| Subject::in_group(DISCOVERY, topic));
+        let subject = match leaf {
+            Leaf::Availability => own(Class::Essential, "availability"),
+            Leaf::Alarms => own(Class::Essential, "alarms"),
+            Leaf::Readiness => own(Class::Optional, "readiness"),
+            Leaf::Telemetry => own(Class::Optional, "telemetry"),
+            Leaf::Settings => own(Class::Optional, "settings"),
+            Leaf::Info => Some(Subject::in_group("# info", self.topics().device(id, "info"))),
+            Leaf::Discovery(number) => part(number),
+            Leaf::Migration => part(0),
         };
-        let Some(topic) = topic.filter(|topic| self.window.may_send(priority, kind, topic, now)) else { return false };
-        let payload = payload(self.window.room_on(&topic));
-        let tag = Sent::Device(id.to_owned(), leaf);
-        self.window.send(kind, Outgoing::Publish(Message::new(topic, payload, true)), tag, now)
+        let is_bulk = matches!(leaf, Leaf::Info | Leaf::Discovery(_) | Leaf::Migration);
+        let may_go =
+            |subject: &Subject| self.window.may_send(subject, now) && (!is_bulk || self.window.has_room_for_bulk());
+        let Some(subject) = subject.filter(may_go) else { return false };
+        let message = Message::new(subject.topic.clone(), payload(self.window.room_on(&subject.topic)), true);
+        self.window.send(subject, Outgoing::Publish(message), Sent::Device(id.to_owned(), leaf), now)
     }
 
     pub(super) fn send_alarms(&mut self, id: &str, snapshot: &Snapshot, now: Mono) {
@@ -164,7 +166,7 @@ impl Publisher {
                     shown.telemetry_sent = snapshot.telemetry_current.then_some(now);
                 }
             } else {
-                is_done &= !self.window.refusals.wait(Kind::Vital, &self.topics().device(id, name), now).is_zero();
+                is_done &= self.window.is_waiting(&Subject::new(Class::Optional, self.topics().device(id, name)), now);
             }
         }
         is_done
@@ -193,7 +195,7 @@ impl Publisher {
             shown.facts = Some(snapshot.facts.clone());
             shown.discovery.remove(&0);
         }
-        if shown.discovery.len() == PARTS || !self.window.has_room(Priority::Bulk) || !self.migrate(id, retained, now) {
+        if shown.discovery.len() == PARTS || !self.window.has_room_for_bulk() || !self.migrate(id, retained, now) {
             return;
         }
         for part in 0..PARTS {

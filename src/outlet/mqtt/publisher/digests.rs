@@ -13,8 +13,8 @@ use crate::base::time::{Mono, secs};
 use crate::base::words::stable_hash;
 use crate::config::{Config, DeviceSpec};
 use crate::device::{Info, Snapshot};
-use crate::outlet::mqtt::refusals::Kind;
 use crate::outlet::mqtt::retained::RetainedTopics;
+use crate::outlet::mqtt::retry::Class;
 use crate::outlet::mqtt::{Message, discovery, json};
 
 /// How long after its answer to the subscription a broker is given to show what it retains.
@@ -96,7 +96,7 @@ impl Publisher {
     }
 
     fn has_heard_digests(&mut self, now: Mono) -> bool {
-        let is_answered = self.subscribe(&self.bridge_topic(Bridge::Digests), false, now);
+        let is_answered = self.subscribe(&self.bridge_topic(Bridge::Digests), Class::Optional, false, now);
         is_answered && now >= *self.digests.heard_by.get_or_insert(now + SHOWN_WITHIN)
     }
 
@@ -133,7 +133,6 @@ impl Publisher {
             self.say(Bridge::Digests, json(&self.digests.held));
         }
         self.send_bridge(Bridge::Digests, now);
-        let topic = self.bridge_topic(Bridge::Digests);
-        self.has_said(Bridge::Digests) || !self.window.refusals.wait(Kind::Digests, &topic, now).is_zero()
+        self.has_said(Bridge::Digests) || self.window.is_waiting(&self.bridge_subject(Bridge::Digests), now)
     }
 }

@@ -5,6 +5,7 @@
 
 mod devices;
 mod digests;
+mod events;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -14,22 +15,27 @@ use bytes::Bytes;
 
 use self::devices::{Leaf, Shown};
 use self::digests::Digests;
+use self::events::Told;
 use super::Message;
 use super::admission::Admission;
 use super::discovery;
 use super::events::Events;
 use super::link::packet::{Outgoing, Terms};
-use super::refusals::{Kind, Refusals};
 use super::results::{Results, Unsent};
 use super::retained::RetainedTopics;
+use super::retry::{Class, Retries, Subject};
 use super::topics::{Topics, Verb};
-use super::window::{Fate, Priority, Window};
+use super::window::{Fate, Window};
 use crate::base::time::{Mono, secs};
 use crate::config::{Config, DeviceSpec};
 use crate::device::Snapshot;
+use crate::journal::Stored;
 
 /// A result that the broker refuses for this long is of use to nobody.
 const RESULT_LASTS: Duration = secs(60);
+/// How long a result waits for the readings that show it.
+const READINGS_FIRST: Duration = secs(2);
+const DISCOVERY: &str = "# discovery";
 
 /// What outlives a connection.
 #[derive(Default)]
@@ -37,7 +43,7 @@ pub(super) struct Backlog {
     pub(super) events: Events,
     pub(super) requests: Admission,
     pub(super) retained: RetainedTopics,
-    pub(super) refusals: Refusals,
+    pub(super) retries: Retries,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,6 +52,7 @@ pub(super) enum Bridge {
     Status,
     Health,
     Digests,
+    LastId,
 }
 
 /// What a message was.
@@ -54,9 +61,13 @@ pub(super) enum Sent {
     Subscription(String),
     /// The one that makes the broker show its retained requests.
     RetainCheck,
+    /// The same by a request's own topic, and its end. A broker may allow only the wildcard.
+    OwnTopic,
     Bridge(Bridge),
     Device(String, Leaf),
-    Event(i64),
+    Event(Box<Stored>),
+    /// An event that has been delivered before.
+    Repeat,
     Result(Box<Unsent>),
     Cleared(String),
 }
@@ -72,33 +83,34 @@ pub(super) struct Publisher {
     is_listening: bool,
     shown: BTreeMap<String, Shown>,
     digests: Digests,
+    told: Told,
+    began: Mono,
     obsolete: Vec<String>,
     clear_state_at: Mono,
     /// The device whose routine topics go first next time.
     turn: usize,
     /// Devices are shown as offline, and nothing optional is sent.
     pub(super) is_leaving: bool,
-    /// How many subscriptions that show retained requests are unanswered.
-    checks: usize,
-    /// One of them was refused or lost, so that no request can be checked on this connection.
+    /// The broker has refused to show its retained requests, so that none can be checked on this connection.
     pub(super) has_failed_check: bool,
 }
 
 impl Publisher {
-    pub(super) fn new(config: Arc<Config>, terms: Terms, backlog: &mut Backlog) -> Self {
-        backlog.refusals.is_metered = config.mqtt.metered;
+    pub(super) fn new(config: Arc<Config>, terms: Terms, backlog: &mut Backlog, now: Mono) -> Self {
+        backlog.retries.is_metered = config.mqtt.metered;
         Self {
-            window: Window::new(terms, std::mem::take(&mut backlog.refusals)),
+            window: Window::new(terms, std::mem::take(&mut backlog.retries), now),
             subscriptions: BTreeMap::new(),
             bridge: BTreeMap::new(),
             is_listening: false,
             shown: BTreeMap::new(),
             digests: Digests::default(),
+            told: Told::default(),
+            began: now,
             obsolete: backlog.retained.adopt(&config),
             clear_state_at: Mono::ZERO,
             turn: 0,
             is_leaving: false,
-            checks: 0,
             has_failed_check: false,
             config,
         }
@@ -107,8 +119,8 @@ impl Publisher {
     /// After a reload everything is said again, and what was refused gets another chance.
     pub(super) fn adopt(&mut self, config: Arc<Config>, backlog: &mut Backlog) {
         self.obsolete = backlog.retained.adopt(&config);
-        self.window.refusals = Refusals::default();
-        self.window.refusals.is_metered = config.mqtt.metered;
+        self.window.retries = Retries::default();
+        self.window.retries.is_metered = config.mqtt.metered;
         self.config = config;
         self.distrust_digests();
         self.say_all_again();
@@ -138,7 +150,13 @@ impl Publisher {
             Bridge::Status => "status",
             Bridge::Health => "health",
             Bridge::Digests => "digests",
+            Bridge::LastId => "last_id",
         })
+    }
+
+    fn bridge_subject(&self, topic: Bridge) -> Subject {
+        let class = if matches!(topic, Bridge::Instance | Bridge::Status) { Class::Essential } else { Class::Optional };
+        Subject::new(class, self.bridge_topic(topic))
     }
 
     /// Fills the window, the most urgent first. `has_events`: the journal has some that are not at hand yet.
@@ -152,6 +170,7 @@ impl Publisher {
         if !self.listen(now) {
             return;
         }
+        self.read_last_id(&mut backlog.events, now);
         // Online is said only now, so that whoever sees it can be heard.
         self.send_bridge(Bridge::Status, now);
         let has_events = has_events || !backlog.events.is_empty();
@@ -161,10 +180,11 @@ impl Publisher {
         }
         self.send_event(&mut backlog.events, now);
         self.send_results(devices, &mut backlog.requests.results, now);
+        self.send_last_id(&backlog.events, now);
         devices.iter().for_each(|(spec, snapshot)| self.send_readiness(&spec.id, snapshot, now));
         self.send_bridge(Bridge::Health, now);
         for _ in devices {
-            if !self.window.has_room(Priority::Routine) {
+            if !self.window.has_room(Class::Optional) {
                 break;
             }
             self.turn = (self.turn + 1) % devices.len();
@@ -191,20 +211,23 @@ impl Publisher {
     /// has been answered, one way or the other.
     fn listen(&mut self, now: Mono) -> bool {
         let claims = self.bridge_topic(Bridge::Instance);
-        self.subscribe(&claims, false, now);
+        self.subscribe(&claims, Class::Essential, false, now);
         self.send_bridge(Bridge::Instance, now);
         let has_claimed =
-            self.has_said(Bridge::Instance) || !self.window.refusals.wait(Kind::Vital, &claims, now).is_zero();
+            self.has_said(Bridge::Instance) || self.window.is_waiting(&self.bridge_subject(Bridge::Instance), now);
         if !self.is_listening && !has_claimed {
             return false;
         }
-        let answered =
-            self.request_filters().iter().map(|filter| self.subscribe(filter, true, now)).collect::<Vec<_>>();
+        let answered = self
+            .request_filters()
+            .iter()
+            .map(|filter| self.subscribe(filter, Class::Essential, true, now))
+            .collect::<Vec<_>>();
         self.is_listening |= !answered.contains(&false);
         if self.is_listening {
-            self.subscribe(&self.bridge_topic(Bridge::Status), false, now);
+            self.subscribe(&self.bridge_topic(Bridge::Status), Class::Optional, false, now);
             if let Some(topic) = discovery::status_topic(&self.config) {
-                self.subscribe(&topic, false, now);
+                self.subscribe(&topic, Class::Optional, false, now);
             }
         }
         self.is_listening
@@ -217,51 +240,56 @@ impl Publisher {
     }
 
     /// Gives whether it has been granted or refused.
-    fn subscribe(&mut self, filter: &str, as_published: bool, now: Mono) -> bool {
+    fn subscribe(&mut self, filter: &str, class: Class, as_published: bool, now: Mono) -> bool {
         if let Some(granted) = self.subscriptions.get(filter) {
             return *granted;
         }
-        let subject = format!("a subscription to {filter}");
-        if self.window.may_send(Priority::Urgent, Kind::Subscription, &subject, now) {
-            let outgoing = Outgoing::Subscribe { filter: filter.to_owned(), as_published };
-            self.window.send(Kind::Subscription, outgoing, Sent::Subscription(filter.to_owned()), now);
+        let subject = Subject::subscription(class, filter);
+        let outgoing = Outgoing::Subscribe { filter: filter.to_owned(), as_published };
+        if self.window.may_send(&subject, now)
+            && self.window.send(subject.clone(), outgoing, Sent::Subscription(filter.to_owned()), now)
+        {
             self.subscriptions.insert(filter.to_owned(), false);
         }
-        !self.window.refusals.wait(Kind::Subscription, &subject, now).is_zero()
+        self.window.is_waiting(&subject, now)
     }
 
-    /// Subscribes to requests again, which makes the broker send those that it retains.
-    pub(super) fn begin_retain_check(&mut self, now: Mono) {
+    /// Subscribes to requests again, and to these topics, which makes the broker send those that it retains.
+    pub(super) fn begin_retain_check(&mut self, topics: Vec<String>, now: Mono) {
         for filter in self.request_filters().into_iter().filter(|filter| self.subscriptions.contains_key(filter)) {
+            let subject = Subject::subscription(Class::Essential, &filter);
             let outgoing = Outgoing::Subscribe { filter, as_published: true };
-            self.window.send(Kind::Subscription, outgoing, Sent::RetainCheck, now);
-            self.checks += 1;
+            self.window.send(subject, outgoing, Sent::RetainCheck, now);
+        }
+        // A broker that will not have one of these is not asked at every request, or it might hang up on every stop.
+        for filter in topics {
+            let subject = Subject::subscription(Class::Optional, &filter);
+            if !self.window.is_waiting(&subject, now) {
+                self.window.send(subject, Outgoing::Subscribe { filter, as_published: true }, Sent::OwnTopic, now);
+            }
+        }
+    }
+
+    pub(super) fn end_retain_check(&mut self, topics: Vec<String>, now: Mono) {
+        for topic in topics {
+            let subject = Subject::subscription(Class::Optional, &topic);
+            if !self.window.is_waiting(&subject, now) {
+                self.window.send(subject, Outgoing::Unsubscribe(topic), Sent::OwnTopic, now);
+            }
         }
     }
 
     pub(super) fn is_checking_retained(&self) -> bool {
-        self.checks > 0
+        self.window.has_any(|sent| matches!(sent, Sent::RetainCheck | Sent::OwnTopic))
     }
 
     fn send_bridge(&mut self, topic: Bridge, now: Mono) {
         let Some((payload, true)) = self.bridge.get(&topic).cloned() else { return };
-        let name = self.bridge_topic(topic);
-        let kind = if topic == Bridge::Digests { Kind::Digests } else { Kind::Vital };
-        if self.window.may_send(Priority::Urgent, kind, &name, now) {
-            let message = Outgoing::Publish(Message::new(name, payload.clone(), true));
-            let is_sent = self.window.send(kind, message, Sent::Bridge(topic), now);
+        let subject = self.bridge_subject(topic);
+        if self.window.may_send(&subject, now) {
+            let message = Outgoing::Publish(Message::new(subject.topic.clone(), payload.clone(), true));
+            let is_sent = self.window.send(subject, message, Sent::Bridge(topic), now);
             self.bridge.insert(topic, (payload, !is_sent));
-        }
-    }
-
-    fn send_event(&mut self, events: &mut Events, now: Mono) {
-        let topic = |device: &str| self.topics().device(device, "event");
-        let wait = |device: &str| self.window.refusals.wait(Kind::Vital, &topic(device), now);
-        let Some(event) = events.next(wait, now) else { return };
-        let topic = topic(&event.device);
-        if self.window.may_send(Priority::Urgent, Kind::Vital, &topic, now) {
-            let message = Outgoing::Publish(Message::new(topic, event.json.clone(), false));
-            self.window.send(Kind::Vital, message, Sent::Event(event.id), now);
         }
     }
 
@@ -270,16 +298,16 @@ impl Publisher {
         for result in std::mem::take(&mut results.0) {
             let topic = &result.message.topic;
             if !waiting.contains(topic) {
-                let is_refused = !self.window.refusals.wait(result.kind, topic, now).is_zero();
-                if is_refused && (result.kind.is_a_senders() || now > result.since + RESULT_LASTS) {
+                let subject = result.subject();
+                if self.window.is_waiting(&subject, now) && (result.is_senders || now > result.since + RESULT_LASTS) {
                     continue;
                 }
                 // Whoever is told `confirmed` should already have the state that shows it.
                 let device = devices.iter().find(|(spec, _)| spec.id == result.device && !result.is_rejection);
                 let is_shown = device.is_none_or(|(spec, snapshot)| self.send_readings(&spec.id, snapshot, now));
-                if is_shown && self.window.may_send(Priority::Routine, result.kind, topic, now) {
+                if (is_shown || now >= result.since + READINGS_FIRST) && self.window.may_send(&subject, now) {
                     let message = Outgoing::Publish(result.message.clone());
-                    self.window.send(result.kind, message, Sent::Result(Box::new(result)), now);
+                    self.window.send(subject, message, Sent::Result(Box::new(result)), now);
                     continue;
                 }
                 waiting.insert(topic.clone());
@@ -291,16 +319,15 @@ impl Publisher {
     /// Entities go a moment before their state, as Home Assistant cannot take an empty one.
     fn clear_obsolete(&mut self, now: Mono) {
         let is_discovery = |topic: &str| topic.ends_with("/config");
-        let refusals = &self.window.refusals;
-        if self.obsolete.iter().any(|topic| is_discovery(topic) && refusals.wait(Kind::Clearing, topic, now).is_zero())
-        {
+        let subject = |topic: &str| Subject::in_group("# obsolete", topic.to_owned());
+        if self.obsolete.iter().any(|topic| is_discovery(topic) && !self.window.is_waiting(&subject(topic), now)) {
             self.clear_state_at = now + secs(1);
         }
         for topic in std::mem::take(&mut self.obsolete) {
             let is_due = is_discovery(&topic) || now >= self.clear_state_at;
-            if is_due && self.window.may_send(Priority::Routine, Kind::Clearing, &topic, now) {
+            if is_due && self.window.may_send(&subject(&topic), now) {
                 let message = Outgoing::Publish(Message::new(topic.clone(), "", true));
-                self.window.send(Kind::Clearing, message, Sent::Cleared(topic), now);
+                self.window.send(subject(&topic), message, Sent::Cleared(topic), now);
             } else {
                 self.obsolete.push(topic);
             }
@@ -311,17 +338,16 @@ impl Publisher {
         match fate {
             Fate::Delivered(sent) => match sent {
                 Sent::Subscription(filter) => drop(self.subscriptions.insert(filter, true)),
-                Sent::RetainCheck => self.checks = self.checks.saturating_sub(1),
                 Sent::Device(id, Leaf::Migration) => self.shown(&id).migration_was_delivered(now),
-                Sent::Event(id) => backlog.events.delivered(id),
+                Sent::Event(event) => self.event_was_delivered(*event, &mut backlog.events, now),
                 Sent::Cleared(topic) => backlog.retained.cleared(&topic),
-                Sent::Bridge(_) | Sent::Device(..) | Sent::Result(_) => {}
+                _ => {}
             },
-            Fate::Failed(Sent::Result(result)) => backlog.requests.results.put_back(*result),
-            Fate::Failed(Sent::Subscription(filter)) => drop(self.subscriptions.remove(&filter)),
-            Fate::Failed(Sent::Cleared(topic)) => self.obsolete.push(topic),
-            Fate::Failed(Sent::RetainCheck) => self.has_failed_check = true,
-            Fate::Failed(sent) | Fate::Late(sent) => self.make_due(sent),
+            Fate::Refused(Sent::Result(result)) => backlog.requests.results.put_back(*result),
+            Fate::Refused(Sent::Subscription(filter)) => drop(self.subscriptions.remove(&filter)),
+            Fate::Refused(Sent::Cleared(topic)) => self.obsolete.push(topic),
+            Fate::Refused(Sent::RetainCheck) => self.has_failed_check = true,
+            Fate::Refused(sent) => self.make_due(sent),
         }
     }
 
@@ -333,16 +359,16 @@ impl Publisher {
         }
     }
 
-    /// Ends the connection. `blame` picks the kinds of message that may have caused that; gives whether one did.
-    pub(super) fn close(mut self, backlog: &mut Backlog, blame: impl Fn(Kind) -> bool, now: Mono) -> bool {
+    /// Ends the connection. `blame` picks the classes of message that may have caused that; gives whether one did.
+    pub(super) fn close(mut self, backlog: &mut Backlog, blame: impl Fn(Class) -> bool, now: Mono) -> bool {
         let mut unacknowledged = Vec::new();
-        for (sent, kind, topic) in self.window.close() {
-            unacknowledged.extend(blame(kind).then_some((kind, topic)));
+        for (sent, subject) in self.window.close() {
+            unacknowledged.extend(blame(subject.class).then_some(subject));
             if let Sent::Result(result) = sent {
                 backlog.requests.results.put_back(*result);
             }
         }
-        backlog.refusals = self.window.refusals;
-        backlog.refusals.hung_up(&unacknowledged, now)
+        backlog.retries = self.window.retries;
+        backlog.retries.hung_up(&unacknowledged, now)
     }
 }

@@ -104,11 +104,13 @@ impl World {
 
     fn run(&mut self, seconds: f64) {
         let now = self.site.mono;
-        if self.check.as_mut().and_then(|check| check.ask(now)) == Some(Ask::Subscribe) {
-            self.send_retained();
+        if let Some(Ask::Subscribe(topics)) = self.check.as_mut().and_then(|check| check.ask(now)) {
+            // As RabbitMQ, which shows nothing to a wildcard.
+            let shown: Vec<_> = self.retained.iter().filter(|it| topics.contains(&it.topic)).cloned().collect();
+            shown.iter().for_each(|message| self.deliver(message, now));
             let check = self.check.as_mut().unwrap();
             check.subscribed(now);
-            assert_eq!(check.ask(now + secs(1)), Some(Ask::Ping));
+            assert_eq!(check.ask(now + secs(1)), Some(Ask::Ping(topics)));
             for (request, retained) in check.pong(now + secs(1)) {
                 if retained {
                     self.site.results.push(request.header.ends(Status::Rejected, "retained"))

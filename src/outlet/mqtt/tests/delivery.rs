@@ -11,6 +11,8 @@ use crate::journal::Writer;
 use crate::outlet::mqtt::Message;
 use crate::outlet::mqtt::link::packet::{Outgoing, Terms};
 use crate::outlet::mqtt::publisher::{Backlog, Bridge, Publisher};
+use crate::outlet::mqtt::retry::redial_after;
+use crate::profile::Severity;
 use crate::profile::tests::seeded;
 use crate::sim::site::Site;
 
@@ -39,6 +41,16 @@ struct World {
     heard: Vec<Value>,
     made: Vec<(String, String)>,
     connections: u32,
+    /// In a hundred ticks, how many end in a reset, or in a DISCONNECT that says that the broker is busy.
+    resets: u8,
+    /// How late each event's acknowledgement is, and those that are on their way.
+    lateness: Mono,
+    late: Vec<(Mono, u16)>,
+    /// The id of every event that was published.
+    ids: Vec<i64>,
+    filters: BTreeSet<String>,
+    /// The dials in a row that came to nothing, and when the next is made.
+    redial: (u32, Mono),
     now: Mono,
 }
 
@@ -64,6 +76,12 @@ impl World {
             heard,
             made,
             connections,
+            resets: 0,
+            lateness: ms(0),
+            late: Vec::new(),
+            ids: Vec::new(),
+            filters: BTreeSet::new(),
+            redial: (0, ms(0)),
             now,
         }
     }
@@ -79,8 +97,26 @@ impl World {
     }
 
     fn hang_up(&mut self) {
+        self.end(true);
+    }
+
+    fn end(&mut self, may_be_a_message: bool) {
         self.on_the_way.clear();
-        self.publisher.take().map(|publisher| publisher.close(&mut self.backlog, |_| true, self.now));
+        self.late.clear();
+        self.filters.clear();
+        self.publisher.take().map(|publisher| publisher.close(&mut self.backlog, |_| may_be_a_message, self.now));
+    }
+
+    /// Stops are heard, and all that is essential has been told.
+    fn assert_flowing(&self) {
+        assert!(self.filters.contains("genset2mqtt/+/command/+"));
+        assert_eq!(self.retained["genset2mqtt/bridge/status"].payload, "online");
+        for device in &self.site.line.devices {
+            let alarms = &self.retained[&format!("genset2mqtt/{}/alarms", device.spec.id)].payload;
+            assert_eq!(serde_json::from_slice::<Value>(alarms).unwrap(), json!(device.snapshot().alarms));
+            let [made, heard] = self.events(&device.spec.id);
+            assert_eq!(made, heard);
+        }
     }
 
     fn kill(&mut self) {
@@ -91,9 +127,17 @@ impl World {
     }
 
     fn run(&mut self, seconds: u64) {
-        for _ in 0..seconds * 4 {
-            self.now += ms(250);
+        for _ in 0..seconds * 10 {
+            self.now += ms(100);
+            if self.now < self.redial.1 {
+                continue;
+            }
             self.gateway();
+            if self.chance.u8(..100) < self.resets {
+                let is_reset = self.chance.bool();
+                self.end(is_reset);
+                self.redial = (self.redial.0 + 1, self.now + redial_after(self.redial.0, self.chance.f64()));
+            }
             self.broker();
         }
     }
@@ -102,18 +146,18 @@ impl World {
         let journal = self.journal.as_mut().unwrap();
         self.backlog.events.receipts.drain(..).for_each(|receipt| journal.take(receipt));
         journal.commit(false, Stamp(0));
-        self.backlog.events.awaits_journal = false;
+        self.backlog.events.receipts_are_stored();
         let room = if self.backlog.events.has_room() { 4 } else { 0 };
         journal.next(room).into_iter().for_each(|fed| self.backlog.events.push(fed));
         let publisher = self.publisher.get_or_insert_with(|| {
             self.connections += 1;
-            let mut publisher = Publisher::new(self.site.config.clone(), Terms::default(), &mut self.backlog);
+            let mut publisher = Publisher::new(self.site.config.clone(), Terms::default(), &mut self.backlog, self.now);
             publisher.say(Bridge::Instance, "{}");
             publisher.say(Bridge::Status, "online");
             publisher
         });
-        for fate in publisher.window.give_up_overdue(self.now, self.now) {
-            publisher.settle(fate, &mut self.backlog, self.now);
+        if publisher.window.has_lost_any(self.now, self.now) {
+            return self.end(false);
         }
         let devices: Vec<_> =
             self.site.line.devices.iter().map(|each| (&*each.spec, each.snapshot().clone())).collect();
@@ -124,10 +168,23 @@ impl World {
         }
     }
 
+    fn acknowledge(&mut self, id: u16, refusal: Option<u8>) {
+        let publisher = self.publisher.as_mut().unwrap();
+        let fate = publisher.window.acknowledged(id, refusal, self.now).unwrap();
+        publisher.settle(fate, &mut self.backlog, self.now);
+    }
+
     fn broker(&mut self) {
+        for (_, id) in self.late.extract_if(.., |(at, _)| *at <= self.now).collect::<Vec<_>>() {
+            self.acknowledge(id, None);
+        }
         let due: Vec<_> = self.on_the_way.extract_if(.., |(at, ..)| *at <= self.now).collect();
         for (_, id, outgoing) in due {
-            let message = if let Outgoing::Publish(message) = outgoing { message } else { Message::default() };
+            let message = match outgoing {
+                Outgoing::Publish(message) => message,
+                Outgoing::Subscribe { filter, .. } | Outgoing::Unsubscribe(filter) => Message::new(filter, "", false),
+            };
+            let is_event = message.topic.ends_with("/event");
             let by_rule = self.denied.iter().find(|(part, _)| message.topic.contains(part)).map(|(_, denial)| *denial);
             let by_chance = [Denial::Drops, Denial::Refuses, Denial::Drops, Denial::Refuses, Denial::HangsUp];
             let by_chance = by_chance[self.chance.usize(..5)];
@@ -143,14 +200,25 @@ impl World {
             if self.chance.u8(..200) < self.mischief && refusal.is_none() {
                 return self.hang_up();
             }
-            let publisher = self.publisher.as_mut().unwrap();
-            if let Some(fate) = publisher.window.acknowledged(id, refusal, self.now) {
-                publisher.settle(fate, &mut self.backlog, self.now);
+            if is_event && refusal.is_none() && !self.lateness.is_zero() {
+                self.late.push((self.now + self.lateness, id));
+            } else {
+                self.acknowledge(id, refusal);
             }
         }
     }
 
     fn take(&mut self, message: Message) {
+        if message.payload.is_empty() {
+            if let Some(last) = self.retained.get(&message.topic).filter(|it| it.topic.ends_with("/last_id")) {
+                self.publisher.as_ref().unwrap().hear_last_id(last, &mut self.backlog.events);
+            }
+            self.filters.insert(message.topic);
+            return;
+        }
+        if message.topic.ends_with("/event") {
+            self.ids.extend(serde_json::from_slice::<Value>(&message.payload).unwrap()["id"].as_i64());
+        }
         if message.retain {
             self.retained.insert(message.topic.clone(), message);
         } else if let Ok(event) = serde_json::from_slice::<Value>(&message.payload)
@@ -182,7 +250,8 @@ impl World {
     }
 
     fn refused(&self) -> Vec<String> {
-        self.publisher.as_ref().unwrap().window.refusals.list().into_iter().map(|refused| refused.topic).collect()
+        let retries = self.publisher.as_ref().map_or(&self.backlog.retries, |publisher| &publisher.window.retries);
+        retries.list().into_iter().map(|refused| refused.topic).collect()
     }
 }
 
@@ -196,9 +265,11 @@ proptest! {
     fn every_event_arrives_in_order_and_retained_state_ends_up_true(
         seed: u64,
         mischief in 0..30_u8,
+        resets in 0..40_u8,
+        lateness in 0..4000_u64,
         steps in prop::collection::vec((0..16_usize, 1..=3_u8, 0..4_u64), 40),
     ) {
-        let mut world = World::new(seed, mischief);
+        let mut world = World { resets, lateness: ms(lateness), ..World::new(seed, mischief) };
         for (step, address, seconds) in steps {
             match step {
                 0..3 => world.denied.push((format!("d{address}/{}", ["event", "alarms"][seconds as usize % 2]), DENIALS[step])),
@@ -208,9 +279,14 @@ proptest! {
             }
             world.run(seconds);
         }
-        world.mischief = 0;
+        (world.mischief, world.resets, world.lateness) = (0, 0, ms(0));
         world.denied.clear();
-        world.run(1000);
+        world.run(10);
+        world.assert_flowing();
+        // What may wait is tried again within the hour.
+        world.run(20);
+        world.now += ms(3_600_000);
+        world.run(30);
         world.assert_told(&ALL);
         prop_assert_eq!(world.journal.unwrap().next(1), []);
     }
@@ -223,7 +299,13 @@ fn a_device_that_is_denied_for_good_holds_up_no_other_and_is_named() {
         world.denied.push(("d1/event".into(), denial));
         for round in 0..7 {
             (1..=3).for_each(|address| world.flip(address));
-            world.run(if round == 0 { 15 } else { 5 });
+            world.run(if round == 0 {
+                15
+            } else if denial == Denial::Drops {
+                10
+            } else {
+                5
+            });
             world.assert_told(&ALL[1..]);
         }
         assert_eq!((world.heard.len(), world.refused()), (14, vec!["genset2mqtt/d1/event".into()]), "{denial:?}");
@@ -236,7 +318,7 @@ fn a_device_that_is_denied_for_good_holds_up_no_other_and_is_named() {
 
 #[test]
 fn a_broker_that_hangs_up_on_what_is_optional_does_so_ever_more_rarely() {
-    for part in ["homeassistant", "/info", "d2/info"] {
+    for part in ["homeassistant/device", "/info", "d2/info"] {
         let mut world = World::new(1, 0);
         world.denied.push((part.into(), Denial::HangsUp));
         world.flip(1);
@@ -244,6 +326,61 @@ fn a_broker_that_hangs_up_on_what_is_optional_does_so_ever_more_rarely() {
         world.assert_told(&ALL);
         assert!(world.connections <= 8 && world.refused()[0].contains(part), "{part}: {}", world.connections);
         assert!(part == "/info" || world.retained.contains_key("genset2mqtt/d3/info"));
+    }
+}
+
+#[test]
+fn after_minutes_of_resets_or_of_cuts_at_one_message_all_is_told_within_ten_seconds() {
+    for (resets, cut_at) in [(30, "nothing"), (100, "nothing"), (0, "/command/"), (0, "/event"), (0, "/alarms")] {
+        let mut world = World { resets, ..World::new(1, 0) };
+        world.denied.push((cut_at.into(), Denial::HangsUp));
+        world.flip(1);
+        world.run(200);
+        world.flip(1);
+        world.resets = 0;
+        world.denied.clear();
+        world.run(10);
+        world.assert_flowing();
+        assert_eq!(world.events("d1")[1], ["0", "1"], "{cut_at}");
+    }
+}
+
+#[test]
+fn an_event_that_is_acknowledged_late_is_sent_once() {
+    let mut world = World { lateness: ms(3000), ..World::new(1, 0) };
+    (1..=3).for_each(|address| world.flip(address));
+    world.run(12);
+    world.assert_told(&ALL);
+    assert_eq!((world.ids.len(), world.connections, world.refused().len()), (3, 1, 0));
+}
+
+#[test]
+fn ids_grow_past_the_brokers_last_when_the_journal_is_empty_and_the_clock_slow() {
+    let mut world = World::new(1, 0);
+    for _ in 0..3 {
+        world.flip(1);
+        world.flip(1);
+        world.run(5);
+        world.folder = tempfile::tempdir().unwrap();
+        world.kill();
+    }
+    assert_eq!((world.heard.len(), world.ids.len()), (6, 6));
+}
+
+#[test]
+fn alarms_are_repeated_once_for_a_home_assistant_that_redials_late() {
+    for (back_after, times) in [(10, 2), (70, 1)] {
+        let mut world = World::new(1, 0);
+        let what = What::AlarmRaised { alarm: "trip".into(), label: "Trip".into(), severity: Severity::Shutdown };
+        world.journal.as_mut().unwrap().add(Event { ts: Stamp(0), device: "d1".into(), what });
+        world.run(2);
+        assert_eq!(world.ids.len(), 1);
+        for _ in 0..2 {
+            world.run(back_after);
+            world.publisher.as_mut().unwrap().home_assistant_is_back(world.now);
+        }
+        world.run(2);
+        assert_eq!(world.ids, vec![world.ids[0]; times]);
     }
 }
 

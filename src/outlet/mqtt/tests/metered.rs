@@ -68,7 +68,7 @@ impl World {
     fn exchange(&mut self) -> bool {
         let now = self.site.mono;
         let publisher = self.publisher.get_or_insert_with(|| {
-            let mut publisher = Publisher::new(self.site.config.clone(), Terms::default(), &mut self.backlog);
+            let mut publisher = Publisher::new(self.site.config.clone(), Terms::default(), &mut self.backlog, now);
             publisher.say(Bridge::Instance, "{}");
             publisher
         });
@@ -81,7 +81,7 @@ impl World {
                 Outgoing::Subscribe { filter, .. } if filter == DIGESTS => {
                     self.retained.get(filter).into_iter().for_each(|message| publisher.hear_digests(message));
                 }
-                Outgoing::Subscribe { .. } => {}
+                Outgoing::Subscribe { .. } | Outgoing::Unsubscribe(_) => {}
                 Outgoing::Publish(message) => {
                     self.published.push((now, message.clone()));
                     refusal = self.denied.filter(|part| message.topic.contains(part)).map(|_| 0x87);

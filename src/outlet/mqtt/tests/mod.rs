@@ -3,6 +3,7 @@
 mod control;
 mod delivery;
 mod discovery;
+mod duties;
 mod metered;
 
 use proptest::prelude::*;
@@ -60,13 +61,16 @@ fn a_response_goes_to_no_topic_that_is_acted_on() {
 
 #[test]
 fn the_backoff_doubles_to_its_ceiling_and_is_spread() {
-    assert_eq!([0, 1, 5, u32::MAX].map(|failures| super::backoff(failures, 1.0)), [ms(250), ms(500), secs(8), secs(8)]);
-    assert_eq!(super::backoff(9, 0.0), secs(4));
+    assert_eq!(
+        [0, 1, 5, u32::MAX].map(|failures| super::redial_after(failures, 1.0)),
+        [ms(250), ms(500), secs(6), secs(6)]
+    );
+    assert_eq!(super::redial_after(9, 0.0), secs(3));
 }
 
 #[test]
 fn attempts_that_are_paid_for_and_come_to_nothing_grow_rare() {
-    let waits = [0, 4, 5, 6, 10, 11, u32::MAX].map(|wasted| super::metered_backoff(wasted).as_secs());
+    let waits = [0, 4, 5, 6, 10, 11, u32::MAX].map(|wasted| super::metered_wait(wasted).as_secs());
     assert_eq!(waits, [0, 0, 15, 30, 480, 600, 600]);
 }
 
@@ -96,7 +100,9 @@ fn an_oversize_message_is_cut_short_and_the_next_one_passes() {
 
 #[test]
 fn a_packet_that_no_broker_should_send_ends_the_connection() {
-    for stray in [&[0xA2, 2, 0, 1, 0xD0, 0][..], &[0x62, 2, 0, 1, 0xD0, 0], b"HTTP/1.1 400 Bad Request\r\n"] {
+    for stray in
+        [&[0xA2, 2, 0, 1, 0xD0, 0][..], &[0x60, 2, 0, 1, 0xD0, 0], &[0x20, 2, 1, 0], b"HTTP/1.1 400 Bad Request\r\n"]
+    {
         assert_eq!(packets(stray), (Vec::new(), true));
     }
 }
@@ -119,7 +125,7 @@ proptest! {
 
     #[test]
     fn the_codec_takes_exactly_one_packet_however_malformed(
-        first in prop::sample::select(&[0x20_u8, 0x30, 0x33, 0x40, 0x90, 0xD0, 0xE0]),
+        first in prop::sample::select(&[0x20_u8, 0x30, 0x33, 0x34, 0x62, 0xB0, 0x40, 0x90, 0xD0, 0xE0]),
         body in prop::collection::vec(prop_oneof![0..4_u8, 0..0x2B_u8, any::<u8>()], 0..24),
     ) {
         let packet = bytes::BytesMut::from(&[&[first, body.len() as u8], &body[..], &[0xD0]].concat()[..]);

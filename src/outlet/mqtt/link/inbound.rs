@@ -1,0 +1,50 @@
+//! The receiver's side of QoS 1 and 2. Pure.
+//!
+//! The gateway subscribes at QoS 0, but some brokers raise that, and then send a message until it is acknowledged.
+
+use std::collections::VecDeque;
+
+use super::packet::Message;
+use crate::base::words::stable_hash;
+
+const MAX_REMEMBERED: usize = 1024;
+const PUBACK: u8 = 0x40;
+const PUBREC: u8 = 0x50;
+const PUBCOMP: u8 = 0x70;
+
+/// The packet ids that have come on this connection, each with a hash of its message.
+#[derive(Debug, Default)]
+pub(super) struct Inbound {
+    seen: VecDeque<(u16, u64)>,
+    /// The answers that are to be sent.
+    pub(super) answers: Vec<u8>,
+}
+
+impl Inbound {
+    /// Answers a PUBLISH whose first byte is `flags`. Gives whether it is new, and no redelivery.
+    pub(super) fn take(&mut self, flags: u8, id: u16, message: &Message) -> bool {
+        let (qos, is_duplicate) = (flags >> 1 & 3, flags & 8 != 0);
+        if qos == 0 {
+            return true;
+        }
+        self.answer(if qos == 1 { PUBACK } else { PUBREC }, id);
+        let entry = (id, stable_hash([message.topic.as_bytes(), &[0], &message.payload].concat()));
+        if (is_duplicate || qos == 2) && self.seen.contains(&entry) {
+            return false;
+        }
+        self.seen.retain(|(own, _)| *own != id);
+        self.seen.push_front(entry);
+        self.seen.truncate(MAX_REMEMBERED);
+        true
+    }
+
+    /// Answers a PUBREL, after which its id is free for another message.
+    pub(super) fn release(&mut self, id: u16) {
+        self.seen.retain(|(own, _)| *own != id);
+        self.answer(PUBCOMP, id);
+    }
+
+    fn answer(&mut self, kind: u8, id: u16) {
+        self.answers.extend([kind, 2].into_iter().chain(id.to_be_bytes()));
+    }
+}
