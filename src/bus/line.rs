@@ -172,7 +172,11 @@ impl Line {
             Fault::Timeout if !matches!(self.spec.line.port, Port::Serial(_)) && !self.schedule.has_hope() => format!(
                 "no reply {place}, although the converter takes the connection; check its mode and serial settings, that no other client holds it, `baud` here, and then the wiring"
             ),
-            Fault::Timeout => format!("no reply {place}; check A/B polarity and the address, or run scan"),
+            Fault::Timeout => {
+                let own =
+                    device.profile.model.no_reply.as_ref().map(|remedy| format!(". {remedy}")).unwrap_or_default();
+                format!("no reply {place}; check A/B polarity and the address, or run scan{own}")
+            }
             Fault::Crc | Fault::Truncated | Fault::Implausible => format!(
                 "garbled replies {place}; check the baud rate, termination and shield, and that no two slaves share the address"
             ),

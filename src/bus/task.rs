@@ -157,7 +157,10 @@ impl Driver {
             };
             let exchange = master.exchange(turn.address, &turn.query, turn.deadline).await;
             if let Err(fault) = &exchange.result {
-                debug!("{}: address {}: {:?} gave {fault:?}", self.line.spec.name, turn.address, turn.query);
+                // A write may hold the panel's password.
+                let query: &dyn std::fmt::Debug =
+                    if turn.query.is_write() { &format_args!("a write") } else { &turn.query };
+                debug!("{}: address {}: {query:?} gave {fault:?}", self.line.spec.name, turn.address);
             }
             let fault = exchange.result.as_ref().err();
             if is_socket {

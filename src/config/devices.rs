@@ -14,7 +14,7 @@ use crate::base::words::{is_one_line, nearest, quoted};
 use crate::modbus::Address;
 use crate::profile::{self, Access, Command, Level, Point, Profile, Role};
 
-const OVERRIDES: [&str; 6] = ["points", "alarms", "settings", "commands", "thresholds", "coil_value"];
+const OVERRIDES: [&str; 7] = ["points", "alarms", "settings", "commands", "thresholds", "passwords", "coil_value"];
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct DeviceSpec {
@@ -123,6 +123,7 @@ struct Table {
     alarms: Option<IgnoredAny>,
     settings: Option<IgnoredAny>,
     commands: Option<IgnoredAny>,
+    passwords: Option<IgnoredAny>,
     thresholds: Option<BTreeMap<String, String>>,
 }
 

@@ -150,6 +150,9 @@ impl Device {
                 format!("the controller does not show {signature}; check that {name} is the right profile"),
             );
         }
+        for doubt in profile.doubts_in(state) {
+            self.remark(doubt, format!("{} may be the wrong profile: {doubt}", profile.name));
+        }
         for (_, point) in profile.shown(Role::Reading).filter(|(at, point)| point.counter && state.values[*at].is_ok())
         {
             if let Some(order) = point.stored().and_then(|stored| stored.field.surprising_order(&self.snapshot.image)) {

@@ -13,9 +13,10 @@ const MAX_DEPTH: usize = 8;
 const MAX_FILES: usize = 32;
 
 /// Sections whose keys replace earlier ones.
-const PLAIN: [&str; 5] = ["model", "line", "identity", "scan", "transfer"];
+const PLAIN: [&str; 6] = ["model", "line", "identity", "scan", "transfer", "passwords"];
 /// Sections of named entries, whose fields replace those of an earlier entry of that name.
-const NAMED: [&str; 10] = [
+const NAMED: [&str; 11] = [
+    "doubts",
     "points",
     "alarms",
     "settings",
@@ -184,6 +185,18 @@ impl Layers<'_> {
         }
         for (id, value) in device.section("thresholds") {
             self.override_threshold(id, value)?;
+        }
+        device.get("passwords").map_or(Ok(()), |passwords| passwords.require_table("passwords"))?;
+        for (name, value) in device.section("passwords") {
+            let known: Vec<&str> = self.merged.section("passwords").iter().map(|(name, _)| name.as_str()).collect();
+            if !known.contains(&name.as_str()) {
+                return Err(value.origin.problem(format!(
+                    "the profile has no password {}{}",
+                    quoted(name),
+                    nearest(name, known)
+                )));
+            }
+            self.merged.entry("passwords", &value.origin).set(name, value.clone());
         }
         let sections = ["points", "alarms", "settings", "commands"].into_iter();
         sections

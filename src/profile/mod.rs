@@ -70,6 +70,16 @@ pub(crate) struct Profile {
     pub(crate) signature: Option<Condition>,
     /// What a scan cannot be sure of.
     pub(crate) doubt: Option<String>,
+    pub(crate) doubts: Vec<Doubt>,
+    /// It does not even refuse a read outside its map, so a scan must ask for one inside.
+    pub(crate) ignores_unknown_reads: bool,
+}
+
+/// Readings which show that this is the wrong profile.
+#[derive(Debug, PartialEq)]
+pub(crate) struct Doubt {
+    pub(crate) when: Condition,
+    pub(crate) says: String,
 }
 
 words! {
@@ -90,6 +100,8 @@ pub(crate) struct Model {
     pub(crate) notes: Vec<String>,
     /// Whom its facts are from, if not from its maker's manual.
     pub(crate) sources: Vec<String>,
+    /// What else to check when it does not answer.
+    pub(crate) no_reply: Option<String>,
 }
 
 /// What a model accepts on the line.
@@ -214,6 +226,11 @@ impl Profile {
     pub(crate) fn marks(&self) -> Option<&Condition> {
         let is_a_fact = |target| matches!(target, Ref::Point(at) if self.points[at].role == Role::Info);
         self.signature.as_ref().filter(|signature| signature.refs().all(is_a_fact))
+    }
+
+    /// What its readings say against it.
+    pub(crate) fn doubts_in(&self, state: &State) -> impl Iterator<Item = &str> {
+        self.doubts.iter().filter(|doubt| doubt.when.holds(state) == Some(true)).map(|doubt| doubt.says.as_str())
     }
 
     /// The registers of the points that have a `default`.

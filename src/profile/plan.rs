@@ -121,6 +121,7 @@ impl Profile {
         let conditions =
             self.commands.iter().flat_map(super::Command::conditions).chain(self.rules.iter().map(|rule| &rule.never));
         let conditions = conditions.chain(self.commands.iter().flat_map(|command| &command.when));
+        let conditions = conditions.chain(self.doubts.iter().map(|doubt| &doubt.when));
         let writes = self.points.iter().filter_map(|point| point.write.as_ref()).flat_map(|write| write.refs());
         let clocks = self.commands.iter().filter_map(|command| match command.key {
             super::Key::SetClock(at) => Some(Ref::Point(at)),

@@ -63,6 +63,10 @@ impl Node {
         Self { origin, data: Data::Table(Vec::new()) }
     }
 
+    pub(crate) fn list(origin: Origin, items: Vec<Self>) -> Self {
+        Self { origin, data: Data::List(items) }
+    }
+
     pub(crate) fn scalar(origin: Origin, text: impl Into<String>) -> Self {
         Self { origin, data: Data::Scalar(text.into()) }
     }

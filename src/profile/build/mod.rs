@@ -3,6 +3,7 @@
 mod alarm_words;
 mod alarms;
 mod commands;
+mod passwords;
 mod points;
 mod transfer;
 
@@ -15,7 +16,7 @@ pub(super) use self::alarms::cause_in;
 use super::codes::parse_code;
 use super::condition::{Meaning, Vocabulary};
 use super::entry::{Entry, Flaw, is_id};
-use super::{Alarm, Condition, Limits, Point, Profile, Ref, Rule, Shape, Threshold, checks};
+use super::{Alarm, Condition, Doubt, Limits, Point, Profile, Ref, Rule, Shape, Threshold, checks};
 use crate::base::document::{Node, Origin, Problems};
 use crate::base::words::{nearest, quoted};
 use crate::modbus::{Parity, Table, Wire};
@@ -55,6 +56,15 @@ struct RuleEntry {
 struct ScanSection {
     signature: Option<String>,
     doubt: Option<String>,
+    #[serde(default)]
+    ignores_unknown_reads: bool,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct DoubtEntry {
+    when: String,
+    says: String,
 }
 
 /// One entry, with its templates filled in.
@@ -186,9 +196,10 @@ pub(super) struct Origins {
     pub(super) alarms: Vec<Origin>,
 }
 
-pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
+pub(super) fn profile(name: String, mut root: Node) -> Result<Profile, Problems> {
+    passwords::fill_in(&mut root)?;
     let count: usize =
-        ["points", "settings", "alarms", "commands", "rules"].map(|key| root.section(key).len()).iter().sum();
+        ["points", "settings", "alarms", "commands", "rules", "doubts"].map(|key| root.section(key).len()).iter().sum();
     if count > MAX_ENTRIES {
         return Err(root.origin.problem(format!("a profile may have at most {MAX_ENTRIES} entries")));
     }
@@ -213,8 +224,10 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
         Ok((code, node.extract(&format!("exceptions.{key}"))?))
     };
     let exceptions = root.section("exceptions").iter().filter_map(|each| problems.keep(exception(each))).collect();
-    let ScanSection { signature, doubt } = root.extract_section("scan")?;
+    let ScanSection { signature, doubt, ignores_unknown_reads } = root.extract_section("scan")?;
     let signature = names.condition("signature", signature.as_deref()).map_err(|(_, why)| root.problem("scan", why))?;
+    let doubts =
+        root.section("doubts").iter().filter_map(|(id, node)| problems.keep(self::doubt(id, node, &names))).collect();
     let identity = root.get("identity").map(|node| node.extract("identity")).transpose()?;
     let mut model: super::Model = root.extract_section("model")?;
     if model.name.is_empty() {
@@ -238,6 +251,8 @@ pub(super) fn profile(name: String, root: Node) -> Result<Profile, Problems> {
         identity,
         signature,
         doubt,
+        doubts,
+        ignores_unknown_reads,
     };
     checks::compare(&profile, &origins, &mut problems);
     problems.stop()?;
@@ -261,6 +276,12 @@ fn rule(id: &str, node: &Node, names: &Names<'_>) -> Result<Rule, Problems> {
         never: names.required("never", &never).map_err(|(key, why)| node.problem(key, format!("rules.{id}: {why}")))?,
         reason,
     })
+}
+
+fn doubt(id: &str, node: &Node, names: &Names<'_>) -> Result<Doubt, Problems> {
+    let DoubtEntry { when, says } = node.extract(&format!("doubts.{id}"))?;
+    let when = names.required("when", &when).map_err(|(key, why)| node.problem(key, format!("doubts.{id}: {why}")))?;
+    Ok(Doubt { when, says })
 }
 
 fn line(root: &Node) -> Result<(Wire, Limits), Problems> {
