@@ -6,7 +6,7 @@ import pytest
 from test_brokers import ABSENT
 from test_outages import MARINE, edges, flip
 
-from rig import Client, Gateway, Simulator
+from rig import Client, Gateway, Simulator, device
 
 pytestmark = pytest.mark.parametrize("broker", ["rabbitmq"], indirect=True)
 
@@ -20,6 +20,17 @@ def test_a_wrong_password_is_named(rig, broker, protocol):
     login = f'protocol = "{protocol}"\nusername = "guest"\n'
     Gateway(rig, broker.url, ABSENT, f'{login}password = "wrong"').says("refused the login; check mqtt.username")
     Gateway(rig, broker.url, ABSENT, f'{login}password = "guest"').says("with MQTT 3.1.1")
+
+
+def test_a_request_that_comes_back_with_its_dot_as_a_slash_is_logged(rig, broker):
+    sim, client = Simulator(rig, "smartgen-hmc4300"), Client(rig, broker.port, base="sites/st.mary", v5=False)
+    tables = sim.bus() + device("g", "smartgen-hmc4300", 1, control="operate")
+    gateway = Gateway(rig, broker.url, tables, 'base_topic = "sites/st.mary"')
+    client.wait("sites/st/mary/g/telemetry")
+    client.publish("g/command/stop", "PRESS")
+    gateway.says("sites/st/mary/")
+    sim.polls(3)
+    assert sim.writes() == []
 
 
 def test_events_outlive_its_restart_and_a_kill_and_a_stop_is_then_heard(rig, broker):
