@@ -109,8 +109,10 @@ impl Master {
         let is_tcp = self.is_tcp();
         self.transaction = self.transaction.wrapping_add(1);
         let wrapped = is_tcp.then(|| tcp_frame(self.transaction, address, rtu_pdu(request).unwrap_or_default()));
+        // The words of a 10H write may hold the panel's password, and so may their echo.
+        let is_secret = request.len() > 6 && request[1] == 0x10;
         let frame = wrapped.as_deref().unwrap_or(request);
-        trace!("{} > {}", self.line.port, Hex(frame));
+        trace!("{} > {}", self.line.port, Hex(if is_secret { &request[..6] } else { frame }));
         let written = self.port.write(frame).await;
         exchange.sent = self.clock.mono();
         written.map_err(|error| port_fault(error, true))?;
@@ -118,7 +120,7 @@ impl Master {
         self.heard.clear();
         let result =
             if is_tcp { self.receive_tcp(request, exchange).await } else { self.receive_rtu(request, exchange).await };
-        if !self.heard.is_empty() {
+        if !self.heard.is_empty() && !(is_secret && self.heard.len() >= frame.len()) {
             trace!("{} < {}", self.line.port, Hex(&self.heard));
         }
         match &result {

@@ -51,37 +51,38 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     let models = built_in_names()
         .map(|name| Profile::named(name, &crate::base::document::read_file).map(Arc::new))
         .collect::<Result<Vec<_>, _>>()?;
-    let mut bauds: Vec<u32> =
-        models.iter().map(|model| model.wire.baud()).collect::<BTreeSet<_>>().into_iter().collect();
-    if args.baud.iter().any(|baud| baud.eq_ignore_ascii_case("all")) {
-        bauds.extend(Wire::BAUDS.into_iter().filter(|baud| !bauds.contains(baud)).collect::<Vec<_>>());
-    } else if !args.baud.is_empty() {
-        bauds = args
-            .baud
-            .iter()
-            .map(|baud| baud.trim().parse())
-            .collect::<Result<_, _>>()
-            .context("--baud takes numbers, or all")?;
-    }
-    // A converter has a rate of its own.
-    bauds.truncate(if matches!(args.line.port, Port::Serial(_)) { usize::MAX } else { 1 });
-    let lines = bauds
-        .into_iter()
-        .map(|baud| args.line.spec(baud, Wire::default(), args.timeout))
-        .collect::<Result<Vec<_>, _>>()?;
-
-    let mut passes: Vec<scan::Pass> = Vec::new();
-    for line in &lines {
-        writeln!(std::io::stderr(), "Scanning {} addresses on {line}", addresses.len())?;
-        let bar = ProgressBar::new(addresses.len() as u64)
-            .with_style(ProgressStyle::with_template("[{bar:40}] {pos}/{len}")?.progress_chars("=> "));
-        let pass = scan::pass(line, &addresses, &models, |done| bar.set_position(done as u64)).await;
-        bar.finish_and_clear();
-        passes.push(pass.map_err(|why| anyhow!(why))?);
-        if passes.iter().any(scan::Pass::hears_a_master) {
-            break;
+    let usual = scan::usual_wires(&models);
+    let plain = usual.iter().filter(|wire| wire.parity() == Wire::default().parity());
+    let mut wires: Vec<(u32, Wire)> = match &args.baud[..] {
+        [] if args.line.parity.is_none() => usual.iter().map(|wire| (wire.baud(), *wire)).collect(),
+        [] => plain.map(|wire| (wire.baud(), *wire)).collect(),
+        bauds if bauds.iter().any(|baud| baud.eq_ignore_ascii_case("all")) => {
+            let first: Vec<u32> = plain.map(|wire| wire.baud()).collect();
+            let rest = Wire::BAUDS.into_iter().filter(|baud| !first.contains(baud));
+            first.iter().copied().chain(rest).map(|baud| (baud, Wire::default())).collect()
         }
-    }
+        bauds => {
+            let bauds = bauds.iter().map(|baud| baud.trim().parse().map(|baud| (baud, Wire::default())));
+            bauds.collect::<Result<_, _>>().context("--baud takes numbers, or all")?
+        }
+    };
+    // A converter has a rate of its own.
+    wires.truncate(if matches!(args.line.port, Port::Serial(_)) { usize::MAX } else { 1 });
+    let lines = wires.into_iter().map(|(baud, usual)| args.line.spec(baud, usual, args.timeout));
+    let lines = lines.collect::<Result<Vec<_>, _>>()?;
+
+    let bar =
+        ProgressBar::new(0).with_style(ProgressStyle::with_template("[{bar:40}] {pos}/{len}")?.progress_chars("=> "));
+    let passes = scan::passes(&lines, &addresses, &models, |line, done, count| {
+        if done == 0 {
+            bar.suspend(|| writeln!(std::io::stderr(), "Scanning {count} addresses on {line}").ok());
+        }
+        bar.set_length(count as u64);
+        bar.set_position(done as u64);
+    })
+    .await;
+    bar.finish_and_clear();
+    let passes = passes.map_err(|why| anyhow!(why))?;
     report::advice(&passes).iter().try_for_each(|line| writeln!(std::io::stderr(), "note: {line}"))?;
     Ok(out.write_all(report::config(&passes, &args.mqtt).context("no controller was identified")?.as_bytes())?)
 }

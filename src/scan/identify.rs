@@ -1,21 +1,14 @@
-//! Narrows down which model answers at one address, by reads alone. Pure.
+//! Finds which model answers at one address, by reads alone. Pure.
+//!
+//! A model is named only if the slave calls itself so, or answers that model's own reads with values that make sense.
+//! Where a map ends differs with the firmware, so that only puts the models that fit in order.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
+use super::evidence::{Answers, Reads, core_reads, furthest_read, makes_sense, shows_signature, signature_reads};
 use crate::modbus::{Fault, Query, Reply, Span, Table};
-use crate::profile::{Image, Profile};
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Stage {
-    Presence,
-    Identity,
-    /// The registers in which a model names itself.
-    Marks,
-    /// Where its holding registers end.
-    Extent,
-    Signature,
-    Done,
-}
+use crate::profile::Profile;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Finding {
@@ -23,143 +16,167 @@ pub(crate) enum Finding {
     Garbled,
     /// Something answers, but is none of the models; with why, if it said.
     Stranger(Option<String>),
-    /// The likeliest first.
-    Models(Vec<Arc<Profile>>),
+    /// The likeliest first, and why the scan is not sure of it, if it is not.
+    Models(Vec<Arc<Profile>>, Option<String>),
+}
+
+#[derive(Debug)]
+enum Stage {
+    /// The reads that are still to be tried before the address counts as empty.
+    Presence(Vec<Span>),
+    Identity,
+    Reading(Span),
+    Done(Finding),
 }
 
 #[derive(Debug)]
 pub(crate) struct Identification {
     stage: Stage,
     candidates: Vec<Arc<Profile>>,
-    /// The highest holding register that it has answered for.
-    answers: u16,
-    /// Failures of the present question. One silence could be noise, so it takes two to mean no.
-    failures: u8,
-    pub(crate) finding: Finding,
-}
-
-fn last(profile: &Profile) -> u16 {
-    profile.limits.last.get(&Table::Holding).copied().unwrap_or(0)
+    /// Its 11H reply has named the candidates.
+    is_named: bool,
+    answers: Answers,
+    /// The present question has failed once. One silence could be noise, so it takes two to mean no.
+    has_failed: bool,
 }
 
 impl Identification {
-    pub(crate) fn new(models: &[Arc<Profile>]) -> Self {
-        Self { stage: Stage::Presence, candidates: models.to_vec(), answers: 0, failures: 0, finding: Finding::Nobody }
-    }
-
-    /// The middle one of the candidates' last registers that it has yet to answer for.
-    fn extent(&self) -> Option<u16> {
-        let mut lasts: Vec<u16> =
-            self.candidates.iter().map(|profile| last(profile)).filter(|last| *last > self.answers).collect();
-        lasts.sort_unstable();
-        lasts.dedup();
-        lasts.get(lasts.len() / 2).copied()
-    }
-
-    /// The next candidate that names itself in registers, and those.
-    fn marked(&self) -> Option<(Arc<Profile>, Span)> {
-        self.candidates.iter().find_map(|profile| {
-            Some((profile.clone(), profile.spans_behind(profile.marks()?.refs()).into_iter().reduce(Span::join)?))
-        })
-    }
-
-    fn learn_marks(&mut self, result: &Result<Reply, Fault>) {
-        let Some((profile, span)) = self.marked() else { return };
-        let mut image = Image::default();
-        if let Ok(Reply::Words(words)) = result {
-            image.store(span, words);
-        }
-        let is_it = profile.marks().is_some_and(|marks| marks.holds(&profile.evaluate(&image)) == Some(true));
-        self.candidates.retain(|each| Arc::ptr_eq(each, &profile) == is_it);
-        if is_it {
-            self.stage = Stage::Done;
-        }
+    /// `is_expected` tells the models that are worth a read of their own at an address that seems empty.
+    pub(crate) fn new(models: &[Arc<Profile>], is_expected: impl Fn(&Profile) -> bool) -> Self {
+        let quiet = models.iter().filter(|model| model.ignores_unknown_reads && is_expected(model));
+        let own = quiet.filter_map(|model| core_reads(model).first().copied());
+        let stage = Stage::Presence([Span::one(Table::Holding, 0)].into_iter().chain(own).collect());
+        Self { stage, candidates: models.to_vec(), is_named: false, answers: Answers::default(), has_failed: false }
     }
 
     /// `None` once there is no more to learn.
     pub(crate) fn question(&self) -> Option<Query> {
-        let holding = |first, last| Query::Read(Span { table: Table::Holding, first, last });
-        match self.stage {
-            Stage::Presence => Some(holding(0, 0)),
+        match &self.stage {
+            Stage::Presence(reads) => reads.first().copied().map(Query::Read),
             Stage::Identity => Some(Query::Identify),
-            Stage::Marks => self.marked().map(|(_, span)| Query::Read(span)),
-            Stage::Extent => self.extent().map(|address| holding(address, address)),
-            Stage::Signature => Some(holding(0, self.candidates.iter().map(|profile| last(profile)).min()?.min(119))),
-            Stage::Done => None,
+            Stage::Reading(span) => Some(Query::Read(*span)),
+            Stage::Done(_) => None,
         }
+    }
+
+    pub(crate) fn finding(&self) -> Option<&Finding> {
+        if let Stage::Done(finding) = &self.stage { Some(finding) } else { None }
     }
 
     pub(crate) fn is_present(&self) -> bool {
-        self.stage != Stage::Presence
+        !matches!(self.stage, Stage::Presence(_))
     }
 
     pub(crate) fn learn(&mut self, result: &Result<Reply, Fault>) {
+        let has_failed = std::mem::take(&mut self.has_failed);
         let absent = |code: &u8| {
-            self.candidates.iter().find(|profile| profile.exceptions.get(code).is_some_and(|each| each.offline))
+            let model =
+                self.candidates.iter().find(|model| model.exceptions.get(code).is_some_and(|each| each.offline));
+            model.map(|model| model.explain(*code))
         };
-        match (self.stage, result) {
-            (_, Err(Fault::Exception(code))) if absent(code).is_some() => {
-                self.finding = Finding::Stranger(absent(code).map(|profile| profile.explain(*code)));
-                self.stage = Stage::Done;
-                return;
-            }
+        self.stage = match (&self.stage, result) {
+            (_, Err(Fault::Exception(code))) if absent(code).is_some() => Stage::Done(Finding::Stranger(absent(code))),
             // A Modbus TCP gateway answers for an empty address.
-            (Stage::Presence, Err(Fault::Timeout | Fault::Exception(0x0A | 0x0B))) => self.stage = Stage::Done,
-            (Stage::Presence, Ok(_) | Err(Fault::Exception(_))) => {
-                (self.stage, self.finding) = (Stage::Identity, Finding::Stranger(None))
+            (Stage::Presence(reads), Err(Fault::Timeout | Fault::Exception(0x0A | 0x0B))) => match &reads[..] {
+                [] | [_] => Stage::Done(Finding::Nobody),
+                [_, more @ ..] => Stage::Presence(more.to_vec()),
+            },
+            (Stage::Presence(_), Ok(_) | Err(Fault::Exception(_))) => Stage::Identity,
+            (Stage::Identity, Err(Fault::Timeout | Fault::Exception(_))) => self.next(),
+            (_, Err(fault)) if !matches!(fault, Fault::Exception(1..=3)) && !has_failed => {
+                return self.has_failed = true;
             }
-            (Stage::Identity, Err(Fault::Timeout | Fault::Exception(_))) => self.stage = Stage::Marks,
-            (_, Err(fault)) if !matches!(fault, Fault::Exception(1..=3)) && self.failures == 0 => {
-                return self.failures = 1;
-            }
-            (_, Err(Fault::Crc | Fault::Truncated | Fault::Foreign | Fault::Busy)) => {
-                self.stage = Stage::Done;
-                self.finding = Finding::Garbled;
-                return;
-            }
+            (_, Err(Fault::Crc | Fault::Truncated | Fault::Foreign | Fault::Busy)) => Stage::Done(Finding::Garbled),
             (Stage::Identity, Ok(Reply::Identity(payload))) => {
-                let named = |profile: &Arc<Profile>| {
-                    profile.identity.as_ref().and_then(|identity| identity.product(payload)).is_some_and(|(_, is)| is)
-                };
-                let any_named = self.candidates.iter().any(named);
-                self.candidates.retain(|profile| !any_named || named(profile));
-                self.stage = if any_named { Stage::Signature } else { Stage::Marks };
+                self.learn_name(payload);
+                self.next()
             }
-            (Stage::Marks, _) => self.learn_marks(result),
-            (Stage::Extent, _) => {
-                let asked = self.extent().unwrap_or(0);
-                self.answers = if result.is_ok() { asked } else { self.answers };
-                self.candidates.retain(|profile| (last(profile) >= asked) == result.is_ok());
+            (Stage::Reading(span), Ok(Reply::Words(words))) if words.len() == span.count() => {
+                self.answers.image.store(*span, words);
+                self.next()
             }
-            (Stage::Signature, Ok(Reply::Words(words))) => {
-                let mut image = Image::default();
-                Span::counted(Table::Holding, 0, words.len()).into_iter().for_each(|span| image.store(span, words));
-                self.candidates.retain(|profile| {
-                    profile
-                        .signature
-                        .as_ref()
-                        .is_none_or(|signature| signature.holds(&profile.evaluate(&image)) != Some(false))
-                });
-                // A model that had to pass a test is likelier than one that would fit anything.
-                self.candidates.sort_by_key(|profile| profile.signature.is_none());
-                self.stage = Stage::Done;
+            (Stage::Reading(span), _) => {
+                self.answers.refused.push(*span);
+                self.next()
             }
-            _ => self.stage = Stage::Done,
+            (Stage::Identity, _) => self.next(),
+            (Stage::Presence(_) | Stage::Done(_), _) => Stage::Done(Finding::Nobody),
+        };
+    }
+
+    fn learn_name(&mut self, payload: &[u8]) {
+        let is_named = |model: &Arc<Profile>| {
+            model.identity.as_ref().and_then(|identity| identity.product(payload)).is_some_and(|(_, is)| is)
+        };
+        self.is_named = self.candidates.iter().any(is_named);
+        self.candidates.retain(|model| !self.is_named || is_named(model));
+    }
+
+    /// Drops the models that the answers rule out, and asks what the rest still need.
+    fn next(&mut self) -> Stage {
+        // Those that name themselves in registers come first, as that settles it.
+        self.candidates.sort_by_key(|model| model.marks().is_none());
+        let mut at = 0;
+        while let Some(model) = self.candidates.get(at).cloned() {
+            match self.fits(&model) {
+                Reads::Next(span) => return Stage::Reading(span),
+                Reads::Answered if model.marks().is_some() => return Stage::Done(self.conclude(vec![model])),
+                Reads::Answered => at += 1,
+                Reads::Refused => drop(self.candidates.remove(at)),
+            }
         }
-        self.failures = 0;
-        if self.stage == Stage::Marks && self.marked().is_none() {
-            self.stage = Stage::Extent;
-        }
-        if self.stage == Stage::Extent && self.extent().is_none() {
-            self.stage = Stage::Signature;
-        }
-        if self.stage == Stage::Signature
-            && (self.candidates.len() < 2 || self.candidates.iter().all(|profile| profile.signature.is_none()))
+        let reach = |model: &Arc<Profile>| furthest_read(model).map(|span| (self.answers.of(&[span]), span));
+        if self.candidates.len() > 1
+            && !self.is_named
+            && let Some((_, span)) =
+                self.candidates.iter().filter_map(reach).find(|(reads, _)| matches!(reads, Reads::Next(_)))
         {
-            self.stage = Stage::Done;
+            return Stage::Reading(span);
         }
-        if self.stage == Stage::Done && self.finding != Finding::Nobody && !self.candidates.is_empty() {
-            self.finding = Finding::Models(self.candidates.clone());
+        // The likeliest explains the most of what is answered, and has had to pass a test that the others have not.
+        let mut models = self.candidates.clone();
+        models.sort_by_cached_key(|model| {
+            let answered = reach(model).filter(|(reads, _)| *reads == Reads::Answered && !self.is_named);
+            (
+                self.is_doubted(model),
+                Reverse(answered.is_some()),
+                model.signature.is_none(),
+                Reverse(answered.map(|(_, span)| span.last)),
+            )
+        });
+        Stage::Done(self.conclude(models))
+    }
+
+    /// `Refused` stands for any reason against it.
+    fn fits(&self, model: &Profile) -> Reads {
+        let state = || model.evaluate(&self.answers.image);
+        match self.answers.of(&signature_reads(model)) {
+            Reads::Answered if shows_signature(model, &state()) == Some(false) => return Reads::Refused,
+            Reads::Answered if self.is_named || model.marks().is_some() => return Reads::Answered,
+            Reads::Answered => {}
+            other => return other,
         }
+        match self.answers.of(&core_reads(model)) {
+            Reads::Answered if !makes_sense(model, &state()) => Reads::Refused,
+            other => other,
+        }
+    }
+
+    fn is_doubted(&self, model: &Profile) -> bool {
+        model.doubts_in(&model.evaluate(&self.answers.image)).next().is_some()
+    }
+
+    fn conclude(&self, models: Vec<Arc<Profile>>) -> Finding {
+        let Some(first) = models.first() else { return Finding::Stranger(None) };
+        let names: Vec<&str> = models.iter().map(|model| model.name.as_str()).collect();
+        let several = (names.len() > 1).then(|| {
+            format!("These cannot be told apart for certain; the first is the likeliest: {}.", names.join(", "))
+        });
+        let unnamed =
+            (first.identity.is_some() && !self.is_named).then(|| "It did not give its model's name.".to_owned());
+        let state = first.evaluate(&self.answers.image);
+        let own = first.doubts_in(&state).chain(first.doubt.as_deref()).map(str::to_owned);
+        let doubts: Vec<String> = several.into_iter().chain(unnamed).chain(own).collect();
+        Finding::Models(models.clone(), (!doubts.is_empty()).then(|| doubts.join(" ")))
     }
 }

@@ -1,5 +1,6 @@
 //! Finds the controllers on a line. It only reads, and paces each address as the daemon would.
 
+mod evidence;
 mod identify;
 pub(crate) mod report;
 #[cfg(test)]
@@ -9,20 +10,69 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use self::identify::{Finding, Identification};
+pub(crate) use self::identify::Finding;
+use self::identify::Identification;
 pub(crate) use self::report::Pass;
 use crate::base::time::{Clock, Mono, ms};
 use crate::bus::Master;
 use crate::config::{LineSpec, Port};
-use crate::modbus::{Address, Fault};
+use crate::modbus::{Address, Exchange, Fault, Query, Wire};
 use crate::profile::Profile;
 use crate::schedule::{PACE, rest_after};
 
 /// Long enough to hear another master, and to let every slave rest from whoever asked it last.
 const LISTEN: Duration = PACE.saturating_mul(2);
 
+/// How often, and how far apart, a converter that has hung up is dialled again.
+const REDIALS: (u32, Duration) = (10, ms(300));
+
+/// The line settings that the models leave the factory with. Sources differ on the rate of those with a parity.
+pub(crate) fn usual_wires(models: &[Arc<Profile>]) -> Vec<Wire> {
+    let factory: Vec<Wire> = models.iter().map(|model| model.wire).collect();
+    let others = factory.iter().filter(|wire| wire.parity() != Wire::default().parity()).flat_map(|wire| {
+        [9600, 19_200].into_iter().filter_map(|baud| Wire::new(baud, wire.parity(), wire.stop_bits()).ok())
+    });
+    let mut wires: Vec<Wire> = factory.iter().copied().chain(others).collect();
+    wires.sort_by_key(|wire| (wire.parity(), wire.baud(), wire.stop_bits()));
+    wires.dedup();
+    wires
+}
+
+/// A socket that ends is dialled again. A slave that hangs up on a question twice has refused it.
+async fn ask(
+    master: &mut Master,
+    line: &LineSpec,
+    address: Address,
+    question: &Query,
+    clock: Clock,
+) -> Result<Exchange, String> {
+    let mut has_hung_up = false;
+    loop {
+        let exchange = master.exchange(address, question, Mono::MAX).await;
+        let Err(Fault::Port { error, .. }) = &exchange.result else { return Ok(exchange) };
+        if matches!(line.port, Port::Serial(_)) {
+            return Err(format!("{} failed: {error}", line.port));
+        }
+        tokio::time::sleep_until(clock.instant(rest_after(&exchange))).await;
+        *master = redial(line, clock).await?;
+        if std::mem::replace(&mut has_hung_up, true) {
+            return Ok(Exchange { result: Err(Fault::Timeout), ..exchange });
+        }
+    }
+}
+
+async fn redial(line: &LineSpec, clock: Clock) -> Result<Master, String> {
+    for _ in 1..REDIALS.0 {
+        if let Ok(master) = Master::open(line, clock).await {
+            return Ok(master);
+        }
+        tokio::time::sleep(REDIALS.1).await;
+    }
+    Master::open(line, clock).await
+}
+
 /// `progress` is told how many addresses are settled. The error is worded for the installer.
-pub(crate) async fn pass(
+async fn pass(
     line: &LineSpec,
     addresses: &[Address],
     models: &[Arc<Profile>],
@@ -37,9 +87,12 @@ pub(crate) async fn pass(
     let unasked = master.listen(LISTEN).await.map_err(|fault| failed(&fault))?;
     let mut pass =
         Pass { line: line.clone(), findings: BTreeMap::new(), echo: false, unasked, foreign: 0, garbage: Vec::new() };
+    let is_expected = |model: &Profile| model.wire.baud() == line.wire.baud() || !matches!(line.port, Port::Serial(_));
     // With each, when it may be asked again and how long it has been seen to take.
-    let mut open: Vec<(Address, Identification, Mono, Duration)> =
-        addresses.iter().map(|address| (*address, Identification::new(models), Mono::ZERO, ms(0))).collect();
+    let mut open: Vec<(Address, Identification, Mono, Duration)> = addresses
+        .iter()
+        .map(|address| (*address, Identification::new(models, is_expected), Mono::ZERO, ms(0)))
+        .collect();
     while !pass.hears_a_master() {
         let Some((address, identification, rested, slowest)) = open.iter_mut().min_by_key(|(.., rested, _)| *rested)
         else {
@@ -51,9 +104,8 @@ pub(crate) async fn pass(
             // Some models answer an unknown address with silence, which need not be waited out once their speed is known.
             let is_known = identification.is_present() && !matches!(line.port, Port::ModbusTcp(_));
             master.line.timeout = if is_known { (*slowest * 2 + ms(40)).min(line.timeout) } else { line.timeout };
-            let exchange = master.exchange(address, &question, Mono::MAX).await;
+            let exchange = ask(&mut master, line, address, &question, clock).await?;
             match &exchange.result {
-                Err(fault @ Fault::Port { .. }) => return Err(failed(fault)),
                 Err(Fault::Crc | Fault::Truncated) => pass.garbage.extend(&master.heard),
                 Err(Fault::Busy) => pass.unasked.extend(master.listen(ms(100)).await.unwrap_or_default()),
                 _ => {}
@@ -65,11 +117,32 @@ pub(crate) async fn pass(
             pass.echo = master.echoed == Some(true);
             pass.foreign = master.extras.foreign + master.extras.foreign_requests;
         }
-        if identification.question().is_none() {
-            pass.findings.insert(address, identification.finding.clone());
+        if let Some(finding) = identification.finding() {
+            pass.findings.insert(address, finding.clone());
             open.retain(|(other, ..)| *other != address);
             progress(pass.findings.len());
         }
     }
     Ok(pass)
+}
+
+/// One pass for each of `lines`, over the addresses at which no model has been found yet. `progress` is told the line,
+/// and how many of its addresses are settled, of how many.
+pub(crate) async fn passes(
+    lines: &[LineSpec],
+    addresses: &[Address],
+    models: &[Arc<Profile>],
+    progress: impl Fn(&LineSpec, usize, usize),
+) -> Result<Vec<Pass>, String> {
+    let (mut passes, mut open) = (Vec::<Pass>::new(), addresses.to_vec());
+    for line in lines {
+        if open.is_empty() || passes.iter().any(Pass::hears_a_master) {
+            break;
+        }
+        progress(line, 0, open.len());
+        let pass = pass(line, &open, models, |done| progress(line, done, open.len())).await?;
+        open.retain(|address| !matches!(pass.findings.get(address), Some(Finding::Models(..))));
+        passes.push(pass);
+    }
+    Ok(passes)
 }

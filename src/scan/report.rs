@@ -23,7 +23,7 @@ pub(crate) struct Pass {
 
 impl Pass {
     fn identified(&self) -> usize {
-        self.findings.values().filter(|finding| matches!(finding, Finding::Models(_))).count()
+        self.findings.values().filter(|finding| matches!(finding, Finding::Models(..))).count()
     }
 
     pub(crate) fn hears_a_master(&self) -> bool {
@@ -71,6 +71,9 @@ impl Pass {
                 .then(|| format!("garbled replies from address {}{place}: {cause}", garbled.join(", "))),
         );
         for (address, finding) in &self.findings {
+            if let Finding::Models(_, Some(doubt)) = finding {
+                advice.push(format!("the model at address {address} is unsure, so check its nameplate. {doubt}"));
+            }
             if let Finding::Stranger(why) = finding {
                 let why =
                     why.as_deref().unwrap_or("it is none of the built-in models, and needs a profile of your own");
@@ -86,7 +89,7 @@ pub(crate) fn advice(passes: &[Pass]) -> Vec<String> {
     let any_clean = passes
         .iter()
         .flat_map(|pass| pass.findings.values())
-        .any(|finding| matches!(finding, Finding::Models(_) | Finding::Stranger(_)));
+        .any(|finding| matches!(finding, Finding::Models(..) | Finding::Stranger(_)));
     let mut advice: Vec<String> = Vec::new();
     for line in passes.iter().flat_map(|pass| pass.advice(any_clean)) {
         advice.extend((!advice.contains(&line)).then_some(line));
@@ -119,14 +122,11 @@ pub(crate) fn config(passes: &[Pass], broker: &str) -> Option<String> {
     let mut count = 0;
     for pass in passes {
         for (address, finding) in &pass.findings {
-            let Finding::Models(models) = finding else { continue };
+            let Finding::Models(models, doubt) = finding else { continue };
             let (model, names) =
                 (models.first()?, models.iter().map(|model| model.name.as_str()).collect::<Vec<_>>().join(", "));
             if !std::ptr::eq(pass, best) {
-                // A simulator or a converter may answer at any rate.
-                if best.findings.get(address) != Some(finding) {
-                    write!(text, "\n# Address {address} ({names}) answers{}. A line has one rate: set it to {wire} at its panel, and scan again.\n", pass.place()).ok()?;
-                }
+                write!(text, "\n# Address {address} ({names}) answers{}. A line has one rate: set it to {wire} at its panel, and scan again.\n", pass.place()).ok()?;
                 continue;
             }
             count += 1;
@@ -134,11 +134,8 @@ pub(crate) fn config(passes: &[Pass], broker: &str) -> Option<String> {
                 write!(text, "\n# Address {address} ({names}) is past the {MAX_PER_BUS} devices of a bus, or past its model's addresses.\n").ok()?;
                 continue;
             }
-            let doubt = if models.len() > 1 {
-                format!("# These cannot be told apart; check the nameplate: {names}\n")
-            } else {
-                model.doubt.as_ref().map(|doubt| format!("# {doubt}\n")).unwrap_or_default()
-            };
+            let doubt =
+                doubt.as_ref().map(|doubt| format!("# UNSURE: check the nameplate. {doubt}\n")).unwrap_or_default();
             write!(
                 text,
                 "\n{doubt}[devices.{}_{address}]\nbus = \"line\"\nprofile = \"{}\"\naddress = {address}\n",

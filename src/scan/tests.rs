@@ -3,7 +3,7 @@ use std::sync::Arc;
 use super::report::{advice, config};
 use super::{Finding, Identification, Pass};
 use crate::config::{LineSpec, Port};
-use crate::modbus::{Fault, Reply, rtu_frame};
+use crate::modbus::{Fault, Query, Reply, Span, Table, rtu_frame};
 use crate::profile::Profile;
 use crate::profile::tests::built_ins;
 use crate::sim::Controller;
@@ -16,32 +16,103 @@ fn models() -> Vec<Arc<Profile>> {
 fn identify(
     models: &[Arc<Profile>],
     model: &Arc<Profile>,
-    answer: impl Fn(usize, Result<Reply, Fault>) -> Result<Reply, Fault>,
+    answer: impl Fn(usize, &Query, Result<Reply, Fault>) -> Result<Reply, Fault>,
 ) -> Finding {
     let (mut identification, mut controller) =
-        (Identification::new(models), Controller::new(model.clone(), 1, Default::default()));
-    for asked in 0..15 {
-        let Some(question) = identification.question() else { return identification.finding };
+        (Identification::new(models, |_| true), Controller::new(model.clone(), 1, Default::default()));
+    for asked in 0..45 {
+        let Some(question) = identification.question() else { return identification.finding().unwrap().clone() };
         assert!(!question.is_write());
-        identification.learn(&answer(asked, controller.reply(&question)));
+        identification.learn(&answer(asked, &question, controller.reply(&question)));
     }
     panic!("{} takes too many questions", model.name)
 }
 
+fn names(finding: &Finding) -> Vec<&str> {
+    let Finding::Models(models, _) = finding else { return Vec::new() };
+    models.iter().map(|model| model.name.as_str()).collect()
+}
+
 #[test]
-fn every_model_is_identified_whether_it_refuses_aloud_or_in_silence_and_through_a_lost_reply() {
+fn every_model_is_found_first_whether_it_refuses_aloud_or_in_silence_and_through_a_lost_reply() {
     let models = models();
-    for (model, silent, lost) in
-        models.iter().flat_map(|model| [(model, false, 99), (model, true, 99), (model, false, 2), (model, false, 3)])
-    {
-        let finding = identify(&models, model, |asked, reply| {
-            if asked == lost || (silent && reply.is_err()) { Err(Fault::Timeout) } else { reply }
+    for (model, silent, lost) in models.iter().flat_map(|model| [(model, false, 3), (model, true, 99)]) {
+        let finding = identify(&models, model, |asked, _, reply| {
+            if asked == lost || (silent && asked > 0 && reply.is_err()) { Err(Fault::Timeout) } else { reply }
         });
-        assert!(
-            matches!(&finding, Finding::Models(found) if found[0] == *model && (found.len() == 1 || model.signature.is_some())),
-            "{}",
-            model.name
-        );
+        assert_eq!(names(&finding).first(), Some(&&*model.name), "{:?}", names(&finding));
+    }
+}
+
+/// What a controller at rest holds, a word at a time; zero outside its map.
+fn words_of(model: &Arc<Profile>) -> impl Fn(Span) -> Vec<u16> {
+    let controller = std::cell::RefCell::new(Controller::new(model.clone(), 1, Default::default()));
+    move |span| {
+        let word = |address| match controller.borrow_mut().reply(&Query::Read(Span::one(span.table, address))) {
+            Ok(Reply::Words(words)) => words[0],
+            _ => 0,
+        };
+        span.addresses().map(word).collect()
+    }
+}
+
+/// Answers up to `end` in every table, and refuses what lies past it, and to give its name.
+fn with_map_to(end: impl Fn(Table) -> u16, question: &Query, words: impl Fn(Span) -> Vec<u16>) -> Result<Reply, Fault> {
+    match question {
+        Query::Read(span) if span.last > end(span.table) => Err(Fault::Exception(2)),
+        Query::Read(span) => Ok(Reply::Words(words(*span))),
+        _ => Err(Fault::Exception(1)),
+    }
+}
+
+#[test]
+fn a_map_that_ends_elsewhere_never_makes_the_scan_sure_of_a_wrong_model() {
+    let models = models();
+    for model in &models {
+        let own =
+            |table| model.documented().filter(|span| span.table == table).map(|span| span.last).max().unwrap_or(0);
+        let words = words_of(model);
+        for change in [-8, 1, 20, 49, 300, 60_000] {
+            let end = |table| (i32::from(own(table)) + change).clamp(0, 65_535) as u16;
+            let finding = identify(&models, model, |_, question, _| with_map_to(end, question, &words));
+            let (found, is_sure) = (names(&finding), matches!(finding, Finding::Models(_, None)));
+            assert!(!is_sure || found == [&model.name], "{} by {change}: {found:?}", model.name);
+            assert!(change < 0 || found.contains(&&*model.name), "{} by {change}: {found:?}", model.name);
+        }
+    }
+}
+
+#[test]
+fn an_hgm_with_a_longer_map_and_no_name_is_an_hgm() {
+    let models = models();
+    let hgm = models.iter().find(|model| model.name == "smartgen-hgm6100n").unwrap();
+    let finding = identify(&models, hgm, |_, question, _| match question {
+        Query::Read(span) if span.table == Table::Holding && (2500..=2511).contains(&span.first) => {
+            Ok(Reply::Words(vec![0; span.count()]))
+        }
+        Query::Read(span) if matches!(span.table, Table::Input | Table::Discrete) => Err(Fault::Exception(1)),
+        _ => with_map_to(|table| if table == Table::Coil { 127 } else { 114 }, question, words_of(hgm)),
+    });
+    let found = names(&finding);
+    assert!(found[0].starts_with("smartgen-hgm") && found.iter().all(|name| name.starts_with("smartgen")), "{found:?}");
+}
+
+#[test]
+fn a_slave_that_answers_everything_with_zeros_is_no_model() {
+    let models = models();
+    let zeros = |_, question: &Query, _| with_map_to(|_| u16::MAX, question, |span| vec![0; span.count()]);
+    assert_eq!(names(&identify(&models, &models[0], zeros)), [""; 0]);
+}
+
+#[test]
+fn a_model_that_ignores_reads_outside_its_map_is_found() {
+    let models = models();
+    for model in models.iter().filter(|model| model.ignores_unknown_reads) {
+        let finding = identify(&models, model, |_, question, reply| match question {
+            Query::Read(span) if model.documented().any(|own| own.overlaps(*span)) => reply,
+            _ => Err(Fault::Timeout),
+        });
+        assert_eq!(names(&finding), [&model.name]);
     }
 }
 
@@ -53,12 +124,12 @@ fn models_that_cannot_be_told_apart_are_all_listed() {
         identify(
             &models,
             twin,
-            |_, reply| if matches!(reply, Ok(Reply::Identity(_))) { Err(Fault::Exception(1)) } else { reply },
+            |_, _, reply| if matches!(reply, Ok(Reply::Identity(_))) { Err(Fault::Exception(1)) } else { reply },
         );
     let text = config(&[Pass { findings: [("7".parse().unwrap(), finding)].into(), ..pass(&[]) }], "mqtt://localhost")
         .unwrap();
     assert!(
-        text.contains("# These cannot be told apart")
+        text.contains("# UNSURE: check the nameplate. These cannot be told apart")
             && text.matches(&twin.name).count() == 2
             && !text.contains("control ="),
         "{text}"
@@ -90,7 +161,7 @@ fn silence_and_garbage_get_a_diagnosis() {
         (Pass { unasked: vec![0x55; 40], ..pass(&[Nobody]) }, "noise"),
         (pass(&[Garbled, Garbled]), "the baud rate, parity"),
         (Pass { garbage: vec![0; 9], ..pass(&[Garbled]) }, "swap A and B"),
-        (pass(&[Models(models()), Garbled]), "address 2 at 9600 8N1: two slaves"),
+        (pass(&[Models(models(), None), Garbled]), "address 2 at 9600 8N1: two slaves"),
     ] {
         let advice = advice(&[pass]);
         assert!(advice[0].contains(words), "{advice:?}");

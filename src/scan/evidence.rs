@@ -1,0 +1,81 @@
+//! What a slave's answers say for or against one model. Pure.
+
+use crate::modbus::Span;
+use crate::profile::{Class, Condition, Image, Profile, Quality, Ref, State, Value};
+
+/// The readings that every set has, and that another model's registers would not make sense as.
+const TELLING: [&str; 3] = ["mode", "engine_state", "battery_voltage"];
+/// A controller that answers has a supply, and none takes more.
+const SUPPLY: std::ops::RangeInclusive<f64> = 5.0..=40.0;
+
+/// What a slave has answered and refused so far.
+#[derive(Debug, Default)]
+pub(super) struct Answers {
+    pub(super) image: Image,
+    pub(super) refused: Vec<Span>,
+}
+
+/// How far a list of reads has come.
+#[derive(Debug, PartialEq)]
+pub(super) enum Reads {
+    Answered,
+    Refused,
+    Next(Span),
+}
+
+impl Answers {
+    pub(super) fn of(&self, reads: &[Span]) -> Reads {
+        if reads.iter().any(|read| self.refused.iter().any(|refused| read.contains(*refused))) {
+            return Reads::Refused;
+        }
+        reads.iter().find(|read| self.image.words(**read).is_err()).map_or(Reads::Answered, |read| Reads::Next(*read))
+    }
+}
+
+/// The model's own reads, cut down to what `targets` rest on.
+fn reads_behind(profile: &Profile, targets: impl IntoIterator<Item = Ref>) -> Vec<Span> {
+    let mut spans = profile.spans_behind(targets);
+    let mut reads: Vec<Span> = Vec::new();
+    for block in profile.plan() {
+        reads.extend(spans.extract_if(.., |span| block.own.contains(*span)).reduce(Span::join));
+    }
+    [reads, spans].concat()
+}
+
+pub(super) fn signature_reads(profile: &Profile) -> Vec<Span> {
+    reads_behind(profile, profile.signature.iter().flat_map(Condition::refs))
+}
+
+/// Those that no firmware of the model can lack: its state, its battery and its first alarms.
+pub(super) fn core_reads(profile: &Profile) -> Vec<Span> {
+    let points = TELLING.iter().filter_map(|id| profile.point(id)).map(Ref::Point);
+    let doubts = profile.doubts.iter().flat_map(|doubt| doubt.when.refs());
+    let alarms = profile.plan().into_iter().find(|block| block.class == Class::Alarm && block.gate.is_none());
+    let mut reads = reads_behind(profile, points.chain(doubts));
+    reads.extend(alarms.map(|block| block.own));
+    reads
+}
+
+/// The highest register that it reads, in the table that most of its readings are in.
+pub(super) fn furthest_read(profile: &Profile) -> Option<Span> {
+    let table = profile
+        .plan()
+        .into_iter()
+        .find(|block| block.class != Class::Alarm && !block.own.table.holds_bits())?
+        .own
+        .table;
+    profile.plan().into_iter().flat_map(|block| block.items).filter(|span| span.table == table).max()
+}
+
+pub(super) fn shows_signature(profile: &Profile, state: &State) -> Option<bool> {
+    profile.signature.as_ref().map(|signature| signature.holds(state) == Some(true))
+}
+
+pub(super) fn makes_sense(profile: &Profile, state: &State) -> bool {
+    TELLING.iter().filter_map(|id| profile.point(id)).all(|at| match &state.values[at] {
+        Ok(Value::Word(word)) => !word.starts_with("unknown_"),
+        Ok(Value::Number(volts)) => SUPPLY.contains(volts),
+        Ok(Value::Bool(_)) => true,
+        Err(why) => !matches!(why, Quality::NoData | Quality::Invalid),
+    })
+}
