@@ -1,8 +1,11 @@
 """scan, read and history, as an installer uses them."""
 
+import contextlib
 import csv
 import json
 import os
+import socket
+import struct
 import threading
 
 from rig import Gateway, Simulator, device, run, shortest_gap, until
@@ -28,10 +31,13 @@ def test_a_scan_of_mixed_models_gives_a_config_that_runs_unedited(rig, broker, c
 
 
 def test_a_scan_tells_models_apart_on_someone_elses_slaves(rig):
-    others = [slave(3, 2000, {768: 1}), slave(4, 11_700, {10609: 0xD512}), slave(5, 82, {30: 32766}), slave(6, 82, {})]
-    line = Pymodbus(rig, slave(1, 75, {}), slave(2, 306, {}), *others)
-    scan = run("scan", "--port", line.port, "--baud", 9600, "--addresses", "1-6")
-    assert scan.stdout.count("check the nameplate") == 2
+    # Each is in auto or remote, with a battery of 25.4 V. The HGMs' maps go further than their profiles say.
+    marine, pump = slave(1, 75, {0: 1 << 9, 30: 254}), slave(2, 306, {0: 1 << 9, 142: 254})
+    hgms = [slave(5, 115, {24: 254, 30: 32766}, bits={41}), slave(6, 115, {24: 254}, bits={41})]
+    coded = [slave(3, 2000, {768: 1}), slave(4, 11_700, {10609: 0xD512})]
+    line = Pymodbus(rig, marine, pump, *hgms, *coded, slave(7, 300, {}))
+    scan = run("scan", "--port", line.port, "--baud", 9600, "--addresses", "1-7")
+    assert scan.stdout.count("UNSURE") == 3 and "address 7 answers at 9600 8N1, but is not identified" in scan.stderr
     assert [row for row in scan.stdout.splitlines() if row.startswith("profile")] == [
         'profile = "smartgen-hmc4300"',
         'profile = "smartgen-fpc915"',
@@ -40,6 +46,29 @@ def test_a_scan_tells_models_apart_on_someone_elses_slaves(rig):
         'profile = "smartgen-hgm4000n"',
         'profile = "smartgen-hgm6100n"',
     ]
+
+
+def test_a_scan_dials_again_when_a_slave_hangs_up_on_a_function_that_it_lacks(rig):
+    listener = rig.enter_context(socket.create_server(("127.0.0.1", 0)))
+
+    def answer(request):
+        function, first, count = struct.unpack(">BHH", request[7:12])
+        if function != 3 or first // 256 != 3:
+            pdu = bytes([function | 0x80, 2])
+        else:
+            pdu = bytes([3, count * 2]) + b"".join(int(at == 768).to_bytes(2) for at in range(first, first + count))
+        return request[:4] + (len(pdu) + 1).to_bytes(2) + request[6:7] + pdu
+
+    def serve():
+        with contextlib.suppress(OSError):
+            while True:
+                with listener.accept()[0] as peer:
+                    while (request := peer.recv(260)) and request[7] != 0x11:
+                        peer.sendall(answer(request))
+
+    threading.Thread(target=serve, daemon=True).start()
+    scan = run("scan", "--port", f"tcp://127.0.0.1:{listener.getsockname()[1]}", "--addresses", "1")
+    assert 'profile = "dse-gencomm"' in scan.stdout, scan.stderr
 
 
 def test_scan_and_read_refuse_a_port_that_the_daemon_holds(rig, broker, client):
