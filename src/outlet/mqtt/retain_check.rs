@@ -4,6 +4,9 @@
 //! subscribes again, which makes the broker send whatever it retains, and then pings: what has not come by the pong
 //! is not retained. Some brokers show nothing to a wildcard, so it also subscribes to the request's own topic for that
 //! moment.
+//!
+//! A stop gets the benefit of any doubt. What only its own topic would show may have lain there for months, and looks
+//! just like a stop that was retained this instant; so that topic is not asked for.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
@@ -23,6 +26,12 @@ struct Held {
     key: u64,
     in_round: bool,
     retained: bool,
+}
+
+impl Held {
+    fn is_asked_by_name(&self) -> bool {
+        self.in_round && !self.request.header.stops
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -60,26 +69,28 @@ impl RetainCheck {
     /// Looks at every request. False for a retained one that has been seen, and so has had its result.
     pub(super) fn is_new(&mut self, message: &Message) -> bool {
         let key = key(message);
-        if !message.retain && self.held.iter().any(|held| held.in_round && held.topic == message.topic) {
+        if !message.retain && self.held.iter().any(|held| held.is_asked_by_name() && held.topic == message.topic) {
             if self.may_come_twice.remove(&key) {
                 return false;
             }
             self.may_come_twice.extend((self.may_come_twice.len() < MAX_KNOWN).then_some(key));
         }
-        let mut explained = false;
+        let is_newly_retained = message.retain && self.known.len() < MAX_KNOWN && self.known.insert(key);
         // A retained message that was at once cleared or replaced cannot be shown again, so an empty message or any
-        // newly retained one on the topic condemns what is held there.
-        let condemns = message.payload.is_empty() || (message.retain && !self.known.contains(&key));
+        // newly retained one on the topic casts doubt on what is held there.
+        let casts_doubt =
+            message.payload.is_empty() || is_newly_retained || (message.retain && !self.known.contains(&key));
+        let mut explained = false;
         for held in self.held.iter_mut().filter(|held| held.topic == message.topic) {
-            // A stop left retained long ago must not block every later one.
-            held.retained |= condemns || (message.retain && held.key == key && !held.request.header.stops);
-            explained |= held.key == key;
+            let is_same = held.key == key;
+            held.retained |= if held.request.header.stops {
+                is_same && is_newly_retained
+            } else {
+                casts_doubt || (is_same && message.retain)
+            };
+            explained |= is_same;
         }
-        if !message.retain {
-            return true;
-        }
-        let room = self.known.len() < MAX_KNOWN;
-        room && self.known.insert(key) && !explained && self.round == Round::Idle
+        !message.retain || (is_newly_retained && !explained && self.round == Round::Idle)
     }
 
     pub(super) fn hold(&mut self, request: Request, message: &Message) {
@@ -108,7 +119,7 @@ impl RetainCheck {
     }
 
     fn topics(&self) -> Vec<String> {
-        let topics = self.held.iter().filter(|held| held.in_round).map(|held| held.topic.clone());
+        let topics = self.held.iter().filter(|held| held.is_asked_by_name()).map(|held| held.topic.clone());
         topics.collect::<BTreeSet<_>>().into_iter().collect()
     }
 

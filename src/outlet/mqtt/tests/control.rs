@@ -42,6 +42,8 @@ struct World {
     /// In use under MQTT 3.1.1.
     check: Option<RetainCheck>,
     retained: Vec<Message>,
+    /// As RabbitMQ, which shows a retained message only to a subscription to its own topic.
+    hides_from_wildcards: bool,
     journalled_ids: Vec<u64>,
     results: Vec<Value>,
 }
@@ -66,6 +68,7 @@ impl World {
             requests: Admission::default(),
             check: (!v5).then(RetainCheck::default),
             retained: Vec::new(),
+            hides_from_wildcards: false,
             journalled_ids: Vec::new(),
             results: Vec::new(),
         }
@@ -91,23 +94,23 @@ impl World {
         self.deliver(&Message { retain: message.retain && self.check.is_none(), ..message }, fresh_since);
     }
 
-    fn send_retained(&mut self) {
-        self.retained.clone().iter().for_each(|message| self.deliver(message, self.site.mono));
+    /// For a subscription to the wildcards, and to these topics.
+    fn send_retained(&mut self, topics: &[String]) {
+        let shown = self.retained.iter().filter(|it| !self.hides_from_wildcards || topics.contains(&it.topic));
+        shown.cloned().collect::<Vec<_>>().iter().for_each(|message| self.deliver(message, self.site.mono));
     }
 
     fn reconnect(&mut self) {
         for request in self.check.as_mut().map(std::mem::take).into_iter().flat_map(RetainCheck::abandon) {
             self.site.results.push(request.header.ends(Status::Rejected, "the link ended"));
         }
-        self.send_retained();
+        self.send_retained(&[]);
     }
 
     fn run(&mut self, seconds: f64) {
         let now = self.site.mono;
         if let Some(Ask::Subscribe(topics)) = self.check.as_mut().and_then(|check| check.ask(now)) {
-            // As RabbitMQ, which shows nothing to a wildcard.
-            let shown: Vec<_> = self.retained.iter().filter(|it| topics.contains(&it.topic)).cloned().collect();
-            shown.iter().for_each(|message| self.deliver(message, now));
+            self.send_retained(&topics);
             let check = self.check.as_mut().unwrap();
             check.subscribed(now);
             assert_eq!(check.ask(now + secs(1)), Some(Ask::Ping(topics)));
@@ -139,9 +142,10 @@ proptest! {
     #[test]
     fn there_is_at_most_one_write_for_a_request_and_none_without_one(
         v5: bool,
+        hides_from_wildcards: bool,
         steps in prop::collection::vec((0..16, 0..30, prop_oneof![Just(0.0), 0.0..1.5]), usize::from(KEYS)),
     ) {
-        let mut world = World::new(v5);
+        let mut world = World { hides_from_wildcards, ..World::new(v5) };
         // For each request: its key, when it was made, whether it may write, and whether one result is owed.
         let (mut asked, mut ids): (Vec<(u16, f64, bool, bool)>, _) = (Vec::new(), BTreeSet::new());
         for (key, (step, id, seconds)) in (0..).zip(steps) {
@@ -149,7 +153,8 @@ proptest! {
             let request = match step {
                 0..=3 => Some(("PRESS".to_owned(), false, now, true)),
                 4..=6 => Some((json!({ "id": id }).to_string(), false, now, ids.insert(id))),
-                7 => Some(("PRESS".into(), true, now, false)),
+                // There, a stop that is retained as it is sent cannot be told from a live one.
+                7 => Some(("PRESS".into(), true, now, !v5 && hides_from_wildcards && key % 3 == 2)),
                 8 => Some((["", "OFF", r#"{"value":false}"#][id as usize % 3].into(), false, now, false)),
                 9 => Some(("PRESS".into(), false, now - secs(6), false)),
                 _ => None,
@@ -199,6 +204,32 @@ fn a_live_request_is_written_under_either_protocol() {
         world.publish(Message::new("genset2mqtt/d1/command/k0".into(), "PRESS", false), world.site.mono);
         world.run(2.0);
         assert_eq!((world.site.writes().len(), &world.results[0]["status"]), (1, &json!("accepted")));
+    }
+}
+
+#[test]
+fn a_live_stop_is_written_whatever_was_left_retained_and_a_retained_start_never() {
+    let message =
+        |key, payload: &'static str, retain| Message::new(format!("genset2mqtt/d1/command/{key}"), payload, retain);
+    for hides_from_wildcards in [true, false] {
+        for (left, is_then_cleared) in [("PRESS", false), ("on", false), ("PRESS", true)] {
+            let mut world = World { hides_from_wildcards, ..World::new(false) };
+            world.retained.push(message("k8", left, true));
+            world.reconnect();
+            world.publish(message("k8", "PRESS", false), world.site.mono);
+            if is_then_cleared {
+                world.publish(message("k8", "", true), world.site.mono);
+            }
+            world.run(1.0);
+            world.publish(message("k4", "PRESS", true), world.site.mono);
+            world.run(3.0);
+            let stops = world.site.times(1, |query| matches!(query, Query::WriteCoil { address: 108, .. }));
+            assert_eq!(
+                (stops.len(), world.site.writes().len()),
+                (1, 1),
+                "{hides_from_wildcards} {left} {is_then_cleared}"
+            );
+        }
     }
 }
 
