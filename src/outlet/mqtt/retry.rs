@@ -12,6 +12,9 @@ use crate::hub::Refused;
 
 /// Nothing essential waits longer, which leaves time to connect within 10 s of a sound link.
 const LONGEST_ESSENTIAL_WAIT: Duration = secs(6);
+/// For how long an acknowledgement is awaited: that of an essential message at first, and any at most.
+const LEAST_PATIENCE: Duration = secs(6);
+pub(super) const MOST_PATIENCE: Duration = secs(60);
 const MAX_LISTED: usize = 32;
 
 /// Doubles from a quarter of a second. `chance`, from 0 to 1, spreads a fleet's return over half of that.
@@ -93,6 +96,8 @@ struct Failure {
 pub(super) struct Retries {
     failures: BTreeMap<String, Failure>,
     suspects: BTreeSet<String>,
+    /// The connections that were ended for want of an acknowledgement, since a message was last answered promptly.
+    time_outs: u32,
     pub(super) is_metered: bool,
     /// For the log.
     pub(super) news: Vec<String>,
@@ -109,6 +114,23 @@ impl Retries {
                 let first = if *cause == Cause::HungUp { 20 } else { 5 };
                 secs((first << (2 * before.min(8))).min(if self.is_metered { 86_400 } else { 3600 }))
             }
+        }
+    }
+
+    /// For how long an essential message's acknowledgement is awaited. It doubles until it suits a slow broker.
+    pub(super) fn patience(&self) -> Duration {
+        (LEAST_PATIENCE * (1 << self.time_outs.min(4))).min(MOST_PATIENCE)
+    }
+
+    pub(super) fn timed_out(&mut self, lost: &[Subject], now: Mono) {
+        self.time_outs = self.time_outs.saturating_add(1);
+        lost.iter().for_each(|subject| self.failed(subject, &Cause::Unacknowledged, now));
+    }
+
+    /// One prompt answer shows that the broker is not slow, and so that whatever is overdue has been lost.
+    pub(super) fn answered_after(&mut self, delay: Duration) {
+        if delay < LEAST_PATIENCE / 2 {
+            self.time_outs = 0;
         }
     }
 

@@ -7,14 +7,11 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::link::packet::{NO_WILDCARDS, Outgoing, PACKET_TOO_LARGE, Terms, reason};
-use super::retry::{Cause, Class, Retries, Subject};
+use super::retry::{Cause, Class, MOST_PATIENCE, Retries, Subject};
 use crate::base::time::{Mono, secs};
 
 /// A message that is unacknowledged for this long is followed by a ping, to see whether the link is dead.
 const PING_AFTER: Duration = secs(2);
-/// A message is lost once the broker has answered a ping that was sent this long after it. A slow link delays both.
-const ESSENTIAL_LOST_AFTER: Duration = secs(6);
-const OPTIONAL_LOST_AFTER: Duration = secs(60);
 /// What has ended a connection before lets all else go first for this long.
 const HEAD_START: Duration = secs(1);
 /// Unacknowledged messages at which even essential ones wait, and at which optional ones do.
@@ -29,6 +26,8 @@ struct Flight<T> {
     subject: Subject,
     size: usize,
     sent: Mono,
+    /// A broker that is slow to store messages may still be quick with subscriptions.
+    is_publish: bool,
 }
 
 #[derive(Debug, PartialEq)]
@@ -122,13 +121,17 @@ impl<T> Window<T> {
         while self.flights.contains_key(&self.last_id) {
             self.last_id = self.last_id % u16::MAX + 1;
         }
-        self.flights.insert(self.last_id, Flight { tag, subject, size, sent: now });
+        let is_publish = matches!(outgoing, Outgoing::Publish(_));
+        self.flights.insert(self.last_id, Flight { tag, subject, size, sent: now, is_publish });
         self.outbox.push((self.last_id, outgoing));
         true
     }
 
     pub(super) fn acknowledged(&mut self, id: u16, refusal: Option<u8>, now: Mono) -> Option<Fate<T>> {
-        let Flight { tag, subject, .. } = self.flights.remove(&id)?;
+        let Flight { tag, subject, sent, is_publish, .. } = self.flights.remove(&id)?;
+        if is_publish {
+            self.retries.answered_after(now.saturating_sub(sent));
+        }
         let cause = match refusal {
             None => {
                 self.cleared += usize::from(self.retries.is_suspect(&subject));
@@ -142,9 +145,10 @@ impl<T> Window<T> {
         Some(Fate::Refused(tag))
     }
 
+    /// A message is lost once the broker has answered a ping that was sent this late. A slow link delays both.
     fn lost_at(&self, flight: &Flight<T>) -> Mono {
         let holds_up_essentials = flight.subject.class == Class::Essential || !self.has_room(Class::Essential);
-        flight.sent + if holds_up_essentials { ESSENTIAL_LOST_AFTER } else { OPTIONAL_LOST_AFTER }
+        flight.sent + if holds_up_essentials { self.retries.patience() } else { MOST_PATIENCE }
     }
 
     /// When a ping would next tell something, given when the last that was answered was sent.
@@ -158,7 +162,9 @@ impl<T> Window<T> {
     pub(super) fn has_lost_any(&mut self, pinged: Mono, now: Mono) -> bool {
         let lost = self.flights.values().filter(|flight| self.lost_at(flight) <= pinged);
         let lost: Vec<Subject> = lost.map(|flight| flight.subject.clone()).collect();
-        lost.iter().for_each(|subject| self.retries.failed(subject, &Cause::Unacknowledged, now));
+        if !lost.is_empty() {
+            self.retries.timed_out(&lost, now);
+        }
         !lost.is_empty()
     }
 

@@ -46,6 +46,8 @@ struct World {
     /// How late each event's acknowledgement is, and those that are on their way.
     lateness: Mono,
     late: Vec<(Mono, u16)>,
+    /// Every other message is acknowledged as late as an event.
+    is_slow: bool,
     /// The id of every event that was published.
     ids: Vec<i64>,
     filters: BTreeSet<String>,
@@ -79,6 +81,7 @@ impl World {
             resets: 0,
             lateness: ms(0),
             late: Vec::new(),
+            is_slow: false,
             ids: Vec::new(),
             filters: BTreeSet::new(),
             redial: (0, ms(0)),
@@ -180,6 +183,7 @@ impl World {
         }
         let due: Vec<_> = self.on_the_way.extract_if(.., |(at, ..)| *at <= self.now).collect();
         for (_, id, outgoing) in due {
+            let is_slow = self.is_slow && matches!(outgoing, Outgoing::Publish(_));
             let message = match outgoing {
                 Outgoing::Publish(message) => message,
                 Outgoing::Subscribe { filter, .. } | Outgoing::Unsubscribe(filter) => Message::new(filter, "", false),
@@ -200,7 +204,7 @@ impl World {
             if self.chance.u8(..200) < self.mischief && refusal.is_none() {
                 return self.hang_up();
             }
-            if is_event && refusal.is_none() && !self.lateness.is_zero() {
+            if (is_event || is_slow) && refusal.is_none() && !self.lateness.is_zero() {
                 self.late.push((self.now + self.lateness, id));
             } else {
                 self.acknowledge(id, refusal);
@@ -352,6 +356,26 @@ fn an_event_that_is_acknowledged_late_is_sent_once() {
     world.run(12);
     world.assert_told(&ALL);
     assert_eq!((world.ids.len(), world.connections, world.refused().len()), (3, 1, 0));
+}
+
+#[test]
+fn a_broker_that_is_always_slow_gets_each_event_once_and_is_held_to_ten_seconds_when_it_mends() {
+    for (lateness, connections) in [(7, 2), (20, 3), (55, 5)] {
+        let mut world = World { lateness: ms(lateness * 1000), is_slow: true, ..World::new(1, 0) };
+        (1..=3).for_each(|address| world.flip(address));
+        world.run(10 * lateness);
+        world.assert_flowing();
+        assert_eq!((world.ids.len(), world.connections), (3, connections), "{lateness}");
+
+        world.lateness = ms(0);
+        world.run(lateness);
+        world.denied.push(("d1/event".into(), Denial::Drops));
+        world.flip(1);
+        world.run(1);
+        world.denied.clear();
+        world.run(10);
+        world.assert_flowing();
+    }
 }
 
 #[test]
