@@ -2,16 +2,19 @@
 //! outlives a connection.
 //!
 //! Some brokers deny a topic by hanging up, and so does a bad link. So a hang-up only makes suspects of whatever was
-//! unacknowledged, and counts as a failure for those that were suspects already.
+//! unacknowledged, and counts as a failure for those that were suspects already. Only minutes of hang-ups at one
+//! essential message, on connections that are otherwise sound, make it wait for longer than a few seconds.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use crate::base::time::{Mono, ms, secs};
 use crate::hub::Refused;
 
-/// Nothing essential waits longer, which leaves time to connect within 10 s of a sound link.
+/// Nothing essential waits longer unless it is proven denied, which leaves time to connect within 10 s of a sound link.
 const LONGEST_ESSENTIAL_WAIT: Duration = secs(6);
+/// So many sound connections that end at one message, which takes five minutes, prove that it is denied.
+const PROVEN_AFTER: u32 = 50;
 /// For how long an acknowledgement is awaited: that of an essential message at first, and any at most.
 const LEAST_PATIENCE: Duration = secs(6);
 pub(super) const MOST_PATIENCE: Duration = secs(60);
@@ -25,7 +28,12 @@ pub(super) fn redial_after(failures: u32, chance: f64) -> Duration {
 /// The further wait on a metered link, after the broker has turned us away so many times in a row. Each costs a TLS
 /// handshake, so a wrong password would otherwise cost gigabytes a month.
 pub(super) fn metered_wait(refusals: u32) -> Duration {
-    refusals.checked_sub(5).map_or(Duration::ZERO, |more| (secs(15) * (1 << more.min(6))).min(secs(600)))
+    further_wait(refusals, 5)
+}
+
+/// Nothing for the first `free` times, and then 15 s, doubling to 10 minutes.
+fn further_wait(times: u32, free: u32) -> Duration {
+    times.checked_sub(free).map_or(Duration::ZERO, |more| (secs(15) * (1 << more.min(6))).min(secs(600)))
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -95,7 +103,8 @@ struct Failure {
 #[derive(Debug, Default)]
 pub(super) struct Retries {
     failures: BTreeMap<String, Failure>,
-    suspects: BTreeSet<String>,
+    /// Each with the number of sound connections that have ended at it alone.
+    suspects: BTreeMap<String, u32>,
     /// The connections that were ended for want of an acknowledgement, since a message was last answered promptly.
     time_outs: u32,
     pub(super) is_metered: bool,
@@ -148,7 +157,7 @@ impl Retries {
     }
 
     pub(super) fn is_suspect(&self, subject: &Subject) -> bool {
-        subject.group == Some(REPLIES) || subject.keys().any(|key| self.suspects.contains(key))
+        subject.group == Some(REPLIES) || subject.keys().any(|key| self.suspects.contains_key(key))
     }
 
     pub(super) fn may_be_too_large(&self, topic: &str) -> bool {
@@ -188,15 +197,23 @@ impl Retries {
     }
 
     /// The connection ended with these unacknowledged. Gives whether it counts as a failure of any.
-    pub(super) fn hung_up(&mut self, unacknowledged: &[Subject], now: Mono) -> bool {
-        let again: Vec<_> = unacknowledged.iter().filter(|subject| self.is_suspect(subject)).collect();
+    pub(super) fn hung_up(&mut self, unacknowledged: &[Subject], was_sound: bool, now: Mono) -> bool {
+        let mut blamed: Vec<_> = unacknowledged.iter().filter(|subject| self.is_suspect(subject)).collect();
         // An essential message is not made to wait while an optional one could be the cause.
-        let class = again.iter().map(|subject| subject.class).max();
-        for subject in again.into_iter().filter(|subject| Some(subject.class) == class) {
-            self.failed(subject, &Cause::HungUp, now);
+        let class = blamed.iter().map(|subject| subject.class).max();
+        blamed.retain(|subject| Some(subject.class) == class);
+        blamed.iter().for_each(|subject| self.failed(subject, &Cause::HungUp, now));
+        if let [Subject { class: Class::Essential, topic, .. }] = blamed[..]
+            && was_sound
+            && let (Some(times), Some(failure)) = (self.suspects.get_mut(topic), self.failures.get_mut(topic))
+        {
+            *times = times.saturating_add(1);
+            failure.until += further_wait(*times, PROVEN_AFTER);
         }
-        self.suspects.extend(unacknowledged.iter().flat_map(Subject::keys).map(str::to_owned));
-        class.is_some()
+        for key in unacknowledged.iter().flat_map(Subject::keys) {
+            self.suspects.entry(key.to_owned()).or_default();
+        }
+        !blamed.is_empty()
     }
 
     /// For `bridge/health`: descriptions last, as they are many and matter least.

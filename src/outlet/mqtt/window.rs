@@ -45,6 +45,7 @@ pub(super) struct Window<T> {
     opened: Mono,
     /// The suspects that this connection has delivered.
     cleared: usize,
+    has_had_answer: bool,
     pub(super) retries: Retries,
     /// Ready to be handed to the link, in order.
     pub(super) outbox: Vec<(u16, Outgoing)>,
@@ -52,7 +53,16 @@ pub(super) struct Window<T> {
 
 impl<T> Window<T> {
     pub(super) fn new(terms: Terms, retries: Retries, opened: Mono) -> Self {
-        Self { terms, flights: BTreeMap::new(), last_id: 0, opened, cleared: 0, retries, outbox: Vec::new() }
+        Self {
+            terms,
+            flights: BTreeMap::new(),
+            last_id: 0,
+            opened,
+            cleared: 0,
+            has_had_answer: false,
+            retries,
+            outbox: Vec::new(),
+        }
     }
 
     pub(super) fn is_idle(&self) -> bool {
@@ -129,6 +139,7 @@ impl<T> Window<T> {
 
     pub(super) fn acknowledged(&mut self, id: u16, refusal: Option<u8>, now: Mono) -> Option<Fate<T>> {
         let Flight { tag, subject, sent, is_publish, .. } = self.flights.remove(&id)?;
+        self.has_had_answer = true;
         if is_publish {
             self.retries.answered_after(now.saturating_sub(sent));
         }
@@ -166,6 +177,11 @@ impl<T> Window<T> {
             self.retries.timed_out(&lost, now);
         }
         !lost.is_empty()
+    }
+
+    /// The broker has been answering on this connection, and nothing is overdue.
+    pub(super) fn is_sound(&self, now: Mono) -> bool {
+        self.has_had_answer && self.flights.values().all(|flight| now < flight.sent + PING_AFTER)
     }
 
     /// Ends the connection. Gives what was unacknowledged.

@@ -361,6 +361,7 @@ impl Publisher {
 
     /// Ends the connection. `blame` picks the classes of message that may have caused that; gives whether one did.
     pub(super) fn close(mut self, backlog: &mut Backlog, blame: impl Fn(Class) -> bool, now: Mono) -> bool {
+        let was_sound = self.window.is_sound(now);
         let mut unacknowledged = Vec::new();
         for (sent, subject) in self.window.close() {
             unacknowledged.extend(blame(subject.class).then_some(subject));
@@ -369,6 +370,6 @@ impl Publisher {
             }
         }
         backlog.retries = self.window.retries;
-        backlog.retries.hung_up(&unacknowledged, now)
+        backlog.retries.hung_up(&unacknowledged, was_sound, now)
     }
 }

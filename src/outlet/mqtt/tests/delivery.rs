@@ -350,6 +350,40 @@ fn after_minutes_of_resets_or_of_cuts_at_one_message_all_is_told_within_ten_seco
 }
 
 #[test]
+fn an_essential_topic_that_is_denied_by_hanging_up_for_good_ends_few_connections() {
+    for part in ["d1/event", "d1/alarms", "/set/"] {
+        let mut world = World::new(1, 0);
+        world.denied.push((part.into(), Denial::HangsUp));
+        world.flip(1);
+        world.run(1200);
+        let before = world.connections;
+        world.run(1200);
+        assert!(world.connections - before <= 3, "{part}: {before}, then {}", world.connections);
+        world.flip(2);
+        world.run(5);
+        world.assert_told(&ALL[1..]);
+        world.denied.clear();
+        world.run(610);
+        world.assert_flowing();
+    }
+}
+
+#[test]
+fn an_hour_of_random_resets_proves_nothing_against_any_topic() {
+    for resets in [10, 50, 90] {
+        let mut world = World { resets, ..World::new(1, 0) };
+        for _ in 0..6 {
+            world.flip(1);
+            world.run(600);
+        }
+        world.flip(1);
+        world.resets = 0;
+        world.run(10);
+        world.assert_flowing();
+    }
+}
+
+#[test]
 fn an_event_that_is_acknowledged_late_is_sent_once() {
     let mut world = World { lateness: ms(3000), ..World::new(1, 0) };
     (1..=3).for_each(|address| world.flip(address));
