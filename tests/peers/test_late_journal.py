@@ -57,3 +57,18 @@ def test_a_journal_that_opens_late_gives_its_events_and_the_clear_of_an_alarm_th
     os.close(folder)
     late = ["input_1_warning raised", "input_2_warning raised", "input_1_warning cleared"]
     until(lambda: kept_edges(client)[1:] == late, "what was owed", 45)
+
+
+def test_a_journal_that_opens_late_gives_back_the_ids_of_requests(site, client):
+    sim, gateway = site(control="operate")
+    assert client.ask("g/command/mute", {"id": 7})["status"] == "accepted"
+    client.event("g", "command")
+    gateway.stop()
+    folder = os.open(gateway.state, os.O_RDONLY)
+    fcntl.flock(folder, fcntl.LOCK_EX)
+    gateway.start()
+    client.wait("bridge/health", lambda health: health["journal"]["state"] == "memory_only")
+    os.close(folder)
+    until(lambda: client.on("bridge/health")[-1].data["journal"]["state"] == "ok", "the journal", 45)
+    assert "repeat" in client.ask("g/command/start", {"id": 7})["reason"]
+    assert len(sim.writes()) == 1

@@ -1,13 +1,17 @@
 //! What MQTT asks of a client, and what brokers' habits do.
 
 use bytes::BytesMut;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpListener;
 
-use crate::base::time::{Mono, secs};
-use crate::outlet::mqtt::Message;
+use crate::base::time::{Clock, Mono, secs};
 use crate::outlet::mqtt::gateways::Gateways;
 use crate::outlet::mqtt::link::packet::{Codec, Outgoing, Packet, Terms};
+use crate::outlet::mqtt::publisher::{Backlog, Bridge, Publisher};
 use crate::outlet::mqtt::retry::{Class, Retries, Subject};
 use crate::outlet::mqtt::window::{Fate, Window};
+use crate::outlet::mqtt::{Closed, Incoming, Link, Message};
+use crate::sim::site::Site;
 
 /// How many messages come of these packets, and what they are answered with.
 fn receive(packets: &[&[u8]]) -> (usize, Vec<u8>) {
@@ -54,4 +58,53 @@ fn the_claim_from_before_a_restart_is_no_clash_however_late_it_comes() {
     gateways.connected(secs(1));
     gateways.hear(claim("other").as_bytes(), true);
     assert!(gateways.is_claimed("g"));
+}
+
+#[test]
+fn a_broker_with_no_wildcards_is_asked_for_none_and_is_named_while_state_still_goes() {
+    let connack = Codec::new(true).read(&mut BytesMut::from(&b"\x20\x05\x00\x00\x02\x28\x00"[..]));
+    let Ok(Some(Packet::Connected(Ok(terms)))) = connack else { panic!("{connack:?}") };
+    let (mut backlog, mut topics) = (Backlog::default(), Vec::new());
+    let mut publisher = Publisher::new(Site::new("pump", 1, "").config, terms, &mut backlog, Mono::ZERO);
+    publisher.say(Bridge::Instance, "{}");
+    publisher.say(Bridge::Status, "online");
+    for _ in 0..3 {
+        publisher.fill(&[], &mut backlog, false, Mono::ZERO);
+        for (id, outgoing) in std::mem::take(&mut publisher.window.outbox) {
+            match outgoing {
+                Outgoing::Publish(message) => topics.push(message.topic),
+                Outgoing::Subscribe { filter, .. } | Outgoing::Unsubscribe(filter) => assert!(!filter.contains('+')),
+            }
+            let fate = publisher.window.acknowledged(id, None, Mono::ZERO).unwrap();
+            publisher.settle(fate, &mut backlog, Mono::ZERO);
+        }
+    }
+    assert_eq!(topics, ["genset2mqtt/bridge/instance", "genset2mqtt/bridge/status"]);
+    let refused = &publisher.window.retries.list()[0];
+    assert_eq!(refused.topic, "a subscription to genset2mqtt/+/command/+");
+    assert!(refused.reason.contains("no wildcard subscriptions"), "{}", refused.reason);
+}
+
+/// How the link ends when a broker takes the login, and then sends DISCONNECT with this code.
+async fn disconnected_with(code: u8) -> Incoming {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    let mut config = Site::new("pump", 1, "").config;
+    let broker = &mut std::sync::Arc::get_mut(&mut config).unwrap().mqtt;
+    (broker.host, broker.port) = ("127.0.0.1".into(), listener.local_addr().unwrap().port());
+    let serve = async {
+        let (mut stream, _) = listener.accept().await.unwrap();
+        assert_eq!(stream.read_u8().await.unwrap(), 0x10);
+        stream.write_all(&[0x20, 3, 0, 0, 0, 0xE0, 7, code, 5, 0x1F, 0, 2, b'n', b'o']).await.unwrap();
+        stream
+    };
+    let dial = async { Link::connect(broker, None, &Default::default(), Clock::start()).await.unwrap().next().await };
+    tokio::join!(serve, dial).1
+}
+
+#[tokio::test]
+async fn a_busy_brokers_disconnect_is_told_from_one_that_a_message_may_have_caused() {
+    let busy = disconnected_with(0x89).await;
+    let Incoming::Closed(Closed::Unavailable(why)) = busy else { panic!("{busy:?}") };
+    assert!(why.contains("it is busy") && why.ends_with("It says `no`"), "{why}");
+    assert!(matches!(disconnected_with(0x87).await, Incoming::Closed(Closed::Other(_))));
 }
