@@ -138,7 +138,6 @@ impl Client {
         let backlog = Backlog { requests: Admission::new(requests), retained, ..Backlog::default() };
         let roster = hub.roster();
         let gateways = Gateways::new(&hub.instance);
-        let traffic = Arc::default();
         Self {
             hub,
             roster,
@@ -149,7 +148,7 @@ impl Client {
             stop,
             backlog,
             gateways,
-            traffic,
+            traffic: Arc::default(),
             short_lives: 0,
             logged: None,
         }
@@ -239,7 +238,7 @@ impl Client {
         let broker = &self.roster.config.mqtt;
         let began = self.hub.clock.mono();
         let protocol = if link.is_v5() { "5" } else { "3.1.1" };
-        if self.short_lives < 3 {
+        if self.short_lives < SHARED_AFTER {
             info!("mqtt: connected to {broker} as {}, with MQTT {protocol}", broker.client_id);
             self.logged = None;
         }

@@ -85,12 +85,11 @@ impl<'a> Session<'a> {
         let mut publisher = Publisher::new(client.roster.config.clone(), link.terms, &mut client.backlog, now);
         publisher.say(Bridge::Status, "online");
         client.gateways.connected(now);
-        let retain_check = RetainCheck::default();
         Self {
             client,
             link,
             publisher,
-            retain_check,
+            retain_check: RetainCheck::default(),
             began: now,
             fresh_since: now,
             health: None,

@@ -16,7 +16,7 @@ use bytes::{Buf, BytesMut};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::timeout;
 
-use self::packet::{Codec, Message, Outgoing, Packet, SESSION_TAKEN_OVER, Terms, reason};
+use self::packet::{Codec, Message, NOT_MQTT, Outgoing, Packet, SESSION_TAKEN_OVER, Terms, reason};
 pub(crate) use self::traffic::Traffic;
 use super::rates::keep_alive;
 use crate::base::net::Stream;
@@ -157,7 +157,7 @@ impl Link {
                 let why = farewell.at_login();
                 Err(if farewell.will_pass() { Failure::Other(why) } else { Failure::Refused(why) })
             }
-            _ => Err(Failure::Refused("it does not speak MQTT".into())),
+            _ => Err(Failure::Refused(NOT_MQTT.into())),
         }
     }
 
@@ -179,7 +179,7 @@ impl Link {
                 let why = format!("the broker closed the connection: {farewell}");
                 if farewell.will_pass() { Incoming::Closed(Closed::Unavailable(why)) } else { closed(why) }
             }
-            Ok(Packet::Connected(_) | Packet::Answered) => closed("it does not speak MQTT".into()),
+            Ok(Packet::Connected(_) | Packet::Answered) => closed(NOT_MQTT.into()),
             Err(error) => closed(error.to_string()),
         }
     }

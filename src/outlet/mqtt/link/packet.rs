@@ -15,7 +15,7 @@ use crate::outlet::mqtt::payload::MAX_PAYLOAD;
 
 /// The largest packet that is taken from a broker, or sent to one.
 pub(crate) const MAX_PACKET: usize = 64_000;
-const NOT_MQTT: &str = "it does not speak MQTT";
+pub(super) const NOT_MQTT: &str = "it does not speak MQTT";
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Message {

@@ -261,20 +261,19 @@ impl Publisher {
             let outgoing = Outgoing::Subscribe { filter, as_published: true };
             self.window.send(subject, outgoing, Sent::RetainCheck, now);
         }
-        // A broker that will not have one of these is not asked at every request, or it might hang up on every stop.
-        for filter in topics {
-            let subject = Subject::subscription(Class::Optional, &filter);
-            if !self.window.is_waiting(&subject, now) {
-                self.window.send(subject, Outgoing::Subscribe { filter, as_published: true }, Sent::OwnTopic, now);
-            }
-        }
+        self.send_for_each(topics, |filter| Outgoing::Subscribe { filter, as_published: true }, now);
     }
 
     pub(super) fn end_retain_check(&mut self, topics: Vec<String>, now: Mono) {
+        self.send_for_each(topics, Outgoing::Unsubscribe, now);
+    }
+
+    /// A broker that will not have a request's own topic is not asked at every request, or it might hang up on each.
+    fn send_for_each(&mut self, topics: Vec<String>, outgoing: fn(String) -> Outgoing, now: Mono) {
         for topic in topics {
             let subject = Subject::subscription(Class::Optional, &topic);
             if !self.window.is_waiting(&subject, now) {
-                self.window.send(subject, Outgoing::Unsubscribe(topic), Sent::OwnTopic, now);
+                self.window.send(subject, outgoing(topic), Sent::OwnTopic, now);
             }
         }
     }
@@ -336,25 +335,16 @@ impl Publisher {
 
     pub(super) fn settle(&mut self, fate: Fate<Sent>, backlog: &mut Backlog, now: Mono) {
         match fate {
-            Fate::Delivered(sent) => match sent {
-                Sent::Subscription(filter) => drop(self.subscriptions.insert(filter, true)),
-                Sent::Device(id, Leaf::Migration) => self.shown(&id).migration_was_delivered(now),
-                Sent::Event(event) => self.event_was_delivered(*event, &mut backlog.events, now),
-                Sent::Cleared(topic) => backlog.retained.cleared(&topic),
-                _ => {}
-            },
+            Fate::Delivered(Sent::Subscription(filter)) => drop(self.subscriptions.insert(filter, true)),
+            Fate::Delivered(Sent::Device(id, Leaf::Migration)) => self.shown(&id).migration_was_delivered(now),
+            Fate::Delivered(Sent::Event(event)) => self.event_was_delivered(*event, &mut backlog.events, now),
+            Fate::Delivered(Sent::Cleared(topic)) => backlog.retained.cleared(&topic),
             Fate::Refused(Sent::Result(result)) => backlog.requests.results.put_back(*result),
             Fate::Refused(Sent::Subscription(filter)) => drop(self.subscriptions.remove(&filter)),
             Fate::Refused(Sent::Cleared(topic)) => self.obsolete.push(topic),
             Fate::Refused(Sent::RetainCheck) => self.has_failed_check = true,
-            Fate::Refused(sent) => self.make_due(sent),
-        }
-    }
-
-    fn make_due(&mut self, sent: Sent) {
-        match sent {
-            Sent::Bridge(topic) => self.bridge.get_mut(&topic).into_iter().for_each(|(_, is_due)| *is_due = true),
-            Sent::Device(id, leaf) => self.shown(&id).forget(leaf),
+            Fate::Refused(Sent::Bridge(topic)) => drop(self.bridge.entry(topic).and_modify(|said| said.1 = true)),
+            Fate::Refused(Sent::Device(id, leaf)) => self.shown(&id).forget(leaf),
             _ => {}
         }
     }
