@@ -189,8 +189,13 @@ impl Retries {
                 (true, _) => continue,
             };
             let (subject, cause) = (subject.clone(), cause.clone());
-            // A lost message has held others up for as long as two refusals.
-            let count = before.saturating_add(if cause == Cause::Unacknowledged { 2 } else { 1 });
+            let count = before.saturating_add(match cause {
+                // A broker that is slow with everything has nothing against this one.
+                Cause::Unacknowledged if self.time_outs > 1 => 0,
+                // A lost message has held others up for as long as two refusals.
+                Cause::Unacknowledged => 2,
+                _ => 1,
+            });
             let failure = Failure { subject, cause, count, until: now + wait };
             self.failures.insert(key.to_owned(), failure);
         }

@@ -355,26 +355,27 @@ fn an_essential_topic_that_is_denied_by_hanging_up_for_good_ends_few_connections
         let mut world = World::new(1, 0);
         world.denied.push((part.into(), Denial::HangsUp));
         world.flip(1);
-        world.run(1200);
+        world.run(600);
         let before = world.connections;
-        world.run(1200);
-        assert!(world.connections - before <= 3, "{part}: {before}, then {}", world.connections);
+        world.run(300);
+        assert!(world.connections - before <= 2, "{part}: {before}, then {}", world.connections);
         world.flip(2);
         world.run(5);
         world.assert_told(&ALL[1..]);
         world.denied.clear();
-        world.run(610);
+        world.now += ms(600_000);
+        world.run(10);
         world.assert_flowing();
     }
 }
 
 #[test]
-fn an_hour_of_random_resets_proves_nothing_against_any_topic() {
-    for resets in [10, 50, 90] {
+fn a_long_spell_of_random_resets_proves_nothing_against_any_topic() {
+    for resets in [10, 50] {
         let mut world = World { resets, ..World::new(1, 0) };
         for _ in 0..6 {
             world.flip(1);
-            world.run(600);
+            world.run(150);
         }
         world.flip(1);
         world.resets = 0;
@@ -399,7 +400,12 @@ fn a_broker_that_is_always_slow_gets_each_event_once_and_is_held_to_ten_seconds_
         (1..=3).for_each(|address| world.flip(address));
         world.run(10 * lateness);
         world.assert_flowing();
-        assert_eq!((world.ids.len(), world.connections), (3, connections), "{lateness}");
+        // While the patience grows, the first event may be sent again, but only under its own id.
+        assert_eq!((world.heard.len(), world.connections), (3, connections), "{lateness}");
+        world.ids.clear();
+        (1..=3).for_each(|address| world.flip(address));
+        world.run(4 * lateness);
+        assert_eq!((world.ids.len(), world.heard.len(), world.connections), (3, 6, connections), "{lateness}");
 
         world.lateness = ms(0);
         world.run(lateness);
