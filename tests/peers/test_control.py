@@ -99,9 +99,20 @@ def test_a_retained_command_that_is_cleared_at_once_does_not_write(site, client,
     assert {result["status"] for result in results(client)} == {"rejected"} and sim.writes() == []
 
 
-def test_a_stop_left_retained_does_not_block_a_live_one(site, client, protocol):
+def test_a_stop_left_retained_does_not_block_a_live_one(site, broker, client, protocol):
     sim, _ = site(mqtt=protocol, control="operate")
-    assert client.ask("g/command/stop", "PRESS", retain=True)["status"] == "rejected"
+    # On RabbitMQ a stop that is retained as it is sent cannot be told from a live one.
+    status, writes = ("accepted", [STOP]) if isinstance(broker, VirtualHost) else ("rejected", [])
+    assert client.ask("g/command/stop", "PRESS", retain=True)["status"] == status
+    assert client.ask("g/command/stop", "PRESS")["status"] == "accepted"
+    assert sim.writes() == [*writes, STOP]
+
+
+def test_a_stop_retained_before_the_connection_is_not_written_and_the_first_live_one_is(site, client, protocol):
+    client.publish("g/command/stop", "PRESS", retain=True)
+    sim, _ = site(mqtt=protocol, control="operate")
+    sim.polls(3)
+    assert sim.writes() == []
     assert client.ask("g/command/stop", "PRESS")["status"] == "accepted"
     assert sim.writes() == [STOP]
 
