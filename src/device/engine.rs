@@ -49,6 +49,10 @@ impl Phase {
         Some(match (sample.activity()?, sample.word("engine_state")) {
             (Activity::Standing, Some("preheat" | "fuel_on")) if dips.is_deep() => Self::Cranking,
             (Activity::Standing, Some("preheat" | "fuel_on")) => Self::Preparing,
+            // An engine that is running down is as slow, but does not pull on its battery.
+            (Activity::Standing, _) if sample.tells_no_state() && sample.is_turning() && dips.lowest().is_some() => {
+                Self::Cranking
+            }
             (Activity::Standing, _) => Self::Standing,
             (Activity::Cranking, Some("crank_rest")) => Self::CrankRest,
             (Activity::Cranking, _) => Self::Cranking,
@@ -156,6 +160,15 @@ impl<'a> Sample<'a> {
             Err(why) if why.is_unheard() && *why != Quality::Unsupported => (point, None),
             value => (point, Some(*value == Ok(Value::Bool(true)))),
         })
+    }
+
+    /// The controller has no register for its engine's state, so the rest between two cranks looks like standing by.
+    pub(super) fn tells_no_state(self) -> bool {
+        self.level("reported_state") == Err(Quality::NotAvailable)
+    }
+
+    fn is_turning(self) -> bool {
+        self.number("engine_speed").is_some_and(|speed| speed > 0.0)
     }
 
     /// It is past its warming up, and not yet cooling down.

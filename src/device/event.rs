@@ -1,6 +1,7 @@
 //! Things that happened, and what a device must remember across a restart to tell them rightly.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
@@ -124,6 +125,9 @@ pub(crate) struct Memory {
     pub(super) totals: Totals,
     /// The senders that have given a reading here, so that a failed one cannot pass for one that was never fitted.
     pub(super) fitted: BTreeSet<String>,
+    /// The commands for which the controller has no key; `None` until it has been asked.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) lacking_keys: Option<Arc<BTreeSet<String>>>,
     /// For the report, which is made with no line.
     pub(crate) serial: Option<String>,
     pub(crate) fitness: Fitness,

@@ -100,7 +100,7 @@ impl Serialize for Info<'_> {
         let overdue = spec.max_idle.map(|_| {
             (OVERDUE, Named { label: overdue_label(language), severity: Some(Severity::Warning), unverified: None })
         });
-        let commands = spec.commands().map(|command| {
+        let commands = spec.commands().filter(|command| !self.snapshot.lacks_key(&command.id)).map(|command| {
             (
                 &command.id,
                 Named { label: command.label.get(language), severity: None, unverified: command.unverified.as_deref() },

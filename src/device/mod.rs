@@ -6,6 +6,7 @@ mod delays;
 mod derived;
 mod engine;
 mod event;
+mod fittings;
 mod info;
 mod observe;
 mod outages;
@@ -31,6 +32,7 @@ use self::clock::ClockWatch;
 use self::delays::Delays;
 use self::derived::Derived;
 pub(crate) use self::event::{Event, Memory, What};
+use self::fittings::Sightings;
 pub(crate) use self::info::Info;
 pub(crate) use self::observe::Gained;
 use self::observe::{Cause, Observation, Observer};
@@ -91,6 +93,7 @@ pub(crate) struct Device {
     replies: Replies,
     counters: Counters,
     derived: Derived,
+    sightings: Sightings,
     telemetry: Telemetry,
     observer: Observer,
     runs: Runs,
@@ -121,11 +124,12 @@ impl Device {
             clock: ClockWatch::new(&memory),
             spec,
             language,
-            snapshot: Snapshot { alarms, ..Snapshot::default() },
+            snapshot: Snapshot { alarms, lacking_keys: memory.lacking_keys.clone(), ..Snapshot::default() },
             saved: (memory.clone(), Mono::ZERO),
             memory,
             replies: Replies::default(),
             counters: Counters::default(),
+            sightings: Sightings::default(),
             telemetry: Telemetry::default(),
             observer: Observer::default(),
             summaries: Summaries::default(),
@@ -257,12 +261,12 @@ impl Device {
         self.save(now);
     }
 
-    pub(crate) fn request(&mut self, request: Request, now: Now) {
+    pub(crate) fn request(&mut self, mut request: Request, now: Now) {
         if let WriteKind::Service(at, note) = request.write.what {
             let result = self.record_service(at, note, request.header, now);
             return self.requests.results.push(result);
         }
-        match refusal(&self.snapshot).or_else(|| request.write.refusal(&self.snapshot.image)) {
+        match refusal(&self.snapshot).or_else(|| request.write.choose_key(&self.snapshot.image)) {
             Some(why) => self.requests.results.push(request.header.ends(Status::Rejected, why)),
             None => self.requests.admit(request),
         }

@@ -1,7 +1,7 @@
 //! The latest that is known of a device, as every outlet sees it. Each part is replaced only when it is to be republished.
 
 use std::borrow::Cow;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use serde::ser::SerializeMap;
@@ -34,6 +34,8 @@ pub(crate) struct Snapshot {
     pub(crate) alarms_current: bool,
     /// Versions and serial numbers.
     pub(crate) facts: Arc<BTreeMap<String, String>>,
+    /// The commands for which the controller has no key; `None` until it has been asked, in this run or an earlier one.
+    pub(crate) lacking_keys: Option<Arc<BTreeSet<String>>>,
     pub(crate) image: Arc<Image>,
     /// The last good read.
     pub(crate) heard: Option<Mono>,
@@ -45,6 +47,10 @@ pub(crate) struct Snapshot {
 impl Snapshot {
     pub(crate) fn is_online(&self) -> bool {
         self.link == Link::Online
+    }
+
+    pub(crate) fn lacks_key(&self, command: &str) -> bool {
+        self.lacking_keys.as_ref().is_some_and(|keys| keys.contains(command))
     }
 
     pub(crate) fn availability(&self) -> &'static str {

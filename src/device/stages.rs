@@ -27,6 +27,8 @@ impl Device {
         if self.observer.unconfirmed(Sample::new(&self.spec.profile, &state)) {
             self.derived.doubt_running();
         }
+        self.sightings.apply(&self.spec.profile, &mut self.memory.fitted, &mut state, fresh);
+        self.update_keys(&state, self.has_settled(progress, now));
         let mut wanted = self.hold_back(&mut state, fresh, progress, now);
         wanted.now.extend(self.update_signals(&mut state, fresh, progress, now));
         if self.update_alarms(&state, progress, now) {
@@ -181,6 +183,7 @@ impl Device {
             || (saved.last_run.is_none() && self.memory.last_run.is_some())
             || self.memory.run.activity() != saved.run.activity()
             || self.memory.counts != saved.counts
+            || self.memory.lacking_keys != saved.lacking_keys
             || self.memory.fitted != saved.fitted
             || self.memory.fitness.has_moved_from(&saved.fitness);
         let is_due = now.mono >= *at + WATCH_NOTED_EVERY || (now.mono >= *at + CHECKPOINT && self.memory != *saved);

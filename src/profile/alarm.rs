@@ -82,6 +82,16 @@ pub(crate) struct AlarmBits {
 pub(crate) struct AlarmTable {
     pub(crate) span: Span,
     pub(crate) when: Option<Condition>,
+    /// A table that holds nothing but this word is not one that the controller fills.
+    pub(crate) blank: Option<u16>,
+}
+
+impl AlarmTable {
+    pub(super) fn is_blank(&self, image: &Image) -> bool {
+        let Some(blank) = self.blank else { return false };
+        let mut words = self.span.addresses().filter_map(|at| image.word(self.span.table, at).ok()).peekable();
+        words.peek().is_some() && words.all(|word| word == blank)
+    }
 }
 
 impl AlarmBits {

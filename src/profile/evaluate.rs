@@ -1,5 +1,6 @@
 //! From raw registers to every value and alarm bit of a model, and back from a value to the registers it rests on.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 
 use super::condition::any;
@@ -57,8 +58,14 @@ impl State {
                 _ => {}
             }
         }
-        if let Some((choice, _)) = point.instead.iter().find(|(_, condition)| condition.holds(self) == Some(true)) {
-            self.values[at] = Ok(Value::Word(choice.clone()));
+        for (choice, condition) in &point.instead {
+            self.values[at] = match condition.holds(self) {
+                Some(true) => Ok(Value::Word(choice.clone())),
+                // Slow data says what a controller is, and alarms go by it. A first guess would clear them.
+                None if point.slow => Err(Quality::NotRead),
+                _ => continue,
+            };
+            break;
         }
     }
 
@@ -166,6 +173,7 @@ impl Profile {
         for (at, point) in points(false) {
             state.apply_stand_ins(at, point);
         }
+        let image = &*self.without_blank_tables(image, &state);
         state.alarms = self.alarms.iter().map(|alarm| state.bit(alarm, image)).collect();
         state.any_shutdown = any(self.alarms_from(Severity::Shutdown).map(|at| state.alarms[at]));
         let is_unread =
@@ -179,6 +187,17 @@ impl Profile {
             state.apply_stand_ins(at, point);
         }
         state
+    }
+
+    /// A table with nothing implemented in it does not say that all is well.
+    fn without_blank_tables<'a>(&self, image: &'a Image, state: &State) -> Cow<'a, Image> {
+        let mut known = Cow::Borrowed(image);
+        for table in &self.alarm_tables {
+            if state.applies(table.when.as_ref()) == Some(true) && table.is_blank(image) {
+                known.to_mut().mark(table.span, Quality::NotAvailable);
+            }
+        }
+        known
     }
 
     /// Fills in the alarms that have a `test`. They come last, as a caller may first hold some values back.

@@ -150,6 +150,10 @@ pub(crate) struct Command {
     pub(crate) label: Label,
     pub(crate) key: Key,
     pub(crate) access: Access,
+    /// The controller has the key only if this holds. One that it lacks is not offered.
+    pub(crate) exists_when: Option<Condition>,
+    /// The write that does the same on a controller for which the condition holds, and which lacks the key.
+    pub(crate) or_else: Option<(Condition, Query)>,
     /// It is refused unless this held at the last read.
     pub(crate) when: Option<Condition>,
     /// What a later read shows once it has worked.
@@ -173,6 +177,23 @@ impl Limits {
 }
 
 impl Command {
+    /// Everything that must have been read before it can be sent.
+    pub(crate) fn prerequisites(&self) -> impl Iterator<Item = &Condition> {
+        self.when.iter().chain(&self.exists_when).chain(self.or_else.iter().map(|(when, _)| when))
+    }
+
+    /// Whether the controller has some key for it; `None` until it has said.
+    pub(crate) fn exists(&self, state: &State) -> Option<bool> {
+        let Some(own) = &self.exists_when else { return Some(true) };
+        any([own].into_iter().chain(self.or_else.iter().map(|(when, _)| when)).map(|when| when.holds(state)))
+    }
+
+    /// What to write in its place, on a controller that lacks its own key.
+    pub(crate) fn stand_in(&self, state: &State) -> Option<&Query> {
+        let (when, write) = self.or_else.as_ref()?;
+        (self.exists_when.as_ref()?.holds(state) != Some(true) && when.holds(state)?).then_some(write)
+    }
+
     /// Everything that is watched after its write.
     pub(crate) fn conditions(&self) -> impl Iterator<Item = &Condition> {
         [&self.confirm, &self.confirm_change, &self.under_way].into_iter().flatten()

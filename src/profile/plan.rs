@@ -47,7 +47,7 @@ impl Profile {
         let mut needs = self.needs();
         let unlocking = self.unlocking();
         let mut blocks: Vec<Block> = Vec::new();
-        for AlarmTable { span, when } in &self.alarm_tables {
+        for AlarmTable { span, when, .. } in &self.alarm_tables {
             let items: Vec<Span> = span.addresses().map(|address| Span::one(span.table, address)).collect();
             blocks.extend(Block::new(Class::Alarm, &items, when.clone()));
             needs.retain(|need| need.class != Class::Alarm || !span.contains(need.span));
@@ -81,7 +81,7 @@ impl Profile {
 
     /// What must be read before the alarms can be told, or a key be offered.
     fn unlocking(&self) -> Vec<Span> {
-        let of_keys = self.commands.iter().flat_map(|command| &command.when).flat_map(Condition::refs);
+        let of_keys = self.commands.iter().flat_map(super::Command::prerequisites).flat_map(Condition::refs);
         self.spans_behind(of_keys.chain([Ref::AnyAlarm]))
     }
 
@@ -120,7 +120,7 @@ impl Profile {
         let alarms = self.alarms.iter().enumerate().filter(|(_, alarm)| alarm.enabled).map(|(at, _)| Ref::Alarm(at));
         let conditions =
             self.commands.iter().flat_map(super::Command::conditions).chain(self.rules.iter().map(|rule| &rule.never));
-        let conditions = conditions.chain(self.commands.iter().flat_map(|command| &command.when));
+        let conditions = conditions.chain(self.commands.iter().flat_map(super::Command::prerequisites));
         let conditions = conditions.chain(self.doubts.iter().map(|doubt| &doubt.when));
         let writes = self.points.iter().filter_map(|point| point.write.as_ref()).flat_map(|write| write.refs());
         let clocks = self.commands.iter().filter_map(|command| match command.key {

@@ -51,6 +51,8 @@ pub(crate) struct Point {
     /// A run during which it was true has not passed.
     pub(crate) fails_test: bool,
     pub(crate) slow: bool,
+    /// It is not known to be false until it has once been true on this controller.
+    pub(crate) once_seen: bool,
     /// Only grows, so a drop is held back until it lasts.
     pub(crate) counter: bool,
     /// The most that a counter can grow in an hour.

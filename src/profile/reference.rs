@@ -141,6 +141,10 @@ pub(crate) fn sections<'a>(profile: &'a Profile) -> Vec<Section> {
         } else {
             "accepted"
         };
+        let other =
+            command.or_else.iter().map(|(when, other)| format!(", or else {} if {}", self::write(other), when.text()));
+        let write = write
+            + &command.exists_when.iter().map(|when| format!(", if {}", when.text())).chain(other).collect::<String>();
         let write = command.when.iter().fold(write, |write, when| format!("{write}, when {}", when.text()));
         let effect = if command.access.effect == Effect::Starts { ", may start the engine" } else { "" };
         [

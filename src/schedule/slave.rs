@@ -156,7 +156,11 @@ impl Slave {
         let kept = self.open().filter(|(_, entry)| !entry.retrial);
         Progress {
             alarms_read: !awaited(Class::Alarm),
-            telemetry_read: !awaited(Class::Telemetry),
+            // A search through refused alarm words may take a minute, and the readings need not wait for it.
+            telemetry_read: !self.open().any(|(_, entry)| match entry.class() {
+                Class::Alarm => entry.is_awaited() && !entry.is_searching(),
+                class => class == Class::Telemetry && entry.is_awaited(),
+            }),
             all_read: !awaited(Class::Slow),
             identified: self.identity_due.is_none_or(|due| due > self.rest_until),
             times: kept.filter_map(|(_, entry)| Some((entry.block.own, entry.read_at?))).collect(),

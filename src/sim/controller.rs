@@ -258,6 +258,8 @@ impl Controller {
                 engine.mode = if keeps_mode { engine.mode } else { "off" };
                 engine.stop();
             }
+            "start_in_auto" if !tripped => engine.start(),
+            "stop_in_auto" => engine.stop(),
             "auto" => {
                 engine.mode = "auto";
                 engine.stop();

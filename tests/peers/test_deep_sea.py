@@ -25,7 +25,8 @@ def test_an_alarm_of_each_severity_and_a_key(rig, broker, client):
     assert telemetry["quality"]["oil_pressure"] == "sensor_fault"
     assert client.wait("g/info", lambda info: info["serial"])["serial"] == "65538"
 
-    assert "has_start_key" in client.ask("g/command/start")["reason"]
+    assert set(client.wait("g/info")["commands"]) == {"stop", "auto"}
+    assert client.ask("g/command/start")["reason"].endswith("no start key, so nothing was sent; it has stop, auto")
     client.publish("g/command/stop", {"id": "stop"})
     assert [frame[:-6] for frame in until(line.writes)] == ["0A 10 10 08 00 02 04 8B 74 74 8B"]
     line.set(10, 772, 0)

@@ -206,8 +206,10 @@ impl Trial<'_> {
         }
         self.alarm_fields();
         if let Some(wanted) = &case.offered {
-            let is_offered =
-                |command: &&Command| command.when.as_ref().is_none_or(|when| when.holds(&state) == Some(true));
+            let is_offered = |command: &&Command| {
+                command.exists(&state) == Some(true)
+                    && command.when.as_ref().is_none_or(|when| when.holds(&state) == Some(true))
+            };
             let offered = profile.commands.iter().filter(is_offered).map(|command| command.id.clone());
             self.expect("the keys on offer", &offered.collect::<BTreeSet<_>>(), wanted);
         }

@@ -12,6 +12,7 @@ pub(super) use self::queue::Queue;
 use crate::base::time::{Mono, secs};
 use crate::base::words::{misspelling, quoted, words};
 use crate::config::DeviceSpec;
+use crate::modbus::Query;
 use crate::profile::{Calendar, Effect, Image, Key, Role, Value};
 
 /// A write that cannot be sent within this time is not sent at all.
@@ -61,6 +62,8 @@ pub(crate) struct Write {
     pub(crate) spec: Arc<DeviceSpec>,
     pub(super) what: WriteKind,
     pub(crate) effect: Effect,
+    /// What is written in place of a key that this controller lacks.
+    stand_in: Option<Query>,
 }
 
 #[derive(Clone, Debug)]
@@ -95,7 +98,7 @@ impl Write {
                 WriteKind::SetClock(point, zone().map(|local| if is_utc { TimeZone::UTC } else { local })?)
             }
         };
-        Ok(Self { spec: spec.clone(), what, effect: command.access.effect })
+        Ok(Self { spec: spec.clone(), what, effect: command.access.effect, stand_in: None })
     }
 
     pub(crate) fn setting(spec: &Arc<DeviceSpec>, name: &str, text: &str) -> Result<Self, String> {
@@ -111,7 +114,7 @@ impl Write {
         spec.permits(name, access)?;
         let value = point.check(&point.parse(text)?)?;
         let effect = if value == Value::Bool(false) { Effect::None } else { access.effect };
-        Ok(Self { spec: spec.clone(), what: WriteKind::Set(at, value), effect })
+        Ok(Self { spec: spec.clone(), what: WriteKind::Set(at, value), effect, stand_in: None })
     }
 
     pub(crate) fn service(spec: &Arc<DeviceSpec>, name: &str, note: Option<String>) -> Result<Self, String> {
@@ -120,11 +123,11 @@ impl Write {
             let hint = misspelling(name, services.iter().map(|service| service.id.as_str()));
             return Err(format!("{} has no service {}{hint}", spec.id, quoted(name)));
         };
-        Ok(Self { spec: spec.clone(), what: WriteKind::Service(at, note), effect: Effect::None })
+        Ok(Self { spec: spec.clone(), what: WriteKind::Service(at, note), effect: Effect::None, stand_in: None })
     }
 
-    /// Why the controller does not offer this key, by its last readings.
-    pub(super) fn refusal(&self, image: &Image) -> Option<String> {
+    /// Picks the key that this controller has for it, by its last readings; or gives why it offers none.
+    pub(super) fn choose_key(&mut self, image: &Image) -> Option<String> {
         let profile = &self.spec.profile;
         let command =
             profile.commands.iter().enumerate().find_map(|(at, command)| match (&self.what, &command.key) {
@@ -132,8 +135,19 @@ impl Write {
                 (WriteKind::SetClock(own, _), Key::SetClock(point)) if own == point => Some(command),
                 _ => None,
             })?;
+        let state = profile.evaluate(image);
+        match command.exists(&state) {
+            Some(true) => self.stand_in = command.stand_in(&state).cloned(),
+            Some(false) => {
+                let others = self.spec.commands().filter(|other| other.exists(&state) == Some(true));
+                let others = others.map(|other| other.id.as_str()).collect::<Vec<_>>().join(", ");
+                let others = if others.is_empty() { "none" } else { &others };
+                return Some(format!("this panel has no {} key, so nothing was sent; it has {others}", command.id));
+            }
+            None => return Some("the panel has not said which keys it has, so nothing was sent".into()),
+        }
         let when = command.when.as_ref()?;
-        let state = match when.holds(&profile.evaluate(image)) {
+        let state = match when.holds(&state) {
             Some(true) => return None,
             Some(false) => "which is not so",
             None => "which has not been read",

@@ -123,9 +123,10 @@ impl Pending {
             return Ok(());
         }
         self.steps = Some(match &self.request.write.what {
-            WriteKind::Press(at) => match &profile.commands[*at].key {
-                Key::Press(writes) => writes.iter().cloned().map(Step::Send).collect(),
-                Key::SetClock(_) => return Err("the command is not a key".into()),
+            WriteKind::Press(at) => match (&profile.commands[*at].key, &self.request.write.stand_in) {
+                (_, Some(write)) => [Step::Send(write.clone())].into(),
+                (Key::Press(writes), None) => writes.iter().cloned().map(Step::Send).collect(),
+                (Key::SetClock(_), None) => return Err("the command is not a key".into()),
             },
             WriteKind::Set(at, value) => {
                 profile.writes_for(*at, value, &self.seen)?.into_iter().map(Step::Send).collect()

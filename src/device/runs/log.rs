@@ -18,6 +18,8 @@ use crate::profile::{Alarm, Meaning, Severity};
 const MAX_ALARMS: usize = 32;
 /// Seconds at rest after which a start has been given up. An engine shows later than its starter's release.
 const CRANK_GRACE: f64 = 5.0;
+/// The same where the controller does not say that it is resting between two cranks.
+const LONGEST_CRANK_REST: f64 = 30.0;
 /// Seconds for which an alarm explains a stop, even if someone has reset it by then.
 const TRIP_LASTS: f64 = 20.0;
 /// Seconds within which an engine that dies and is cranked again never started.
@@ -161,7 +163,8 @@ impl Log {
 
     pub(super) fn is_given_up(&self, seen: &Seen<'_>) -> bool {
         let has_tripped = self.last_trip().is_some() || seen.sample.has_shutdown();
-        self.rested.is_some_and(|rested| rested >= CRANK_GRACE)
+        let grace = if seen.sample.tells_no_state() { LONGEST_CRANK_REST } else { CRANK_GRACE };
+        self.rested.is_some_and(|rested| rested >= grace)
             || (has_tripped && matches!(seen.phase, Phase::Standing | Phase::Preparing))
     }
 

@@ -59,7 +59,7 @@ fn an_unknown_model_with_one_page_and_no_engine_state_is_read_whole() {
     site.run(30.0);
     assert!(site.value("running") == true && !site.line.devices[0].snapshot().is_blind());
     site.tell("poke 1 holding 39425 0x0400");
-    assert!(site.until(|site| site.alarms() == ["register_39425_bits_8_11_shutdown"]) < 4.0);
+    assert!(site.until(|site| site.alarms() == ["low_oil_pressure_shutdown"]) < 4.0);
     site.tell("refuse 1 holding 39425");
     site.run(30.0);
     assert_eq!((site.alarms().len(), site.line.devices[0].snapshot().is_blind()), (1, true));

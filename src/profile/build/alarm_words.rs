@@ -10,7 +10,7 @@ use crate::modbus::{Span, Table};
 use crate::profile::entry::{Flaw, flaw};
 use crate::profile::{Alarm, AlarmBits, AlarmTable, Codes, Limits, Point, Severity, Signal};
 
-const KEYS: &str = "to severity active width warning shutdown when stale_when no_data delay clear_delay slow alone optional \
+const KEYS: &str = "to severity active width warning shutdown when stale_when no_data delay clear_delay slow alone blank optional \
                     not_ready fails_test means";
 const MAX_ALARMS: usize = 4096;
 const MAX_LINES: usize = 64;
@@ -87,6 +87,9 @@ impl<'a> Words<'a> {
         if span.last < span.first {
             return flaw("to", "bad range: `to` is before the first address");
         }
+        if entry.blank.is_some() && !entry.alone {
+            return flaw("blank", "`blank` is for alarm words that are read `alone`");
+        }
         let bits_in_each: u8 = if span.table.holds_bits() { 1 } else { 16 };
         let width = entry.width.unwrap_or(1);
         if !bits_in_each.is_multiple_of(width) {
@@ -107,7 +110,7 @@ impl<'a> Words<'a> {
                 self.add_one(&model, check_fit(AlarmBits { when: when.clone(), optional: entry.optional, ..place })?);
             }
         }
-        Ok(AlarmTable { span, when })
+        Ok(AlarmTable { span, when, blank: entry.blank })
     }
 
     fn add_one(&mut self, model: &Alarm, mut place: AlarmBits) {

@@ -6,7 +6,8 @@ use crate::modbus::{Query, Span, Table};
 use crate::profile::entry::{Entry, Flaw, flaw};
 use crate::profile::{Command, Effect, Key, Level, Limits, Show, Source};
 
-const KEYS: &str = "value words writes clock when confirm confirm_change under_way level destructive effect";
+const KEYS: &str =
+    "value words writes clock when exists_when or_else confirm confirm_change under_way level destructive effect";
 const MAX_WRITES: usize = 8;
 
 pub(super) fn all(root: &Node, names: &Names<'_>, limits: &Limits, problems: &mut Problems) -> Vec<Command> {
@@ -40,9 +41,16 @@ fn command(root: &Node, line: &Line<'_>, names: &Names<'_>, limits: &Limits) -> 
     };
     // A key that an owner adds under one of the vocabulary's names is ranked rightly without being told.
     let effect = match line.id {
-        "stop" | "off" => Effect::Stops,
-        "start" | "test" | "auto" => Effect::Starts,
+        "stop" | "off" | "stop_in_auto" => Effect::Stops,
+        "start" | "test" | "auto" | "start_in_auto" => Effect::Starts,
         _ => Effect::None,
+    };
+    let or_else = match (entry.or_else.as_deref(), &key) {
+        (None, _) => None,
+        (Some(other @ Entry { exists_when: Some(when), .. }), Key::Press(_)) if entry.exists_when.is_some() => {
+            Some((names.required("or_else", when)?, write(other, limits).map_err(|(_, why)| ("or_else", why))?))
+        }
+        _ => return flaw("or_else", "`or_else` is a second key; it and the first each need an `exists_when`"),
     };
     let level = if matches!(key, Key::SetClock(_)) { Level::Configure } else { Level::Operate };
     Ok(Command {
@@ -50,6 +58,8 @@ fn command(root: &Node, line: &Line<'_>, names: &Names<'_>, limits: &Limits) -> 
         label: entry.label(line.id)?,
         key,
         access: entry.access(level, effect)?,
+        exists_when: names.condition("exists_when", entry.exists_when.as_deref())?,
+        or_else,
         when: names.condition("when", entry.when.as_deref())?,
         confirm: names.condition("confirm", entry.confirm.as_deref())?,
         confirm_change: names.condition("confirm_change", entry.confirm_change.as_deref())?,

@@ -16,7 +16,7 @@ use crate::profile::{
 const VALUE_KEYS: &str = "bit bits type length word_order swap_bytes optional first_word_max scale offset lookup no_data from_unit unit decimals \
                           choices when stale_when group class number default not_ready fails_test";
 const READING_KEYS: &str =
-    "add times exponent date test cases otherwise sum instead fallback topic slow counter max_rate deadband";
+    "add times exponent date test cases otherwise sum instead fallback topic slow once_seen counter max_rate deadband";
 const SETTING_KEYS: &str = "min max off values read_only write_only twin twin_when level destructive effect";
 
 type Choices = BTreeMap<String, Arc<[Choice]>>;
@@ -269,6 +269,7 @@ fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Fl
         not_ready: entry.not_ready.unwrap_or(false),
         fails_test: entry.fails_test.unwrap_or(false),
         slow: entry.slow,
+        once_seen: entry.once_seen,
         counter: entry.counter,
         max_rate: entry.max_rate()?,
         deadband: entry.deadband,
@@ -302,6 +303,9 @@ fn point(line: &Line<'_>, source: Source, choices: &Choices) -> Result<Point, Fl
             key,
             format!("`{key}` is for a point that is true or false; put it on an alarm or a point with a `test`"),
         );
+    }
+    if point.once_seen && point.shape() != Shape::Boolean {
+        return flaw("once_seen", "`once_seen` is for a point that is true or false");
     }
     if point.counter && point.shape() != Shape::Number {
         return flaw("counter", "only a number can be a counter");

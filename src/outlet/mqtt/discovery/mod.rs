@@ -6,13 +6,14 @@
 mod entities;
 mod readiness;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
 use super::topics::Topics;
 use crate::base::words::stable_hash;
 use crate::config::{Config, DeviceSpec};
+use crate::device::Snapshot;
 
 const DEFAULT_BASE: &str = "genset2mqtt";
 /// The first holds the summaries, and the device's versions.
@@ -63,9 +64,10 @@ pub(super) fn payload(
     config: &Config,
     device: &DeviceSpec,
     part: usize,
-    facts: &BTreeMap<String, String>,
+    snapshot: &Snapshot,
     announced: &BTreeSet<String>,
 ) -> Vec<u8> {
+    let facts = &snapshot.facts;
     let topics = Topics::of(config);
     let model = &device.profile.model;
     let unique = format!("{}:{}", node(config), device.id);
@@ -95,6 +97,9 @@ pub(super) fn payload(
     };
     let mut gone: BTreeSet<&str> = announced.iter().map(String::as_str).collect();
     for entities::Entity { platform, key, mut options } in entities::of_part(config, device, part) {
+        if platform == "button" && snapshot.lacks_key(&key) {
+            continue;
+        }
         let name = format!("{platform}.{key}");
         options["p"] = platform.into();
         options["uniq_id"] = format!("{unique}:{key}").into();

@@ -50,6 +50,8 @@ pub(super) struct Shown {
     /// The parts of its discovery that are done, and the facts in the first.
     discovery: BTreeSet<usize>,
     facts: Option<Arc<BTreeMap<String, String>>>,
+    /// The keys that its `info` and discovery leave out.
+    lacking_keys: Option<Arc<BTreeSet<String>>>,
     migration: Migration,
 }
 
@@ -172,9 +174,24 @@ impl Publisher {
         is_done
     }
 
+    /// Whether it may be described yet. One that is about to say which keys it has is waited for, and is described
+    /// anew if they change.
+    fn follow_keys(&mut self, spec: &DeviceSpec, snapshot: &Snapshot) -> bool {
+        let may_lack_keys = spec.commands().any(|command| command.exists_when.is_some());
+        if may_lack_keys && snapshot.lacking_keys.is_none() && snapshot.reason().is_none() {
+            return false;
+        }
+        let (shown, lacking) = (self.shown(&spec.id), snapshot.lacking_keys.clone().unwrap_or_default());
+        if shown.lacking_keys.replace(lacking.clone()).is_some_and(|before| may_lack_keys && before != lacking) {
+            shown.forget_description();
+        }
+        true
+    }
+
     pub(super) fn send_info(&mut self, spec: &DeviceSpec, snapshot: &Snapshot, now: Mono) {
         let info = Info { spec, snapshot, language: self.config.language };
-        if is_new(self.shown(&spec.id).info.as_ref(), Some(&snapshot.facts))
+        if self.follow_keys(spec, snapshot)
+            && is_new(self.shown(&spec.id).info.as_ref(), Some(&snapshot.facts))
             && self.retain(&spec.id, Leaf::Info, now, |_| json(&info))
         {
             self.shown(&spec.id).info = Some(snapshot.facts.clone());
@@ -188,6 +205,9 @@ impl Publisher {
         retained: &mut RetainedTopics,
         now: Mono,
     ) {
+        if !self.follow_keys(spec, snapshot) {
+            return;
+        }
         let id = &spec.id;
         let config = self.config.clone();
         let shown = self.shown(id);
@@ -203,8 +223,7 @@ impl Publisher {
                 continue;
             }
             let announced = discovery::topic(&config, id, part).and_then(|topic| retained.entities(&topic));
-            let payload =
-                |announced: &BTreeSet<String>| discovery::payload(&config, spec, part, &snapshot.facts, announced);
+            let payload = |announced: &BTreeSet<String>| discovery::payload(&config, spec, part, snapshot, announced);
             if announced.is_none_or(|announced| self.retain(id, Leaf::Discovery(part), now, |_| payload(&announced))) {
                 self.shown(id).discovery.insert(part);
             }

@@ -25,6 +25,8 @@ struct Digest {
     /// Of all but the versions and serial numbers, which are not known until a while after each start.
     hash: String,
     identity: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    lacking_keys: BTreeSet<String>,
 }
 
 #[derive(Debug, Default)]
@@ -48,7 +50,7 @@ fn hash(config: &Config, spec: &DeviceSpec, retained: &RetainedTopics) -> String
     for part in 0..discovery::PARTS {
         let Some(topic) = discovery::topic(config, &spec.id, part) else { break };
         let Some(announced) = retained.entities(&topic) else { continue };
-        hashes.push(stable_hash(discovery::payload(config, spec, part, &snapshot.facts, &announced)));
+        hashes.push(stable_hash(discovery::payload(config, spec, part, &snapshot, &announced)));
         hashes.push(stable_hash(topic));
     }
     format!("{:016x}", stable_hash(json(&hashes)))
@@ -88,7 +90,12 @@ impl Publisher {
             self.send_discovery(spec, snapshot, retained, now);
             let is_on_its_way = self.window.has_any(|sent| matches!(sent, Sent::Device(id, _) if *id == spec.id));
             if self.shown(&spec.id).is_described(&snapshot.facts) && !is_on_its_way {
-                let digest = Digest { hash: hash(&self.config, spec, retained), identity: (*snapshot.facts).clone() };
+                let lacking_keys = snapshot.lacking_keys.as_deref().cloned().unwrap_or_default();
+                let digest = Digest {
+                    hash: hash(&self.config, spec, retained),
+                    identity: (*snapshot.facts).clone(),
+                    lacking_keys,
+                };
                 self.digests.held.insert(spec.id.clone(), digest);
                 self.digests.is_said = false;
             }
@@ -118,12 +125,18 @@ impl Publisher {
     /// Whether the broker's description stands. It may know more of the device's identity than has been read yet.
     fn is_held(&mut self, spec: &DeviceSpec, snapshot: &Snapshot) -> bool {
         let Some(digest) = self.digests.held.get(&spec.id) else { return false };
-        if snapshot.facts.iter().all(|(name, text)| digest.identity.get(name) == Some(text)) {
+        let has_same_keys = snapshot.lacking_keys.as_deref().is_none_or(|keys| *keys == digest.lacking_keys);
+        if has_same_keys && snapshot.facts.iter().all(|(name, text)| digest.identity.get(name) == Some(text)) {
             return true;
         }
         self.digests.held.remove(&spec.id);
         self.digests.is_said = false;
-        self.shown(&spec.id).lacks_only_its_facts();
+        let shown = self.shown(&spec.id);
+        if has_same_keys {
+            shown.lacks_only_its_facts()
+        } else {
+            shown.forget_description()
+        }
         false
     }
 

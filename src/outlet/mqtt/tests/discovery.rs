@@ -1,4 +1,4 @@
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
@@ -15,7 +15,7 @@ fn config(top: &str, profile: &str, keys: &str) -> Config {
 /// Every part, made one.
 fn announced(config: &Config, before: &BTreeSet<String>) -> Value {
     let part = |part| -> Value {
-        let bytes = payload(config, config.devices().next().unwrap(), part, &BTreeMap::new(), before);
+        let bytes = payload(config, config.devices().next().unwrap(), part, &Default::default(), before);
         assert!(bytes.len() < 9_800, "{}", bytes.len());
         serde_json::from_slice(&bytes).unwrap()
     };
@@ -127,4 +127,18 @@ fn gateways_with_like_base_topics_do_not_collide() {
         [topic(&config, "g", 0).unwrap(), announced(&config, &BTreeSet::new())["dev"]["ids"].to_string()]
     });
     assert_eq!(names.iter().flatten().collect::<BTreeSet<_>>().len(), 8);
+}
+
+#[test]
+fn the_button_of_a_key_that_the_panel_lacks_is_removed() {
+    let config = config("", "dse-gencomm", "control = 'operate'");
+    let snapshot =
+        crate::device::Snapshot { lacking_keys: Some(BTreeSet::from(["start".into()]).into()), ..Default::default() };
+    let button = |key: &str| {
+        let before = [format!("button.{key}")].into();
+        let bytes = payload(&config, config.devices().next().unwrap(), part_of(key), &snapshot, &before);
+        serde_json::from_slice::<Value>(&bytes).unwrap()["cmps"][format!("button-{key}")].take()
+    };
+    assert_eq!(button("start"), json!({ "p": "button" }));
+    assert_eq!(button("start_in_auto")["cmd_t"], "genset2mqtt/g/command/start_in_auto");
 }

@@ -1,0 +1,57 @@
+//! What this one controller has, of all that its model may have: its keys, and the things that it measures.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use super::Device;
+use crate::modbus::Span;
+use crate::profile::{Profile, Quality, Ref, State, Value};
+
+impl Device {
+    /// A key that cannot be told just now stays as it was, so that no button comes and goes.
+    pub(super) fn update_keys(&mut self, state: &State, has_settled: bool) {
+        let keys = self.spec.profile.commands.iter().filter(|command| command.exists_when.is_some());
+        let has_said = keys.clone().all(|command| command.exists(state).is_some());
+        let is_as_before = keys.clone().next().is_none() && self.memory.lacking_keys.is_none();
+        if is_as_before || !(has_said || has_settled) {
+            return;
+        }
+        let lacking = keys.filter(|key| key.exists(state).map_or(self.snapshot.lacks_key(&key.id), |exists| !exists));
+        let lacking = Some(Arc::new(lacking.map(|key| key.id.clone()).collect()));
+        if lacking != self.memory.lacking_keys {
+            self.snapshot.lacking_keys.clone_from(&lacking);
+            self.memory.lacking_keys = lacking;
+            self.output.changed = true;
+        }
+    }
+}
+
+/// For each `once_seen` point that is not yet known to be fitted, the reads that have shown it true.
+#[derive(Debug, Default)]
+pub(super) struct Sightings(BTreeSet<(usize, Span)>);
+
+impl Sightings {
+    /// Such a point cannot be false until it has been true. That takes two reads, as it is remembered for good.
+    pub(super) fn apply(
+        &mut self,
+        profile: &Profile,
+        fitted: &mut BTreeSet<String>,
+        state: &mut State,
+        fresh: Option<Span>,
+    ) {
+        for (at, point) in profile.points.iter().enumerate().filter(|(_, point)| point.once_seen) {
+            if fitted.contains(&point.id) {
+                continue;
+            }
+            if state.values[at] == Ok(Value::Bool(false)) {
+                state.values[at] = Err(Quality::NoSensor);
+                self.0.retain(|(seen, _)| *seen != at);
+            } else if let (Ok(_), Some(fresh)) = (&state.values[at], fresh) {
+                let renewed = profile.spans_behind([Ref::Point(at)]).into_iter().find(|span| fresh.contains(*span));
+                if renewed.is_some_and(|span| !self.0.insert((at, span))) {
+                    fitted.insert(point.id.clone());
+                }
+            }
+        }
+    }
+}
