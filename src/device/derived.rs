@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use super::engine::Activity;
+use super::engine::{Activity, Sample};
 use crate::base::time::{Now, secs};
 use crate::modbus::Span;
 use crate::profile::{Image, Profile, Quality, Reading, Ref, Role, Source, State, Value};
@@ -79,6 +79,9 @@ impl Derived {
             let values: Vec<Reading> = group.points.iter().map(|at| state.values[*at].clone()).collect();
             let activity = if at == 0 { Activity::of(profile, state) } else { None };
             group.note(values, activity, fresh, now);
+            if at == 0 && group.is_starting() && shows_the_starter(profile, state, fresh) {
+                group.accept();
+            }
             wanted.extend(group.confirm(profile, image));
             let overdue = group.change.is_some() && !group.is_waiting(now);
             for (place, at) in group.points.iter().enumerate() {
@@ -160,7 +163,7 @@ impl Group {
 
     /// Accepts the change if the reads since confirm it. Otherwise gives what is still to be read.
     fn confirm(&mut self, profile: &Profile, image: &Image) -> Vec<Span> {
-        let Some(change) = self.change.take() else { return Vec::new() };
+        let Some(change) = &self.change else { return Vec::new() };
         let unread = |spans: &[Span]| -> Vec<Span> {
             let is_old =
                 |span: &Span| image.words(*span).is_ok() && !change.reads.iter().any(|read| read.contains(*span));
@@ -173,14 +176,31 @@ impl Group {
         old.iter().for_each(|span| since.mark(*span, Quality::NotRead));
         let since = profile.evaluate(&since);
         if old_shutdowns.is_empty() && self.points.iter().map(|at| &since.values[*at]).eq(&change.to) {
+            self.accept();
+            return Vec::new();
+        }
+        [old, old_shutdowns].concat()
+    }
+
+    fn is_starting(&self) -> bool {
+        self.shown.iter().flatten().any(|value| matches!(value.word(), Some("preheat" | "cranking")))
+    }
+
+    fn accept(&mut self) {
+        if let Some(change) = self.change.take() {
             self.shown = change.to;
             self.activity = change.activity;
             self.just_changed = Some(change.since);
-            return Vec::new();
         }
-        self.change = Some(change);
-        [old, old_shutdowns].concat()
     }
+}
+
+/// Where the controller has one state for all of a start, the speed that was just read tells a crank from a rest. Both
+/// are too short to be confirmed.
+fn shows_the_starter(profile: &Profile, state: &State, fresh: Option<Span>) -> bool {
+    let speed = profile.point("engine_speed").and_then(|at| profile.points[at].span());
+    Sample::new(profile, state).word("reported_state") == Some("preheat")
+        && fresh.zip(speed).is_some_and(|(fresh, speed)| fresh.contains(speed))
 }
 
 /// Whatever a profile takes for a sign of running, a starter can give it too.

@@ -105,6 +105,8 @@ pub(crate) struct Device {
     clock: ClockWatch,
     requests: Queue,
     online_since: Mono,
+    /// When the speed was last read.
+    speed_read: Mono,
     /// The last good read, by the wall clock.
     heard: Stamp,
     /// The last update left something to look at again.
@@ -140,6 +142,7 @@ impl Device {
             heard: Stamp::default(),
             requests: Queue::default(),
             online_since: Mono::ZERO,
+            speed_read: Mono::ZERO,
             unsettled: true,
             remarked: BTreeSet::new(),
             output: Output::default(),

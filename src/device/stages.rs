@@ -13,6 +13,8 @@ use crate::schedule::Progress;
 
 /// How long the first telemetry waits for slow data before it goes out with gaps.
 const FIRST_WAIT: Duration = secs(8);
+/// How soon the speed is read again during a start, where only that shows the cranks.
+const CRANKS_WATCHED_EVERY: Duration = secs(1);
 /// How often what changes without an event is saved, such as a run under way.
 const CHECKPOINT: Duration = secs(60);
 
@@ -49,10 +51,23 @@ impl Device {
         if self.expects_a_crank(now) {
             wanted.soon.extend(self.spans_behind(&["running", "battery_voltage", "battery_2_voltage"]));
         }
+        wanted.state.extend(self.speed_if_due(fresh, now));
         let is_current = self.snapshot.telemetry_current && self.snapshot.alarms_current;
         let awaits_a_read = !wanted.now.is_empty() || !wanted.state.is_empty();
         self.unsettled = !is_current || awaits_a_read || self.delays.is_waiting() || self.assessor.is_waiting();
         wanted
+    }
+
+    /// A controller that reports no cranking must have its speed read more often than its other readings allow.
+    fn speed_if_due(&mut self, fresh: Option<Span>, now: Now) -> Vec<Span> {
+        if self.spec.profile.point("reported_state").is_none() {
+            return Vec::new();
+        }
+        let speed = self.spans_behind(&["engine_speed"]);
+        if fresh.is_some_and(|fresh| speed.iter().any(|span| fresh.contains(*span))) {
+            self.speed_read = now.mono;
+        }
+        if self.expects_a_crank(now) && now.mono >= self.speed_read + CRANKS_WATCHED_EVERY { speed } else { Vec::new() }
     }
 
     fn spans_behind(&self, ids: &[&str]) -> Vec<Span> {

@@ -319,6 +319,11 @@ fn plans_cover_everything_within_each_models_limits() {
     }
 }
 
+/// The name of the first built-in model that has this point.
+pub(crate) fn name_with(point: &str) -> String {
+    built_ins().into_iter().find(|profile| profile.point(point).is_some()).unwrap().name
+}
+
 #[test]
 fn the_reference_pages_are_current() {
     built_ins()

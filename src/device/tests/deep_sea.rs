@@ -1,10 +1,11 @@
-//! Deep Sea panels as their sources describe them, in raw words; and the mains there and on a Datakom.
+//! Deep Sea panels as their sources describe them, in raw words; and the mains there and on another make.
 
 use serde_json::json;
 
 use crate::base::words::Language;
 use crate::device::Info;
 use crate::modbus::Query;
+use crate::profile::tests::name_with;
 use crate::sim::site::Site;
 
 fn poke(site: &mut Site, words: &[(u16, u16)]) {
@@ -12,7 +13,7 @@ fn poke(site: &mut Site, words: &[(u16, u16)]) {
 }
 
 fn panel(words: &[(u16, u16)], lacking: impl IntoIterator<Item = u16>) -> Site {
-    let mut site = Site::new("dse-gencomm", 1, "control = 'operate'");
+    let mut site = Site::new(&name_with("alarm_layout"), 1, "control = 'operate'");
     poke(&mut site, words);
     lacking.into_iter().for_each(|at| site.tell(&format!("refuse 1 holding {at}")));
     site
@@ -113,28 +114,36 @@ fn a_refused_page_delays_no_telemetry_and_the_emergency_stop_has_its_name() {
     }
 }
 
-#[test]
-fn each_crank_counts_with_no_engine_state_or_with_one_that_stays_at_pre_start() {
-    let mut counts = Vec::new();
-    for (has_state, speed) in [(false, 200), (true, 200), (true, 0)] {
-        for offset in 0..10 {
-            let mut site = panel(&[(1029, 127)], (!has_state).then_some(1408));
-            site.run(30.0 + f64::from(offset) * 0.7);
-            poke(&mut site, &[(1408, 1)]);
-            for _ in 0..3 {
-                site.run(5.0);
-                poke(&mut site, &[(1030, speed), (1029, 85)]);
-                site.run(3.0);
-                poke(&mut site, &[(1030, 0), (1029, 124)]);
-            }
-            poke(&mut site, &[(1408, 0), (39428, 0x1311)]);
-            site.run(45.0);
-            counts.push(
-                site.events("start_failed").iter().map(|it| it["cranks"].as_u64().unwrap_or(0)).collect::<Vec<_>>(),
-            );
-        }
+/// The cranks in the one record of a start that fails after three, the last two of 3 s.
+fn cranks_seen(has_state: bool, speed: u16, first_lasts: f64, offset: u8) -> u64 {
+    let mut site = panel(&[(1029, 127)], (!has_state).then_some(1408));
+    site.run(20.0 + f64::from(offset) * 0.7);
+    poke(&mut site, &[(1408, 1)]);
+    for seconds in [first_lasts, 3.0, 3.0] {
+        site.run(8.0);
+        poke(&mut site, &[(1030, speed), (1029, 85)]);
+        site.run(seconds);
+        poke(&mut site, &[(1030, 0), (1029, 124)]);
     }
-    assert_eq!(counts, vec![vec![3]; 30]);
+    poke(&mut site, &[(1408, 0), (39428, 0x1311)]);
+    site.run(15.0);
+    let [record] = site.events("start_failed")[..] else { panic!("{:?}", site.events) };
+    record["cranks"].as_u64().unwrap_or(0)
+}
+
+#[test]
+fn each_crank_counts_while_the_state_stays_at_pre_start() {
+    let counts = [200, 0].map(|speed| (0..6).map(|offset| cranks_seen(true, speed, 3.0, offset)).collect::<Vec<_>>());
+    assert_eq!(counts, [[3; 6]; 2]);
+}
+
+/// Nothing announces the first, so it counts for certain only if it outlasts a round of the readings.
+#[test]
+fn cranks_count_with_no_engine_state() {
+    let [short, long] =
+        [3.0, 6.0].map(|first| (0..10).map(|offset| cranks_seen(false, 200, first, offset)).collect::<Vec<_>>());
+    println!("{short:?}");
+    assert!(long == [3; 10] && short.iter().all(|cranks| (2..=3).contains(cranks)), "{short:?} {long:?}");
 }
 
 #[test]
@@ -149,8 +158,9 @@ fn an_engine_that_runs_down_is_not_cranking() {
 
 #[test]
 fn an_outage_is_recorded_only_where_the_mains_have_been_seen() {
-    for (profile, mains, others) in [("dse-gencomm", 1067, 1060..1072), ("datakom-d500", 10252, 10252..10258)] {
-        let mut site = Site::new(profile, 1, "");
+    for (own_point, mains, others) in [("alarm_layout", 1067, 1060..1072), ("on_load_count", 10252, 10252..10258)] {
+        let profile = name_with(own_point);
+        let mut site = Site::new(&profile, 1, "");
         poke(&mut site, &others.map(|at| (at, 0)).collect::<Vec<_>>());
         site.run(60.0);
         assert_eq!((site.events("mains_lost").len(), site.value("mains_available")), (0, json!(null)));

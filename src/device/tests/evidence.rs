@@ -191,7 +191,7 @@ fn a_dip_in_the_start_sequence_is_a_crank_and_a_glow_plug_is_not() {
 
 #[test]
 fn the_controllers_own_cranking_voltage_counts_where_it_has_changed_with_a_start() {
-    let mut site = Site::new("datakom-d500", 1, "service.battery.every = '1000d'");
+    let mut site = Site::new(&crate::profile::tests::name_with("on_load_count"), 1, "service.battery.every = '1000d'");
     play(&mut site, &[("set 1 battery_voltage 12.8; poke 1 holding 10385 700", 40.0)]);
     assert_eq!(verdict(&site), "true", "a figure of unknown age");
     let start = |site: &mut Site, figure: u16| {

@@ -6,7 +6,7 @@ use crate::config::Config;
 use crate::config::tests::{HEAD, parse};
 use crate::outlet::mqtt::discovery::{PARTS, part_of, payload, topic};
 use crate::outlet::mqtt::retained::RetainedTopics;
-use crate::profile::tests::{assert_current, built_ins, name_of};
+use crate::profile::tests::{assert_current, built_ins, name_of, name_with};
 
 fn config(top: &str, profile: &str, keys: &str) -> Config {
     parse(format!("{top}\n{HEAD}[devices.g]\nbus = 'b'\nprofile = '{profile}'\naddress = 1\n{keys}")).unwrap()
@@ -131,7 +131,7 @@ fn gateways_with_like_base_topics_do_not_collide() {
 
 #[test]
 fn the_button_of_a_key_that_the_panel_lacks_is_removed() {
-    let config = config("", "dse-gencomm", "control = 'operate'");
+    let config = config("", &name_with("alarm_layout"), "control = 'operate'");
     let snapshot =
         crate::device::Snapshot { lacking_keys: Some(BTreeSet::from(["start".into()]).into()), ..Default::default() };
     let button = |key: &str| {
