@@ -93,7 +93,11 @@ fn a_breaker_that_will_not_close_or_has_tripped_is_a_reason() {
     for (profile, poke, label) in [
         ("kutai-btb-ats-nfpa", "discrete 19 1", "Generator fail to close warning"),
         ("kutai-btb-ats-nfpa", "discrete 20 1", "Generator trip warning"),
-        ("dse-gencomm", "holding 39428 0x1112", "Generator breaker did not close warning"),
+        (
+            crate::profile::tests::name_with("alarm_layout").as_str(),
+            "holding 39428 0x1112",
+            "Generator breaker did not close warning",
+        ),
     ] {
         let mut site = ready(profile, "");
         assert!(after(&mut site, &format!("poke 1 {poke}"), 0.0).starts_with("false alarm_active"), "{poke}");
@@ -180,7 +184,7 @@ fn an_owner_can_say_that_the_system_is_of_24_v() {
 #[test]
 fn a_dip_in_the_start_sequence_is_a_crank_and_a_glow_plug_is_not() {
     for (volts, cranks, expected) in [(7.2, json!(1), "false weak_battery"), (11.8, Value::Null, "true")] {
-        let mut site = Site::new("dse-gencomm", 1, "");
+        let mut site = Site::new(&crate::profile::tests::name_with("alarm_layout"), 1, "");
         play(&mut site, &[("set 1 battery_voltage 12.8", 15.0)]);
         play(&mut site, &[(&format!("poke 1 holding 1408 1; set 1 battery_voltage {volts}"), 8.0)]);
         play(&mut site, &[("poke 1 holding 1408 3; poke 1 holding 1030 1500; set 1 battery_voltage 13.9", 12.0)]);

@@ -108,7 +108,8 @@ fn an_engine_that_fires_dies_and_fails_to_start_is_one_failed_start() {
 
 #[test]
 fn on_a_model_with_no_safety_delay_a_run_that_stalls_at_once_is_a_failed_start() {
-    let mut site = Site::settled("dse-gencomm", "routine_test.every = '7d'");
+    let mut site =
+        Site::settled(crate::profile::tests::name_with("alarm_layout").as_str(), "routine_test.every = '7d'");
     site.run(5.0);
     for (state, speed, seconds) in [(1, 200, 4.0), (3, 900, 8.0), (1, 200, 4.0), (0, 0, 12.0)] {
         [format!("poke 1 holding 1408 {state}"), format!("poke 1 holding 1030 {speed}")]
