@@ -40,23 +40,24 @@ pub(crate) fn usual_wires(models: &[Arc<Profile>]) -> Vec<Wire> {
 
 /// A socket that ends is dialled again. A slave that hangs up on a question twice has refused it.
 async fn ask(
-    master: &mut Master,
+    mut master: Master,
     line: &LineSpec,
     address: Address,
     question: &Query,
     clock: Clock,
-) -> Result<Exchange, String> {
+) -> Result<(Master, Exchange), String> {
     let mut has_hung_up = false;
     loop {
         let exchange = master.exchange(address, question, Mono::MAX).await;
-        let Err(Fault::Port { error, .. }) = &exchange.result else { return Ok(exchange) };
+        let Err(Fault::Port { error, .. }) = &exchange.result else { return Ok((master, exchange)) };
         if matches!(line.port, Port::Serial(_)) {
             return Err(format!("{} failed: {error}", line.port));
         }
+        drop(master);
         tokio::time::sleep_until(clock.instant(rest_after(&exchange))).await;
-        *master = redial(line, clock).await?;
+        master = redial(line, clock).await?;
         if std::mem::replace(&mut has_hung_up, true) {
-            return Ok(Exchange { result: Err(Fault::Timeout), ..exchange });
+            return Ok((master, Exchange { result: Err(Fault::Timeout), ..exchange }));
         }
     }
 }
@@ -104,7 +105,8 @@ async fn pass(
             // Some models answer an unknown address with silence, which need not be waited out once their speed is known.
             let is_known = identification.is_present() && !matches!(line.port, Port::ModbusTcp(_));
             master.line.timeout = if is_known { (*slowest * 2 + ms(40)).min(line.timeout) } else { line.timeout };
-            let exchange = ask(&mut master, line, address, &question, clock).await?;
+            let exchange;
+            (master, exchange) = ask(master, line, address, &question, clock).await?;
             match &exchange.result {
                 Err(Fault::Crc | Fault::Truncated) => pass.garbage.extend(&master.heard),
                 Err(Fault::Busy) => pass.unasked.extend(master.listen(ms(100)).await.unwrap_or_default()),
