@@ -120,7 +120,8 @@ impl Master {
         self.heard.clear();
         let result =
             if is_tcp { self.receive_tcp(request, exchange).await } else { self.receive_rtu(request, exchange).await };
-        if !self.heard.is_empty() && !(is_secret && self.heard.len() >= frame.len()) {
+        let may_hold_the_echo = is_secret && self.heard.len() >= frame.len();
+        if !self.heard.is_empty() && !may_hold_the_echo {
             trace!("{} < {}", self.line.port, Hex(&self.heard));
         }
         match &result {

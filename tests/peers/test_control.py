@@ -19,13 +19,6 @@ def protocol(request):
     return "" if request.param in ("aedes", "rabbitmq") else f'protocol = "{request.param}"'
 
 
-@pytest.fixture
-def same_key_in_a_burst(request, broker):
-    if isinstance(broker, VirtualHost):
-        why = "an identical request that comes during the retained check is taken for the broker's copy, and dropped"
-        request.applymarker(pytest.mark.xfail(reason=why, raises=AssertionError))
-
-
 def results(client):
     return [message.data for message in client.on("g/result")]
 
@@ -181,7 +174,7 @@ def test_no_write_is_late(site, client, protocol):
     assert sim.writes() == []
 
 
-def test_nothing_pending_survives_a_restart(site, client, protocol, same_key_in_a_burst):
+def test_nothing_pending_survives_a_restart(site, client, protocol):
     sim, gateway = site(mqtt=protocol, control="operate")
     for key in ["mute"] * 6 + ["start"]:
         client.publish(f"g/command/{key}", "PRESS")
@@ -196,7 +189,7 @@ def test_nothing_pending_survives_a_restart(site, client, protocol, same_key_in_
     assert sim.writes() == before and START not in before and shortest_gap(sim.requests()) >= 0.5
 
 
-def test_a_stop_goes_first_and_cancels_a_waiting_start(site, client, protocol, same_key_in_a_burst):
+def test_a_stop_goes_first_and_cancels_a_waiting_start(site, client, protocol):
     sim, _ = site(mqtt=protocol, control="operate")
     for key in ["mute", "mute", "reset", "start", "mute", "stop"]:
         client.publish(f"g/command/{key}", {})

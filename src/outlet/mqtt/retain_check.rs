@@ -2,8 +2,9 @@
 //!
 //! That protocol takes the mark off a message that it delivers live. So each request is held while the gateway
 //! subscribes again, which makes the broker send whatever it retains, and then pings: what has not come by the pong
-//! is not retained. Some brokers show nothing to a wildcard, so it also subscribes to the request's own topic for that
-//! moment.
+//! is not retained. Some brokers show nothing to a wildcard. The first check on a connection finds that out, by asking
+//! a wildcard for the gateway's own status; on such a broker it then subscribes to the request's own topic for that
+//! moment. No other broker is asked so, as two subscriptions may bring a live request twice.
 //!
 //! A stop gets the benefit of any doubt. What only its own topic would show may have lain there for months, and looks
 //! just like a stop that was retained this instant; so that topic is not asked for.
@@ -15,6 +16,7 @@ use super::Message;
 use crate::base::time::{Mono, ms};
 use crate::base::words::stable_hash;
 use crate::device::Request;
+use crate::profile::Effect;
 
 /// Some brokers look up retained messages only after they have answered the subscription.
 const GRACE: Duration = ms(25);
@@ -25,13 +27,8 @@ struct Held {
     topic: String,
     key: u64,
     in_round: bool,
+    is_asked_by_name: bool,
     retained: bool,
-}
-
-impl Held {
-    fn is_asked_by_name(&self) -> bool {
-        self.in_round && !self.request.header.stops
-    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -57,7 +54,11 @@ pub(super) struct RetainCheck {
     round: Round,
     /// The retained requests that the broker has shown.
     known: BTreeSet<u64>,
-    /// The live messages of this round, which may come once more, as two subscriptions match them.
+    /// Whether the broker shows retained messages to a wildcard; `None` until the first check.
+    shows_wildcards: Option<bool>,
+    /// What this round has subscribed to for the moment.
+    topics: Vec<String>,
+    /// The live starts of this round, which may come once more, as two subscriptions match them.
     may_come_twice: BTreeSet<u64>,
 }
 
@@ -69,7 +70,8 @@ impl RetainCheck {
     /// Looks at every request. False for a retained one that has been seen, and so has had its result.
     pub(super) fn is_new(&mut self, message: &Message) -> bool {
         let key = key(message);
-        if !message.retain && self.held.iter().any(|held| held.is_asked_by_name() && held.topic == message.topic) {
+        let is_a_start = |held: &Held| held.is_asked_by_name && held.request.write.effect == Effect::Starts;
+        if !message.retain && self.held.iter().any(|held| is_a_start(held) && held.topic == message.topic) {
             if self.may_come_twice.remove(&key) {
                 return false;
             }
@@ -99,28 +101,38 @@ impl RetainCheck {
             topic: message.topic.clone(),
             key: key(message),
             in_round: false,
+            is_asked_by_name: false,
             retained: false,
         });
     }
 
-    pub(super) fn ask(&mut self, now: Mono) -> Option<Ask> {
-        match self.round {
-            Round::Idle if !self.held.is_empty() => {
-                self.held.iter_mut().for_each(|held| held.in_round = true);
-                self.round = Round::Subscribing;
-                Some(Ask::Subscribe(self.topics()))
-            }
-            Round::PingAt(at) if at <= now => {
-                self.round = Round::PingedAt(now);
-                Some(Ask::Ping(self.topics()))
-            }
-            _ => None,
+    /// The broker has sent the gateway's retained status.
+    pub(super) fn hear_status(&mut self) {
+        if self.round != Round::Idle {
+            self.shows_wildcards.get_or_insert(true);
         }
     }
 
-    fn topics(&self) -> Vec<String> {
-        let topics = self.held.iter().filter(|held| held.is_asked_by_name()).map(|held| held.topic.clone());
-        topics.collect::<BTreeSet<_>>().into_iter().collect()
+    /// `any_status` is a wildcard that the gateway's status matches.
+    pub(super) fn ask(&mut self, any_status: impl FnOnce() -> String, now: Mono) -> Option<Ask> {
+        match self.round {
+            Round::Idle if !self.held.is_empty() => {
+                for held in &mut self.held {
+                    held.in_round = true;
+                    held.is_asked_by_name = self.shows_wildcards == Some(false) && !held.request.header.stops;
+                }
+                let named = self.held.iter().filter(|held| held.is_asked_by_name).map(|held| held.topic.clone());
+                let topics: BTreeSet<String> = named.chain(self.shows_wildcards.is_none().then(any_status)).collect();
+                self.topics = topics.into_iter().collect();
+                self.round = Round::Subscribing;
+                Some(Ask::Subscribe(self.topics.clone()))
+            }
+            Round::PingAt(at) if at <= now => {
+                self.round = Round::PingedAt(now);
+                Some(Ask::Ping(std::mem::take(&mut self.topics)))
+            }
+            _ => None,
+        }
     }
 
     pub(super) fn wake(&self) -> Option<Mono> {
@@ -141,6 +153,11 @@ impl RetainCheck {
         }
         self.round = Round::Idle;
         self.may_come_twice.clear();
+        if self.shows_wildcards.is_none() {
+            // They stay for another round, by name.
+            self.shows_wildcards = Some(false);
+            return Vec::new();
+        }
         self.held.extract_if(.., |held| held.in_round).map(|held| (held.request, held.retained)).collect()
     }
 

@@ -211,7 +211,7 @@ impl<'a> Session<'a> {
         if !self.publisher.is_checking_retained() {
             self.retain_check.subscribed(now);
         }
-        let ask = self.retain_check.ask(now);
+        let ask = self.retain_check.ask(|| Topics::of(&client.roster.config).device("+", "status"), now);
         let must_ping = matches!(ask, Some(Ask::Ping(_)));
         match ask {
             Some(Ask::Subscribe(topics)) => self.publisher.begin_retain_check(topics, now),
@@ -271,6 +271,9 @@ impl<'a> Session<'a> {
         if message.topic == self.publisher.bridge_topic(Bridge::Instance) {
             self.client.gateways.hear(&message.payload, message.retain);
         } else if message.topic == self.publisher.bridge_topic(Bridge::Status) {
+            if message.retain {
+                self.retain_check.hear_status();
+            }
             // Another gateway's goodbye, or the late will of this one's last connection.
             if is_live("offline") {
                 self.client.gateways.one_has_left(now);

@@ -109,11 +109,14 @@ impl World {
 
     fn run(&mut self, seconds: f64) {
         let now = self.site.mono;
-        if let Some(Ask::Subscribe(topics)) = self.check.as_mut().and_then(|check| check.ask(now)) {
+        while let Some(Ask::Subscribe(topics)) = self.check.as_mut().and_then(|check| check.ask(String::new, now)) {
             self.send_retained(&topics);
             let check = self.check.as_mut().unwrap();
+            if !self.hides_from_wildcards {
+                check.hear_status();
+            }
             check.subscribed(now);
-            assert_eq!(check.ask(now + secs(1)), Some(Ask::Ping(topics)));
+            assert_eq!(check.ask(String::new, now + secs(1)), Some(Ask::Ping(topics)));
             for (request, retained) in check.pong(now + secs(1)) {
                 if retained {
                     self.site.results.push(request.header.ends(Status::Rejected, "retained"))
