@@ -124,7 +124,7 @@ pub(crate) struct Memory {
     pub(super) counts: Counts,
     pub(super) totals: Totals,
     /// The senders that have given a reading here, so that a failed one cannot pass for one that was never fitted.
-    pub(super) fitted: BTreeSet<String>,
+    pub(crate) fitted: BTreeSet<String>,
     /// The commands for which the controller has no key; `None` until it has been asked.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(super) lacking_keys: Option<Arc<BTreeSet<String>>>,

@@ -85,7 +85,7 @@ fn a_map_that_ends_elsewhere_never_makes_the_scan_sure_of_a_wrong_model() {
 #[test]
 fn an_hgm_with_a_longer_map_and_no_name_is_an_hgm() {
     let models = models();
-    let hgm = models.iter().find(|model| model.name == "smartgen-hgm6100n").unwrap();
+    let hgm = models.iter().find(|model| model.name == crate::sim::fleet::MAINS_FAILURE_GENSET).unwrap();
     let finding = identify(&models, hgm, |_, question, _| match question {
         Query::Read(span) if span.table == Table::Holding && (2500..=2511).contains(&span.first) => {
             Ok(Reply::Words(vec![0; span.count()]))
@@ -94,7 +94,7 @@ fn an_hgm_with_a_longer_map_and_no_name_is_an_hgm() {
         _ => with_map_to(|table| if table == Table::Coil { 127 } else { 114 }, question, words_of(hgm)),
     });
     let found = names(&finding);
-    assert!(found[0].starts_with("smartgen-hgm") && found.iter().all(|name| name.starts_with("smartgen")), "{found:?}");
+    assert!(found[0].contains("-hgm") && found.iter().all(|name| name[..5] == hgm.name[..5]), "{found:?}");
 }
 
 #[test]

@@ -40,3 +40,9 @@ pub(crate) const STORY: [(u64, &str, &str); 13] = [
     (75, "plant", "press 3 auto"),
 ];
 pub(crate) const ROUND: u64 = 90;
+
+/// Models that tests play raw registers on, and that the demo lacks.
+#[cfg(test)]
+pub(crate) const MAINS_FAILURE_GENSET: &str = "smartgen-hgm6100n";
+#[cfg(test)]
+pub(crate) const THREE_POSITION_SWITCH: &str = "kutai-btb-ats-nfpa";

@@ -5,6 +5,7 @@ use serde_json::{Value, json};
 use super::readiness::{after, verdict};
 use super::routine_tests::result;
 use crate::base::time::secs;
+use crate::sim::fleet::{MAINS_FAILURE_GENSET, THREE_POSITION_SWITCH};
 use crate::sim::site::Site;
 
 const ANY_MODE: &str = "readiness.ignore = ['not_in_auto']";
@@ -52,7 +53,7 @@ fn a_yes_says_what_it_rests_on_and_what_cannot_be_measured() {
 #[test]
 fn a_start_that_failed_out_of_sight_is_recorded_and_stands_after_its_reset() {
     for is_off in [true, false] {
-        let mut site = ready("smartgen-hgm6100n", "");
+        let mut site = ready(MAINS_FAILURE_GENSET, "");
         play(&mut site, &[("silence 1 on; poke 1 coil 17 1", if is_off { 0.0 } else { 20.0 })]);
         if is_off {
             site.pass(secs(600));
@@ -72,7 +73,7 @@ fn a_start_that_failed_out_of_sight_is_recorded_and_stands_after_its_reset() {
 #[test]
 fn a_panel_that_browns_out_as_it_cranks_is_not_ready() {
     for silence in [1.5, 4.0] {
-        let mut site = ready("smartgen-hgm6100n", "");
+        let mut site = ready(MAINS_FAILURE_GENSET, "");
         site.tell("set 1 battery_voltage 27.2");
         let brown_out = [("poke 1 holding 34 3", 3.0), ("silence 1 on", silence)];
         play(&mut site, &brown_out);
@@ -83,7 +84,7 @@ fn a_panel_that_browns_out_as_it_cranks_is_not_ready() {
 
 #[test]
 fn a_start_that_was_seen_to_be_called_off_is_no_failure() {
-    let mut site = ready("smartgen-hgm6100n", "");
+    let mut site = ready(MAINS_FAILURE_GENSET, "");
     play(&mut site, &[("poke 1 holding 34 3", 3.0), ("poke 1 holding 34 0", 12.0)]);
     assert_eq!((verdict(&site), outcomes(&site)), ("true".into(), vec![json!("aborted")]));
 }
@@ -91,8 +92,8 @@ fn a_start_that_was_seen_to_be_called_off_is_no_failure() {
 #[test]
 fn a_breaker_that_will_not_close_or_has_tripped_is_a_reason() {
     for (profile, poke, label) in [
-        ("kutai-btb-ats-nfpa", "discrete 19 1", "Generator fail to close warning"),
-        ("kutai-btb-ats-nfpa", "discrete 20 1", "Generator trip warning"),
+        (THREE_POSITION_SWITCH, "discrete 19 1", "Generator fail to close warning"),
+        (THREE_POSITION_SWITCH, "discrete 20 1", "Generator trip warning"),
         (
             crate::profile::tests::name_with("alarm_layout").as_str(),
             "holding 39428 0x1112",
@@ -108,7 +109,7 @@ fn a_breaker_that_will_not_close_or_has_tripped_is_a_reason() {
 
 #[test]
 fn a_switch_whose_generator_never_comes_is_not_ready_until_a_transfer_succeeds() {
-    let mut site = ready("kutai-btb-ats-nfpa", "routine_test.standard = 'nfpa110'");
+    let mut site = ready(THREE_POSITION_SWITCH, "routine_test.standard = 'nfpa110'");
     play(&mut site, &[("delay 1 600; mains 1 off", 55.0)]);
     assert_eq!(verdict(&site), "true", "its own delays are not over");
     site.run(20.0);
@@ -125,18 +126,16 @@ fn a_switch_whose_generator_never_comes_is_not_ready_until_a_transfer_succeeds()
 
 #[test]
 fn a_switch_that_is_found_waiting_for_its_generator_is_not_called_ready() {
-    let mut site = Site::new("kutai-btb-ats-nfpa", 1, "");
+    let mut site = Site::new(THREE_POSITION_SWITCH, 1, "");
     play(&mut site, &[("delay 1 600; mains 1 off", 30.0)]);
     assert_eq!(verdict(&site), "null");
 }
 
 #[test]
 fn a_panel_in_auto_that_says_it_will_not_start_is_believed() {
-    for (profile, flag) in [
-        ("smartgen-fpc915", "no_start_period"),
-        ("smartgen-fpc915", "auto_mode_disabled"),
-        ("smartgen-hgm6100n", "no_start_period"),
-    ] {
+    for (profile, flag) in
+        [("pump", "no_start_period"), ("pump", "auto_mode_disabled"), (MAINS_FAILURE_GENSET, "no_start_period")]
+    {
         assert_eq!(after(&mut ready(profile, ""), &format!("set 1 {flag} on"), 0.0), "false start_inhibited", "{flag}");
     }
 }

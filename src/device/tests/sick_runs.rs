@@ -1,6 +1,7 @@
 //! Runs that last long enough, and that an inspector would not pass.
 
 use super::routine_tests::result;
+use crate::sim::fleet::{MAINS_FAILURE_GENSET, THREE_POSITION_SWITCH};
 use crate::sim::site::Site;
 
 /// Runs for a minute and a half with these lines told once it has caught, under a test of a minute.
@@ -57,7 +58,7 @@ fn a_generator_passes_only_with_its_voltage_and_frequency() {
         ("", &low, format!("failed: {}", hertz(43))),
         ("rated_voltage = 400", &low[..1], "failed: its voltage was 310 V, and should be 360 to 440 V".into()),
     ] {
-        assert_eq!(judged("smartgen-hgm6100n", keys, sickness), expected);
+        assert_eq!(judged(MAINS_FAILURE_GENSET, keys, sickness), expected);
     }
 }
 
@@ -78,7 +79,7 @@ fn a_load_step_fails_no_test() {
 
 #[test]
 fn a_switch_whose_generator_dies_just_after_the_transfer_fails() {
-    let mut site = Site::settled("kutai-btb-ats-nfpa", "routine_test.standard = 'nfpa110'");
+    let mut site = Site::settled(THREE_POSITION_SWITCH, "routine_test.standard = 'nfpa110'");
     site.run(5.0);
     site.tell("mains 1 off");
     site.until(|site| site.value("generator_on_load") == true);

@@ -217,7 +217,9 @@ fn gaps(book: &Logbook<'_>, style: Style<'_>) -> Markup {
 }
 
 fn outages(book: &Logbook<'_>, style: Style<'_>) -> Markup {
-    if book.outages.is_empty() && book.spec.profile.point("mains_available").is_none() {
+    let mains = book.spec.profile.point("mains_available").map(|at| &book.spec.profile.points[at]);
+    let watches_the_mains = mains.is_some_and(|mains| !mains.once_seen || book.memory.fitted.contains(&mains.id));
+    if book.outages.is_empty() && !watches_the_mains {
         return html! {};
     }
     let rows = book.outages.iter().map(|outage| {
