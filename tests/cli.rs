@@ -108,6 +108,6 @@ fn the_environment_overrides_the_file_and_is_named_when_it_is_wrong() {
 fn every_listed_profile_can_be_shown() {
     let names: Vec<String> =
         run(&["profiles"]).1.lines().skip(1).map(|line| line.split(' ').next().unwrap().to_owned()).collect();
-    assert_eq!(names.len(), 14);
+    assert_eq!(names.len(), 17);
     assert!(names.iter().all(|name| run(&["profiles", name]).1.contains("\nAlarms\n")));
 }

@@ -114,8 +114,9 @@ pub(super) fn compare(profile: &Profile, origins: &Origins, problems: &mut Probl
         }
     }
     for (alarm, origin) in profile.alarms.iter().zip(&origins.alarms).filter(|(alarm, _)| alarm.enabled) {
-        // An unnamed alarm gives way to the named ones by itself.
-        for place in alarm.places().iter().filter(|place| place.named.is_empty()) {
+        // An unnamed alarm gives way to the named ones by itself, and so does a summary of a whole register's codes.
+        let is_summary = |place: &super::AlarmBits| alarm.common.is_some() && place.bits == [0, 15];
+        for place in alarm.places().iter().filter(|place| place.named.is_empty() && !is_summary(place)) {
             let conditional = alarm.when.is_some() || place.when.is_some();
             let claim = Claim {
                 id: &alarm.id,

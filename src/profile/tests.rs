@@ -262,7 +262,7 @@ fn a_profile_extends_a_built_in_one_and_keeps_its_limits() {
 #[test]
 fn one_id_has_one_unit_on_all_models() {
     let (profiles, mut kinds) = (built_ins(), BTreeMap::new());
-    assert_eq!(profiles.len(), 14);
+    assert_eq!(profiles.len(), 17);
     for (profile, point) in profiles.iter().flat_map(|profile| {
         profile.points.iter().filter(|point| point.role != Role::Info).map(move |point| (profile, point))
     }) {

@@ -105,6 +105,14 @@ fn a_flood_of_commands_starves_neither_alarms_nor_the_search_for_the_dead() {
 }
 
 #[test]
+fn every_model_alone_on_its_line_is_forecast_a_mean_alarm_latency_under_2_s() {
+    for name in crate::profile::built_in_names() {
+        let mean = forecast(&Site::new(name, 1, "").config.buses[0]).alarm_mean.unwrap();
+        assert!(mean < 2.0, "{name}: {mean}");
+    }
+}
+
+#[test]
 fn the_forecast_is_what_the_line_then_does() {
     let mut site = Site::new("pump", 8, "interval = '5s'");
     site.held_back = ms(8);

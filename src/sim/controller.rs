@@ -11,6 +11,7 @@ use jiff::SignedDuration;
 use jiff::civil::DateTime;
 
 use super::engine::Engine;
+use super::map;
 use super::switch::Switch;
 use crate::base::words::{nearest, quoted};
 use crate::modbus::{Query, Span, Table};
@@ -70,11 +71,8 @@ impl Controller {
         });
         let switch = (profile.model.kind == Kind::TransferSwitch).then(Switch::new);
         let mut controller = Self { engine: Some(Engine::new(mode)), switch, identity, now, ..Self::blank(profile) };
-        for table in Table::ALL.iter().copied() {
-            let used = controller.profile.documented().filter(|span| span.table == table).map(|span| span.last).max();
-            if let Some(last) = controller.profile.limits.last.get(&table).copied().or(used) {
-                controller.image.store(Span { table, first: 0, last }, &vec![0; usize::from(last) + 1]);
-            }
+        for span in map::addresses(&controller.profile) {
+            controller.image.store(span, &vec![0; span.count()]);
         }
         controller.factory_settings();
         controller.advance(0.0);
@@ -229,15 +227,18 @@ impl Controller {
                     .for_each(|place| place.put(&mut self.image, false));
             }
         }
+        // Where alarms share a register for their code, a shutdown takes it, and a summary only fills it if it is empty.
+        raised.sort_by_key(|alarm| (alarm.common.is_some(), alarm.severity));
         // An alarm that moves with the model is shown where this one has it.
         let state = raised.iter().any(|alarm| alarm.places().len() > 1).then(|| self.profile.evaluate(&self.image));
         for alarm in raised {
             let applies = |place: &&AlarmBits| {
                 state.as_ref().zip(place.when.as_ref()).is_none_or(|(state, when)| when.holds(state) == Some(true))
             };
-            if let Some(place) = alarm.places().iter().find(applies).or(alarm.places().first()) {
-                place.put(&mut self.image, true);
-            }
+            let code = alarm.places().first().filter(|place| place.bits == [0, 15]);
+            let own = alarm.places().iter().find(applies).or(alarm.places().first());
+            let lamps = alarm.places().iter().filter(|place| code.is_some() && place.is_plain());
+            code.into_iter().chain(own).chain(lamps).for_each(|place| place.put(&mut self.image, true));
         }
     }
 
@@ -245,10 +246,17 @@ impl Controller {
     pub(crate) fn press(&mut self, key: &str) {
         let tripped = self.is_tripped();
         let is_switch = self.switch.is_some();
+        let has_test_mode = self.profile.point("mode").is_some_and(|at| {
+            self.profile.points[at].stored().is_some() && self.profile.points[at].choice("test").is_some()
+        });
         let Some(engine) = &mut self.engine else { return };
         let keeps_mode = engine.mode == "remote";
         match key {
             "test" if is_switch => engine.mode = "test",
+            "test" if has_test_mode && !tripped => {
+                engine.mode = "test";
+                engine.start();
+            }
             "start" | "start_b" | "test" if !tripped => {
                 engine.mode = if keeps_mode { engine.mode } else { "manual" };
                 engine.start();
@@ -295,6 +303,9 @@ impl Controller {
             (_, Some(write)) => self.write(write).map(|words| words.map(u16::to_be_bytes).concat()),
             (_, None) => Err(ILLEGAL_FUNCTION),
         };
+        if data.is_err() && forced.is_none() && self.profile.ignores_unknown_reads {
+            return None;
+        }
         let lost = request.is_some_and(Query::is_write) && std::mem::take(&mut self.quirks.loses_next_write);
         (!lost).then(|| data.map_or_else(|code| vec![function | 0x80, code], |data| [vec![function], data].concat()))
     }

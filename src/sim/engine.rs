@@ -192,7 +192,7 @@ impl Engine {
             Phase::WarmingUp => &["warming_up", "running"],
             Phase::Running => &["running"],
             Phase::Cooling => &["cooling"],
-            Phase::Stopping => &["stopping", "after_stop"],
+            Phase::Stopping => &["stopping", "after_stop", "standby"],
         }
     }
 
@@ -228,6 +228,7 @@ impl Engine {
             ("battery_2_voltage", 25.6),
             ("raw_water_temperature", 18.0 + 6.0 * pace),
             ("start_count", self.starts),
+            ("crank_count", self.starts),
             ("mains_frequency", 50.0),
             ("energy", self.energy),
             ("generator_frequency", 50.0 * pace),
@@ -269,6 +270,7 @@ impl Engine {
             ("generator_on_load", power > 0.0),
         ];
         let flags = flags.map(|(id, flag)| (id.to_owned(), Value::Bool(flag)));
-        numbers.into_iter().map(|(id, number)| (id, Value::Number(number))).chain(flags).collect()
+        let source = ("load_source".to_owned(), Value::Word(if power > 0.0 { "generator" } else { "mains" }.into()));
+        numbers.into_iter().map(|(id, number)| (id, Value::Number(number))).chain(flags).chain([source]).collect()
     }
 }

@@ -6,6 +6,7 @@ mod controller;
 mod engine;
 mod faults;
 pub(crate) mod fleet;
+mod map;
 mod port;
 #[cfg(test)]
 pub(crate) mod site;

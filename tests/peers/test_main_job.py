@@ -111,7 +111,7 @@ def test_all_models_share_one_line(rig, broker, client):
     sim = Simulator(rig, "--baud", 38400)
     Gateway(rig, broker.url, sim.config[sim.config.index("[buses") :])
     names = [line[9:-1] for line in sim.config.splitlines() if line.startswith("[devices")]
-    assert len(names) == 14
+    assert len(names) == 17
     for name in names:
         telemetry = client.wait(f"{name}/telemetry", lambda t: "not_read" not in t["quality"].values())
         assert telemetry["values"]["running"] is False and telemetry["values"]["mode"] in ("auto", "remote")

@@ -33,7 +33,7 @@ fn alarm_in(site: &Site, block: Span) -> String {
         .alarms
         .iter()
         .filter(|alarm| alarm.enabled && alarm.common.is_none() && block.contains(alarm.places()[0].at));
-    alarms.min_by_key(|alarm| (alarm.severity, !alarm.named)).unwrap().id.clone()
+    alarms.min_by_key(|alarm| (alarm.severity, !alarm.named, alarm.means.is_some())).unwrap().id.clone()
 }
 
 #[test]
@@ -79,7 +79,8 @@ fn every_alarm_word_is_read_within_two_seconds_of_the_probe_that_finds_its_slave
         let read = site.line.devices[0].snapshot().alarms.as_ref().unwrap().ts;
         // A model whose alarms move with its model code needs two reads more.
         let most = if site.config.buses[0].devices[0].profile.alarm_tables.is_empty() { 2.0 } else { 3.1 };
-        assert!(read.seconds_since(crate::base::time::Now::at(0).wall) - probed <= most, "{profile}");
+        let took = read.seconds_since(crate::base::time::Now::at(0).wall) - probed;
+        assert!(took <= most, "{profile}: {took}, asked at {:?}", &site.times(1, |_| true)[asked..]);
     }
 }
 

@@ -35,6 +35,7 @@ struct Case {
     alarms: Option<BTreeSet<String>>,
     unknown_alarms: Vec<String>,
     alarm_bits: BTreeMap<String, String>,
+    alarm_codes: BTreeMap<String, String>,
     alarm_fields: BTreeMap<String, String>,
     severity_codes: BTreeMap<String, Vec<u16>>,
     offered: Option<BTreeSet<String>>,
@@ -167,6 +168,17 @@ impl Trial<'_> {
         }
     }
 
+    fn alarm_codes(&mut self) {
+        let (profile, case) = (self.profile, self.case);
+        for (at, id) in &case.alarm_codes {
+            let ((at, code), mut image) = (at.rsplit_once(' ').unwrap(), self.image.clone());
+            image.store(place(at).0, &[code.parse().unwrap()]);
+            let summary = format!("common_{}", id.rsplit('_').next().unwrap());
+            self.expect(id, self.active(&profile.evaluate(&image)), [id.clone(), summary.clone()].into());
+            self.covered.insert(format!("{} {summary}", profile.name));
+        }
+    }
+
     fn alarm_fields(&mut self) {
         let case = self.case;
         assert_eq!(case.alarm_fields.is_empty(), case.severity_codes.is_empty(), "{}", case.name);
@@ -204,6 +216,7 @@ impl Trial<'_> {
             let severity = profile.alarm(id).map(|at| profile.alarms[at].severity.word());
             self.expect(id, id == "common_alarm" || severity.is_some_and(|word| id.ends_with(word)), true);
         }
+        self.alarm_codes();
         self.alarm_fields();
         if let Some(wanted) = &case.offered {
             let is_offered = |command: &&Command| {

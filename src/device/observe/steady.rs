@@ -37,6 +37,8 @@ pub(super) struct SteadyFilter {
     /// the pressure.
     speed: f64,
     slowed: Option<Mono>,
+    /// Until the voltages between lines have been read at full speed, their zeros are those of the standing engine.
+    has_read_lines: bool,
     /// The readings that wait for the state.
     waiting: Steady,
 }
@@ -51,6 +53,7 @@ impl SteadyFilter {
         let is_dismissed = sample.flag("start_signal") == Some(false) && sample.flag("generator_on_load") != Some(true);
         if phase != Phase::Running || is_slowing || is_dismissed || has_run < OIL_SETTLES {
             self.waiting = Steady::default();
+            self.has_read_lines = false;
             return None;
         }
         let fresh = |id| sample.number(id).filter(|_| read.has_renewed(id));
@@ -61,7 +64,9 @@ impl SteadyFilter {
             waiting.faults.extend(new);
         }
         if has_run >= OUTPUT_SETTLES && sample.is_at_work() {
-            waiting.note_output(sample, fresh);
+            self.has_read_lines |= LINE_VOLTAGES.iter().all(|id| sample.number(id).is_none())
+                || LINE_VOLTAGES.into_iter().any(|id| fresh(id).is_some());
+            waiting.note_output(sample, self.has_read_lines, fresh);
         } else {
             let faults = std::mem::take(&mut waiting.faults);
             *waiting = Steady { oil_pressure: waiting.oil_pressure, faults, ..Steady::default() };
@@ -88,10 +93,10 @@ fn faults(read: &Read<'_>) -> impl Iterator<Item = String> {
 
 impl Steady {
     /// A single-phase set has no voltage between lines.
-    fn note_output(&mut self, sample: Sample<'_>, fresh: impl Fn(&'static str) -> Option<f64>) {
+    fn note_output(&mut self, sample: Sample<'_>, has_read_lines: bool, fresh: impl Fn(&'static str) -> Option<f64>) {
         let mut ids: Vec<&str> =
             LINE_VOLTAGES.into_iter().filter(|id| sample.number(id).is_some_and(|volts| volts > 0.0)).collect();
-        if ids.is_empty() {
+        if ids.is_empty() && has_read_lines {
             ids.push(sample.voltage_id());
         }
         self.is_at_work = true;

@@ -15,6 +15,17 @@ fn starting(which: impl Fn(&Command) -> bool) -> Vec<String> {
     names
 }
 
+/// In manual, on a model that takes `start` in no other mode.
+fn ready_to_start(profile: &str) -> Site {
+    let mut site = Site::settled(profile, CONFIGURE);
+    let start = site.config.buses[0].devices[0].profile.commands.iter().find(|command| command.id == "start");
+    if start.and_then(|start| start.when.as_ref()).is_some_and(|when| when.text() == "mode == manual") {
+        assert_eq!(outcome(&mut site, "start"), "rejected");
+        assert_eq!(outcome(&mut site, "manual"), "confirmed");
+    }
+    site
+}
+
 fn outcome(site: &mut Site, request: &str) -> String {
     site.results.clear();
     site.ask(request);
@@ -25,7 +36,7 @@ fn outcome(site: &mut Site, request: &str) -> String {
 #[test]
 fn a_key_that_is_acknowledged_and_ignored_is_never_confirmed() {
     for profile in &starting(|_| true) {
-        let mut site = Site::settled(profile, CONFIGURE);
+        let mut site = ready_to_start(profile);
         site.tell("disobey 1 on");
         let at_rest = if profile == name_of("marine_engine") { "accepted" } else { "unconfirmed" };
         assert_eq!(outcome(&mut site, "stop"), at_rest, "{profile}");
@@ -64,7 +75,7 @@ fn a_mode_alone_confirms_neither_a_start_nor_a_stop() {
 #[test]
 fn a_start_delay_does_not_turn_a_good_start_into_a_failure() {
     for profile in &starting(|start| start.under_way.is_some()) {
-        let mut site = Site::settled(profile, CONFIGURE);
+        let mut site = ready_to_start(profile);
         site.tell("delay 1 30");
         assert_eq!(outcome(&mut site, "start"), "confirmed", "{profile}");
         site.run(45.0);

@@ -41,7 +41,7 @@ fn models() -> Vec<Model> {
 }
 
 fn poke(site: &mut Site, words: &[impl AsRef<str>]) {
-    words.iter().for_each(|word| site.tell(&format!("poke 1 {}", word.as_ref())));
+    words.iter().flat_map(|words| words.as_ref().split(", ")).for_each(|word| site.tell(&format!("poke 1 {word}")));
 }
 
 /// Holds a stage, and checks at every moment that `running`, `engine_state` and the records agree.
@@ -84,7 +84,9 @@ fn each_start_failure_trip_and_stop_gets_exactly_one_right_record_on_every_engin
         let play = |site: &mut Site, stages: &[(Stage, f64)]| {
             stages.iter().for_each(|(stage, seconds)| hold(site, model, *stage, *seconds));
         };
-        let clear = |site: &mut Site, alarm: &str| poke(site, &[format!("{} 0", alarm.rsplit_once(' ').unwrap().0)]);
+        let clear = |site: &mut Site, alarm: &str| {
+            alarm.split(", ").for_each(|word| poke(site, &[format!("{} 0", word.rsplit_once(' ').unwrap().0)]));
+        };
 
         play(&mut site, &[(Standby, 12.0), (Cranking, 2.0), (Idling, 10.0), (Running, 20.0), (Cooling, 5.0)]);
         play(&mut site, &[(Stopping, 3.0), (Standby, 15.0)]);

@@ -77,7 +77,8 @@ fn a_key_that_the_panel_lacks_is_never_sent() {
 
 #[test]
 fn with_16_registers_a_read_an_alarm_is_out_within_two_seconds_on_average() {
-    let mut site = site(|profile| profile.limits.max_registers == 16, "", &[]);
+    let mut site =
+        site(|profile| profile.limits.max_registers == 16 && profile.alarm("input_1_warning").is_some(), "", &[]);
     let mut chance = fastrand::Rng::with_seed(485);
     let mut total = 0.0;
     for place in ["10504 1", "10520 2", "10536 4"].repeat(20) {
@@ -93,8 +94,9 @@ fn with_16_registers_a_read_an_alarm_is_out_within_two_seconds_on_average() {
 
 #[test]
 fn blocks_that_are_read_seconds_apart_put_no_standing_engine_into_a_runs_ranges() {
-    for offset in 0..6 {
-        let mut site = site(|profile| profile.limits.max_registers == 16, "", &[]);
+    let slow: Vec<Profile> = built_ins().into_iter().filter(|profile| profile.limits.max_registers <= 16).collect();
+    for (name, offset) in slow.iter().flat_map(|profile| (0..6).map(|offset| (&profile.name, offset))) {
+        let mut site = site(|profile| profile.name == *name, "", &[]);
         for (key, seconds) in [("start", 40.0), ("auto", 25.0)] {
             site.run(f64::from(offset) * 1.3);
             site.tell(&format!("press 1 {key}"));
@@ -102,7 +104,7 @@ fn blocks_that_are_read_seconds_apart_put_no_standing_engine_into_a_runs_ranges(
         }
         let record = site.events("run_ended")[0];
         for (key, least) in [("min_oil_pressure", 400.0), ("min_frequency", 49.0), ("min_voltage", 390.0)] {
-            assert!(record[key].as_f64() > Some(least), "{offset}: {record}");
+            assert!(record[key].as_f64() > Some(least), "{name} {offset}: {record}");
         }
     }
 }

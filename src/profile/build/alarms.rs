@@ -130,13 +130,18 @@ fn of_line(line: &Line<'_>, names: &Names<'_>) -> Result<Vec<Alarm>, Flaw> {
     severities.into_iter().map(each).collect()
 }
 
-/// Its own, and those of `also`, which take from it the bits and the condition that they lack.
+/// Its own, and those of `also`, which take from it the bits, the codes and the condition that they lack.
 fn places(entry: &Entry, active: &Codes, names: &Names<'_>) -> Result<Vec<AlarmBits>, Flaw> {
     if entry.also.len() >= MAX_PLACES {
         return flaw("also", format!("an alarm may be in at most {MAX_PLACES} places"));
     }
-    let has_codes = entry.active.is_some() || !codes_by_severity(entry).is_empty();
+    let has_severities = !codes_by_severity(entry).is_empty();
+    if has_severities && entry.also.iter().any(|place| place.active.is_some()) {
+        return flaw("also", "with `warning` or `shutdown`, a place in `also` takes no `active`");
+    }
     let place = |own: &Entry| {
+        let has_codes = has_severities || own.active.is_some() || entry.active.is_some();
+        let active = own.active.as_ref().unwrap_or(active);
         let at = own.place()?.ok_or(("also", "each place in `also` needs its address".to_owned()))?;
         let bits = match own.field(at)?.bits.or(entry.field(at)?.bits) {
             _ if at.table.holds_bits() => [0, 0],

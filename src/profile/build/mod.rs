@@ -87,7 +87,7 @@ impl<'a> Line<'a> {
         fill_in(&mut node, like.as_ref(), root, MAX_TEMPLATE_DEPTH)
             .map_err(|(origin, why)| origin.problem(format!("{name}: {why}")))?;
         for place in node.get("also").map_or(&[][..], Node::items) {
-            place.only(&["coil", "discrete", "holding", "input", "bit", "bits", "when"])?;
+            place.only(&["coil", "discrete", "holding", "input", "bit", "bits", "active", "when"])?;
         }
         for write in node.get("writes").map_or(&[][..], Node::items) {
             write.only(&["coil", "holding", "value", "words"])?;
