@@ -120,7 +120,7 @@ def tables(sim: Simulator, control: str, leave_out: str = "") -> str:
         for at, (name, model) in enumerate(zip(NAMES, MODELS, strict=True))
         if name != leave_out
     ]
-    return sim.bus(extra="baud = 38400") + "".join(each)
+    return sim.bus(extra='baud = 38400\nparity = "none"') + "".join(each)
 
 
 async def entities_and_controls(home: Home, sim: Simulator) -> None:
@@ -302,7 +302,7 @@ async def upgrade(rig: Rig, home: Home, released: str) -> None:
 
     def tables(**keys: Any) -> str:
         devices = device("a", "smartgen-hsc941", 1, **keys) + device("b", "kutai-gcu-5k", 2, **keys)
-        return sim.bus(extra="baud = 38400") + devices
+        return sim.bus(extra='baud = 38400\nparity = "none"') + devices
 
     gateway = Gateway(rig, broker.url, tables(control="configure"), command=[released])
     (rig.folder / "configuration.yaml").touch()
