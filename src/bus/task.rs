@@ -271,6 +271,8 @@ fn log(device: &str, what: &What) {
             )
         }
         What::ServiceDone { service, .. } => info!("{device}: service done: {service}"),
+        What::Silenced { until: Some(until), .. } => info!("{device}: notifications are silenced until {until}"),
+        What::Silenced { until: None, .. } => info!("{device}: the silence was ended"),
         What::Command { .. } | What::CommandsRefused { .. } | What::EventsDropped { .. } => {}
     }
 }

@@ -5,6 +5,7 @@ mod broker;
 mod buses;
 mod devices;
 mod outlets;
+mod site;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tls;
@@ -23,6 +24,7 @@ pub(crate) use self::broker::{Broker, Protocol};
 pub(crate) use self::buses::{BusSpec, LineSpec, MAX_GAP, Port};
 pub(crate) use self::devices::DeviceSpec;
 pub(crate) use self::outlets::{HomeAssistant, Http, ModbusServer};
+pub(crate) use self::site::Site;
 pub(crate) use self::tls::Tls;
 pub(crate) use self::upkeep::{ReadinessLimits, Reason, RoutineTest, Service, Standard, Upkeep};
 use crate::base::document::{Node, Origin, Problems, read_file};
@@ -35,7 +37,7 @@ pub(crate) const MAX_PER_BUS: usize = 32;
 pub(crate) const MAX_DEVICES: usize = 512;
 
 const SCALARS: [&str; 5] = ["state_dir", "language", "units", "trust_clock", "max_events"];
-const TABLES: [&str; 7] = ["mqtt", "buses", "devices", "home_assistant", "http", "modbus_server", "bacnet"];
+const TABLES: [&str; 8] = ["site", "mqtt", "buses", "devices", "home_assistant", "http", "modbus_server", "bacnet"];
 
 #[derive(Debug)]
 pub(crate) struct Config {
@@ -45,6 +47,7 @@ pub(crate) struct Config {
     /// The system clock is right although no time service says so.
     pub(crate) trust_clock: bool,
     pub(crate) max_events: u32,
+    pub(crate) site: Site,
     pub(crate) mqtt: Broker,
     pub(crate) buses: Vec<Arc<BusSpec>>,
     pub(crate) home_assistant: Option<HomeAssistant>,
@@ -96,6 +99,7 @@ impl Config {
             problems.add(root.problem("max_events", "max_events runs from 100 to 10000000"));
         }
         let sources = Sources { folder, files, secrets };
+        let site = problems.keep(site::read(root)).unwrap_or_default();
         let mqtt = problems.keep(broker::read(root, &sources));
         let home_assistant = problems.keep(outlets::home_assistant(root)).flatten();
         let http = problems.keep(outlets::http(root, &sources)).flatten();
@@ -111,6 +115,7 @@ impl Config {
             units: scalars.units,
             trust_clock: scalars.trust_clock,
             max_events,
+            site,
             mqtt,
             buses,
             home_assistant,
@@ -120,6 +125,11 @@ impl Config {
         };
         outlets::check_addresses(&config, root)?;
         Ok(config)
+    }
+
+    /// What a person is told that this place is called.
+    pub(crate) fn site_name(&self) -> &str {
+        self.site.name.as_deref().or(Some(&self.mqtt.base_topic)).unwrap_or_else(|| site::host_name())
     }
 
     pub(crate) fn devices(&self) -> impl Iterator<Item = &Arc<DeviceSpec>> + Clone {

@@ -82,6 +82,12 @@ pub(crate) enum What {
         run_hours: Option<f64>,
         request_id: Option<serde_json::Value>,
     },
+    /// Notifications are held back for `seconds`. With no `until`, a silence has been ended early.
+    Silenced {
+        until: Option<Stamp>,
+        seconds: u64,
+        request_id: Option<serde_json::Value>,
+    },
     /// Events that were given up before the broker had them.
     EventsDropped {
         count: u64,
@@ -133,6 +139,7 @@ pub(crate) struct Memory {
     pub(crate) fitness: Fitness,
     /// When the device was last known to be read.
     pub(crate) watched: Option<Stamp>,
+    pub(super) silenced_until: Option<Stamp>,
 }
 
 impl Memory {

@@ -126,7 +126,12 @@ impl Device {
             clock: ClockWatch::new(&memory),
             spec,
             language,
-            snapshot: Snapshot { alarms, lacking_keys: memory.lacking_keys.clone(), ..Snapshot::default() },
+            snapshot: Snapshot {
+                alarms,
+                lacking_keys: memory.lacking_keys.clone(),
+                silenced_until: memory.silenced_until,
+                ..Snapshot::default()
+            },
             saved: (memory.clone(), Mono::ZERO),
             memory,
             replies: Replies::default(),

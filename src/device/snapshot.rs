@@ -36,6 +36,8 @@ pub(crate) struct Snapshot {
     pub(crate) facts: Arc<BTreeMap<String, String>>,
     /// The commands for which the controller has no key; `None` until it has been asked, in this run or an earlier one.
     pub(crate) lacking_keys: Option<Arc<BTreeSet<String>>>,
+    /// No notifications are sent of it. This becomes `None` when the silence ends, whatever the wall clock says.
+    pub(crate) silenced_until: Option<Stamp>,
     pub(crate) image: Arc<Image>,
     /// The last good read.
     pub(crate) heard: Option<Mono>,

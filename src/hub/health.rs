@@ -90,6 +90,17 @@ pub(crate) struct OutletHealth {
     pub(crate) error: Option<String>,
 }
 
+/// A channel of notifications.
+#[derive(Clone, Debug, Default, PartialEq, Serialize)]
+pub(crate) struct ChannelHealth {
+    pub(crate) kind: &'static str,
+    /// The events that it has yet to tell.
+    pub(crate) backlog: u64,
+    pub(crate) last_success: Option<Stamp>,
+    pub(crate) error: Option<String>,
+    pub(crate) failing_since: Option<Stamp>,
+}
+
 #[derive(Serialize)]
 pub(crate) struct GatewayHealth {
     pub(super) ts: Stamp,
@@ -99,6 +110,7 @@ pub(crate) struct GatewayHealth {
     pub(crate) journal: JournalHealth,
     pub(crate) mqtt: BrokerHealth,
     pub(crate) outlets: BTreeMap<&'static str, OutletHealth>,
+    pub(crate) notify: BTreeMap<String, ChannelHealth>,
     /// Why the last reload was refused.
     pub(crate) config_error: Option<String>,
 }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use tokio::sync::{broadcast, mpsc, watch};
 
 pub(crate) use self::health::{
-    BrokerHealth, BusHealth, BusState, Counts, DeviceHealth, GatewayHealth, OutletHealth, Refused,
+    BrokerHealth, BusHealth, BusState, ChannelHealth, Counts, DeviceHealth, GatewayHealth, OutletHealth, Refused,
 };
 use crate::base::time::{Clock, Mono, Stamp, secs};
 use crate::config::{BusSpec, Config, DeviceSpec};
@@ -91,6 +91,7 @@ pub(crate) struct Hub {
     pub(crate) broker: watch::Sender<BrokerHealth>,
     pub(crate) config_error: watch::Sender<Option<String>>,
     pub(crate) outlets: watch::Sender<BTreeMap<&'static str, OutletHealth>>,
+    pub(crate) notify: watch::Sender<BTreeMap<String, ChannelHealth>>,
     /// The snapshot after each event, for an outlet that must miss no edge however late it looks.
     pub(crate) edges: broadcast::Sender<Arc<(Arc<DeviceSpec>, Snapshot)>>,
     changes: watch::Sender<()>,
@@ -106,6 +107,7 @@ impl Hub {
             broker: watch::Sender::default(),
             config_error: watch::Sender::default(),
             outlets: watch::Sender::default(),
+            notify: watch::Sender::default(),
             edges: broadcast::Sender::new(MAX_EDGES),
             changes: watch::Sender::default(),
         }
@@ -149,6 +151,7 @@ impl Hub {
             health.state.hash(&mut digest);
             health.devices.values().for_each(|device| (device.availability, device.alarms_readable).hash(&mut digest));
         }
+        self.notify.borrow().iter().for_each(|(name, channel)| (name, &channel.error).hash(&mut digest));
         let journal = self.journal.borrow();
         (
             journal.state,
@@ -177,6 +180,7 @@ impl Hub {
             journal: self.journal.borrow().clone(),
             mqtt: self.broker.borrow().clone(),
             outlets: self.outlets.borrow().clone(),
+            notify: self.notify.borrow().clone(),
             config_error: self.config_error.borrow().clone(),
         }
     }

@@ -1,0 +1,45 @@
+//! The `[site]` table: what people call this place, and where it is.
+
+use serde::{Deserialize, Serialize};
+
+use crate::base::document::{Node, Problems};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Site {
+    pub(crate) name: Option<String>,
+    pub(crate) address: Option<String>,
+    /// In degrees north and east. A site has both or neither.
+    pub(crate) latitude: Option<f64>,
+    pub(crate) longitude: Option<f64>,
+}
+
+pub(super) fn read(root: &Node) -> Result<Site, Problems> {
+    let Some(node) = root.get("site") else { return Ok(Site::default()) };
+    let site: Site = node.extract("site")?;
+    let mut problems = Problems::default();
+    for (key, text, most) in [("name", &site.name, 64), ("address", &site.address, 200)] {
+        let is_bad =
+            |text: &String| text.trim().is_empty() || text.chars().count() > most || text.contains(char::is_control);
+        if text.as_ref().is_some_and(is_bad) {
+            problems.add(node.problem(key, format!("site.{key} must be one line of 1 to {most} characters")));
+        }
+    }
+    for (key, degrees, most, other) in
+        [("latitude", site.latitude, 90.0, "longitude"), ("longitude", site.longitude, 180.0, "latitude")]
+    {
+        if degrees.is_some_and(|degrees| !(-most..=most).contains(&degrees)) {
+            problems.add(node.problem(key, format!("site.{key} runs from -{most} to {most} degrees")));
+        } else if degrees.is_some() && node.get(other).is_none() {
+            problems.add(node.problem(key, format!("site has a {key} but no `{other}`; add it")));
+        }
+    }
+    problems.stop().map(|()| site)
+}
+
+pub(super) fn host_name() -> &'static str {
+    static NAME: std::sync::LazyLock<String> = std::sync::LazyLock::new(|| {
+        nix::unistd::gethostname().map_or_else(|_| "genset2mqtt".into(), |name| name.display().to_string())
+    });
+    &NAME
+}
