@@ -7,6 +7,7 @@ pub(crate) mod http;
 pub(crate) mod modbus_tcp;
 pub(crate) mod mqtt;
 pub(crate) mod prometheus;
+mod style;
 mod supervisor;
 pub(crate) mod web;
 

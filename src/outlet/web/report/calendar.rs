@@ -6,9 +6,9 @@ use jiff::civil::Date;
 use maud::{Markup, html};
 
 use super::logbook::{BEFORE_RECORDS, Lapse, Logbook, is_fault};
-use super::words::Style;
 use crate::base::time::secs;
 use crate::device::RunRecord;
+use crate::outlet::style::Style;
 
 /// A day shows the last of its marks in this order, and a failure beside a pass.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

@@ -3,9 +3,9 @@
 use maud::{Markup, html};
 
 use super::logbook::Logbook;
-use super::words::Style;
 use crate::config::Reason;
 use crate::device::{CheckState, TestResult};
+use crate::outlet::style::Style;
 
 fn subject(reason: Reason, style: Style<'_>) -> &'static str {
     let (en, zh) = match reason {

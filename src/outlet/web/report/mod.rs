@@ -8,16 +8,15 @@ mod runs;
 mod sections;
 #[cfg(test)]
 mod tests;
-mod words;
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use self::logbook::Logbook;
 pub(crate) use self::logbook::is_fault;
-use self::words::Style;
 use crate::base::time::Stamp;
 use crate::config::Config;
 use crate::journal::history;
+use crate::outlet::style::Style;
 
 /// Its style is its own, and it has no script.
 pub(super) const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'";

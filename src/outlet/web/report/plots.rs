@@ -5,9 +5,9 @@ use std::fmt::Write;
 use maud::{Markup, html};
 
 use super::logbook::Logbook;
-use super::words::Style;
 use crate::base::time::Stamp;
 use crate::device::RunRecord;
+use crate::outlet::style::Style;
 
 /// The first three of these that a run has are plotted.
 const PLOTTED: [(&str, &str, [&str; 2]); 6] = [

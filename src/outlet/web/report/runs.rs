@@ -3,10 +3,10 @@
 use maud::{Markup, html};
 
 use super::calendar::Mark;
-use super::words::Style;
 use super::{checks, plots};
 use crate::config::DeviceSpec;
 use crate::device::RunRecord;
+use crate::outlet::style::Style;
 
 pub(super) fn run(run: &RunRecord, spec: &DeviceSpec, style: Style<'_>) -> Markup {
     let upkeep = &spec.upkeep;

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use maud::{Markup, html};
 
 use super::logbook::{BEFORE_RECORDS, Lapse, Logbook, has_run};
-use super::words::Style;
 use super::{calendar, checks, plots, runs};
 use crate::config::RoutineTest;
 use crate::device::{Gained, Period, PeriodKind};
+use crate::outlet::style::Style;
 
 /// Of one defect that keeps coming back, the newest so many are listed.
 const MAX_EACH: usize = 25;

@@ -1,4 +1,4 @@
-//! How a report writes its words, numbers and times.
+//! How words, numbers and times are written for people.
 
 use jiff::civil::DateTime;
 use jiff::tz::TimeZone;
@@ -7,30 +7,30 @@ use crate::base::time::Stamp;
 use crate::base::words::{Language, Units};
 
 #[derive(Clone, Copy)]
-pub(super) struct Style<'a> {
-    pub(super) language: Language,
-    pub(super) units: Units,
-    pub(super) zone: &'a TimeZone,
+pub(crate) struct Style<'a> {
+    pub(crate) language: Language,
+    pub(crate) units: Units,
+    pub(crate) zone: &'a TimeZone,
 }
 
 impl Style<'_> {
-    pub(super) fn say<T>(self, en: T, zh: T) -> T {
+    pub(crate) fn say<T>(self, en: T, zh: T) -> T {
         self.language.pick(en, zh)
     }
 
-    pub(super) fn local(self, stamp: Stamp) -> DateTime {
+    pub(crate) fn local(self, stamp: Stamp) -> DateTime {
         self.zone.to_datetime(stamp.timestamp())
     }
 
-    pub(super) fn date(self, stamp: Stamp) -> String {
+    pub(crate) fn date(self, stamp: Stamp) -> String {
         self.local(stamp).date().to_string()
     }
 
-    pub(super) fn time(self, stamp: Stamp) -> String {
+    pub(crate) fn time(self, stamp: Stamp) -> String {
         self.local(stamp).strftime("%F %H:%M").to_string()
     }
 
-    pub(super) fn length(self, seconds: f64) -> String {
+    pub(crate) fn length(self, seconds: f64) -> String {
         let [s, min, h, d] = self.say(["s", "min", "h", "d"], ["秒", "分", "小时", "天"]);
         match seconds.round() as u64 {
             whole @ ..120 => format!("{whole} {s}"),
@@ -40,13 +40,13 @@ impl Style<'_> {
         }
     }
 
-    pub(super) fn number(self, number: f64, unit: &str) -> String {
+    pub(crate) fn number(self, number: f64, unit: &str) -> String {
         let (number, unit) = self.units.convert(number, unit);
         format!("{} {unit}", hundredths(number))
     }
 
     /// Two numbers of one unit, with `between` them. `None` if neither is known.
-    pub(super) fn pair(self, numbers: [Option<f64>; 2], between: &str, unit: &str) -> Option<String> {
+    pub(crate) fn pair(self, numbers: [Option<f64>; 2], between: &str, unit: &str) -> Option<String> {
         let [first, second] =
             numbers.map(|number| number.map_or("?".into(), |n| hundredths(self.units.convert(n, unit).0).to_string()));
         let unit = self.units.convert(0.0, unit).1;
