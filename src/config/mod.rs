@@ -4,6 +4,8 @@ mod bacnet;
 mod broker;
 mod buses;
 mod devices;
+#[allow(dead_code, reason = "the outlet that reads it is to come")]
+mod notify;
 mod outlets;
 mod site;
 #[cfg(test)]
@@ -23,6 +25,8 @@ pub(crate) use self::bacnet::{Bbmd, NotificationClass, Recipient, RecipientAt};
 pub(crate) use self::broker::{Broker, Protocol};
 pub(crate) use self::buses::{BusSpec, LineSpec, MAX_GAP, Port};
 pub(crate) use self::devices::DeviceSpec;
+#[allow(unused_imports, reason = "the outlet that reads them is to come")]
+pub(crate) use self::notify::{Channel, Endpoint, Field, Interest, Mail, MailSecurity, Template, Transport, Webhook};
 pub(crate) use self::outlets::{HomeAssistant, Http, ModbusServer};
 pub(crate) use self::site::Site;
 pub(crate) use self::tls::Tls;
@@ -37,7 +41,8 @@ pub(crate) const MAX_PER_BUS: usize = 32;
 pub(crate) const MAX_DEVICES: usize = 512;
 
 const SCALARS: [&str; 5] = ["state_dir", "language", "units", "trust_clock", "max_events"];
-const TABLES: [&str; 8] = ["site", "mqtt", "buses", "devices", "home_assistant", "http", "modbus_server", "bacnet"];
+const TABLES: [&str; 9] =
+    ["site", "mqtt", "buses", "devices", "home_assistant", "http", "modbus_server", "bacnet", "notify"];
 
 #[derive(Debug)]
 pub(crate) struct Config {
@@ -54,6 +59,8 @@ pub(crate) struct Config {
     pub(crate) http: Option<Http>,
     pub(crate) modbus_server: Option<ModbusServer>,
     pub(crate) bacnet: Option<Bacnet>,
+    #[allow(dead_code, reason = "the outlet that reads it is to come")]
+    pub(crate) notify: Vec<Arc<Channel>>,
 }
 
 #[derive(Default, Deserialize)]
@@ -106,6 +113,7 @@ impl Config {
         let modbus_server = problems.keep(outlets::modbus_server(root)).flatten();
         let bacnet = problems.keep(bacnet::read(root)).flatten();
         let buses = problems.keep(buses::read(root, &sources)).unwrap_or_default();
+        let notify = problems.keep(notify::read(root, &buses, &sources)).unwrap_or_default();
         let Some(mqtt) = mqtt else { return Err(problems) };
         problems.stop()?;
         let state_dir = scalars.state_dir.map_or_else(default_state_dir, |dir| folder.join(dir));
@@ -122,6 +130,7 @@ impl Config {
             http,
             modbus_server,
             bacnet,
+            notify,
         };
         outlets::check_addresses(&config, root)?;
         Ok(config)
@@ -174,21 +183,26 @@ impl Sources<'_> {
         name.map(|name| read(self.folder.join(name))).transpose()
     }
 
-    /// From `password`, `password_file`, or the systemd credential of that name, in that order.
     fn password(&self, table: &Node, credential: &str) -> Result<Option<Password>, Problems> {
+        self.secret(table, "password", credential)
+    }
+
+    /// From `key`, its `_file` twin, or the systemd credential of that name, in that order.
+    fn secret(&self, table: &Node, key: &str, credential: &str) -> Result<Option<Password>, Problems> {
+        let twin = format!("{key}_file");
         let stored = || (self.files)(&Path::new(&std::env::var_os("CREDENTIALS_DIRECTORY")?).join(credential)).ok();
-        let text = match table.get("password").and_then(Node::text) {
+        let text = match table.get(key).and_then(Node::text) {
             Some(text) => text.to_owned(),
-            None => match self.secret_file(table, "password_file")?.or_else(stored) {
+            None => match self.secret_file(table, &twin)?.or_else(stored) {
                 Some(bytes) => crate::base::document::decode_text(&bytes)
-                    .map_err(|why| table.problem("password_file", format!("password_file: {why}")))?
+                    .map_err(|why| table.problem(&twin, format!("{twin}: {why}")))?
                     .trim_end_matches('\n')
                     .to_owned(),
                 None => return Ok(None),
             },
         };
         if text.len() > broker::MAX_LOGIN {
-            return Err(table.problem("password", format!("a password may have at most {} bytes", broker::MAX_LOGIN)));
+            return Err(table.problem(key, format!("a {key} may have at most {} bytes", broker::MAX_LOGIN)));
         }
         Ok(Some(Password(text)))
     }

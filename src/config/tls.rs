@@ -1,4 +1,4 @@
-//! Whom the gateway takes for its broker over TLS, and how it proves itself.
+//! Whom the gateway takes for its broker or another server over TLS, and how it proves itself.
 
 use std::sync::Arc;
 
@@ -14,6 +14,7 @@ use tokio_rustls::rustls::{
 
 use super::Sources;
 use crate::base::document::{Node, Problems};
+use crate::base::tls::{provider, system_roots};
 use crate::base::words::stable_hash;
 
 /// Equal while the files and keys that it came from are, so a reload reconnects only for a change in them.
@@ -37,11 +38,16 @@ impl PartialEq for Tls {
 
 pub(super) fn read(node: &Node, alpn: Option<&str>, sources: &Sources<'_>) -> Result<Tls, Problems> {
     let [ca, cert, key] = ["ca_file", "cert_file", "key_file"].map(|key| sources.secret_file(node, key));
-    let ca = ca?;
-    let cert = cert?;
-    let key = key?;
-    #[allow(deprecated, reason = "ring has no post-quantum key exchange, but cross-builds with only a C compiler")]
-    let provider = Arc::new(crypto::ring::default_provider());
+    client(node, [ca?, cert?, key?], alpn)
+}
+
+/// For a table whose only TLS key is `ca_file`. With none, the system's roots serve.
+pub(super) fn trusting(node: &Node, sources: &Sources<'_>) -> Result<Option<Tls>, Problems> {
+    sources.secret_file(node, "ca_file")?.map(|ca| client(node, [Some(ca), None, None], None)).transpose()
+}
+
+fn client(node: &Node, [ca, cert, key]: [Option<Vec<u8>>; 3], alpn: Option<&str>) -> Result<Tls, Problems> {
+    let provider = provider();
     let builder = ClientConfig::builder_with_provider(provider.clone())
         .with_safe_default_protocol_versions()
         .map_err(|error| node.problem("url", error))?
@@ -61,7 +67,7 @@ pub(super) fn read(node: &Node, alpn: Option<&str>, sources: &Sources<'_>) -> Re
 
 fn certificates(node: &Node, key: &str, pem: &[u8]) -> Result<Vec<CertificateDer<'static>>, Problems> {
     let all: Option<Vec<_>> = CertificateDer::pem_slice_iter(pem).map(Result::ok).collect();
-    all.filter(|all| !all.is_empty()).ok_or_else(|| node.problem(key, format!("mqtt.{key} holds no PEM certificate")))
+    all.filter(|all| !all.is_empty()).ok_or_else(|| node.problem(key, format!("{key} holds no PEM certificate")))
 }
 
 /// The library would refuse a version 1 certificate, which it cannot read but the broker can.
@@ -91,16 +97,19 @@ fn public_key(certificate: &CertificateDer<'_>) -> Option<SubjectPublicKeyInfoDe
 
 fn verifier(node: &Node, ca: Option<&[u8]>, provider: &Arc<CryptoProvider>) -> Result<Verifier, Problems> {
     let own = ca.map(|pem| certificates(node, "ca_file", pem)).transpose()?;
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(own.clone().unwrap_or_else(|| rustls_native_certs::load_native_certs().certs));
-    let usual = WebPkiServerVerifier::builder_with_provider(Arc::new(roots), provider.clone()).build();
-    let none = "no usable CA certificate was found; install ca-certificates, or set mqtt.ca_file";
+    let roots = own.clone().map_or_else(system_roots, |own| {
+        let mut roots = RootCertStore::empty();
+        roots.add_parsable_certificates(own);
+        Arc::new(roots)
+    });
+    let usual = WebPkiServerVerifier::builder_with_provider(roots, provider.clone()).build();
+    let none = "no usable CA certificate was found; install ca-certificates, or set ca_file";
     let usual = usual.map_err(|_| node.problem("ca_file", none))?;
     Ok(Verifier { usual, pinned: own.unwrap_or_default(), provider: provider.clone() })
 }
 
 /// Takes a chain from a trusted CA that names the host; or the very certificate that is in `ca_file`, whatever its
-/// version, names and dates, from a broker that shows that it has its key.
+/// version, names and dates, from a server that shows that it has its key.
 #[derive(Debug)]
 struct Verifier {
     usual: Arc<WebPkiServerVerifier>,

@@ -6,6 +6,7 @@ pub(crate) mod catalogue;
 pub(crate) mod http;
 pub(crate) mod modbus_tcp;
 pub(crate) mod mqtt;
+pub(crate) mod notify;
 pub(crate) mod prometheus;
 mod style;
 mod supervisor;

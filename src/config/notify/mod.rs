@@ -1,0 +1,124 @@
+//! The `[notify.NAME]` tables: who is told of what.
+
+mod template;
+#[cfg(test)]
+mod tests;
+mod transport;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use self::template::{Field, Template};
+pub(crate) use self::transport::{Endpoint, Mail, MailSecurity, Transport, Webhook};
+use super::{BusSpec, Sources};
+use crate::base::document::{Node, Problems};
+use crate::base::time::{DAY, secs};
+use crate::base::words::{nearest, quoted, words};
+
+const MAX_CHANNELS: usize = 16;
+const KEYS: [&str; 5] = ["type", "events", "devices", "remind", "summary"];
+
+words! {
+    Interest {
+        Shutdown = "shutdown",
+        Warning = "warning",
+        NotReady = "not_ready",
+        Offline = "offline",
+        Run = "run",
+        Outage = "outage",
+        Test = "test",
+        Fuel = "fuel",
+    }
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) struct Channel {
+    pub(crate) name: String,
+    pub(crate) transport: Transport,
+    pub(crate) events: Vec<Interest>,
+    /// Empty for all.
+    pub(crate) devices: Vec<String>,
+    pub(crate) remind: Option<Duration>,
+    pub(crate) summary: Option<Duration>,
+}
+
+pub(super) fn read(root: &Node, buses: &[Arc<BusSpec>], sources: &Sources<'_>) -> Result<Vec<Arc<Channel>>, Problems> {
+    root.get("notify").map_or(Ok(()), |node| node.require_table("notify"))?;
+    let tables = root.section("notify");
+    if let Some((_, node)) = tables.get(MAX_CHANNELS) {
+        return Err(node.origin.problem(format!("there may be at most {MAX_CHANNELS} channels under [notify]")));
+    }
+    let devices: Vec<&str> = buses.iter().flat_map(|bus| &bus.devices).map(|device| device.id.as_str()).collect();
+    let mut problems = Problems::default();
+    let channels =
+        tables.iter().filter_map(|(name, node)| problems.keep(channel(&Table { name, node, sources }, &devices)));
+    let channels = channels.map(Arc::new).collect();
+    problems.stop().map(|()| channels)
+}
+
+fn channel(table: &Table<'_>, known_devices: &[&str]) -> Result<Channel, Problems> {
+    if table.node.entries().is_empty() {
+        let why = "a channel is a table with a name and a type, as in [notify.office] and type = \"smtp\"";
+        return Err(table.node.origin.problem(why));
+    }
+    super::check_name("channel", table.name, table.node)?;
+    let transport = transport::read(table)?;
+    let usual = || vec![Interest::Shutdown, Interest::Warning, Interest::NotReady, Interest::Offline];
+    let device = |typed: &str| match typed.to_lowercase() {
+        // With no device known, the fault is in the buses, and has been told.
+        name if known_devices.is_empty() || known_devices.contains(&name.as_str()) => Ok(name),
+        _ => Err(format!("there is no device {}{}", quoted(typed), nearest(typed, known_devices.iter().copied()))),
+    };
+    let devices = table.list("devices", device)?;
+    if devices.as_ref().is_some_and(Vec::is_empty) {
+        return Err(table.problem("devices", "is empty; name some, or leave the key out for all"));
+    }
+    Ok(Channel {
+        name: table.name.to_owned(),
+        transport,
+        events: table.list("events", str::parse)?.unwrap_or_else(usual),
+        devices: devices.unwrap_or_default(),
+        remind: table.period("remind", secs(300), Some(secs(4 * 3600)))?,
+        summary: table.period("summary", secs(3600), None)?,
+    })
+}
+
+/// One channel's table. Almost any value in it may be a secret, so its errors quote none unless asked to.
+struct Table<'a> {
+    name: &'a str,
+    node: &'a Node,
+    sources: &'a Sources<'a>,
+}
+
+impl Table<'_> {
+    /// At the line of `key`, or of its `_file` twin.
+    fn problem(&self, key: &str, why: impl std::fmt::Display) -> Problems {
+        let twin = format!("{key}_file");
+        let key = if self.node.get(key).is_none() && self.node.get(&twin).is_some() { &twin } else { key };
+        self.node.problem(key, format!("notify.{}.{key} {why}", self.name))
+    }
+
+    fn text(&self, key: &str) -> Result<Option<&str>, Problems> {
+        self.node.get(key).map(|node| node.text().ok_or_else(|| self.problem(key, "must be one value"))).transpose()
+    }
+
+    fn required(&self, key: &str, example: &str) -> Result<&str, Problems> {
+        self.text(key)?.ok_or_else(|| self.problem(key, format!("is missing; add it, as in {key} = \"{example}\"")))
+    }
+
+    fn list<T>(&self, key: &str, parse: impl Fn(&str) -> Result<T, String>) -> Result<Option<Vec<T>>, Problems> {
+        let item = |node: &Node| {
+            let parsed = node.text().ok_or_else(|| "expected a list of words in quotes".into()).and_then(&parse);
+            parsed.map_err(|why| node.origin.problem(format!("notify.{}.{key}: {why}", self.name)))
+        };
+        self.node.get(key).map(|node| node.items().iter().map(item).collect()).transpose()
+    }
+
+    fn period(&self, key: &str, least: Duration, usual: Option<Duration>) -> Result<Option<Duration>, Problems> {
+        match self.text(key)? {
+            None => Ok(usual),
+            Some(text) if text.eq_ignore_ascii_case("off") => Ok(None),
+            Some(_) => super::duration(self.node, key, least..=DAY * 31),
+        }
+    }
+}

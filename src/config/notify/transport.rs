@@ -1,0 +1,308 @@
+//! The keys that say how a channel's messages travel.
+
+use std::fmt;
+
+use hyper::header::{self, HeaderMap, HeaderName, HeaderValue};
+use lettre::message::Mailbox;
+
+use super::template::{JSON, Template};
+use super::{KEYS, Table};
+use crate::base::document::Problems;
+use crate::base::http::SecretUrl;
+use crate::base::words::{quoted, words};
+use crate::config::{Password, Secrets, Tls, tls};
+
+const MAX_RECIPIENTS: usize = 50;
+const MAX_HEADERS: usize = 16;
+const MAX_TOKEN: usize = 512;
+
+words! {
+    Kind {
+        Smtp = "smtp",
+        Ntfy = "ntfy",
+        Telegram = "telegram",
+        Pushover = "pushover",
+        Webhook = "webhook",
+        Command = "command",
+    }
+}
+
+/// Where secrets are not read, those that are in files have stand-ins, and it is not fit to send by.
+#[derive(PartialEq)]
+pub(crate) enum Transport {
+    Smtp(Mail),
+    Ntfy { server: Endpoint, topic: Password, token: Option<Password> },
+    Telegram { server: Endpoint, token: Password, chat_id: String },
+    Pushover { server: Endpoint, token: Password, user: Password },
+    Webhook(Webhook),
+    Command { program: String, arguments: Vec<String> },
+}
+
+#[derive(PartialEq)]
+pub(crate) struct Endpoint {
+    pub(crate) url: SecretUrl,
+    /// From `ca_file`.
+    pub(crate) tls: Option<Tls>,
+}
+
+#[derive(PartialEq)]
+pub(crate) struct Mail {
+    pub(crate) host: String,
+    pub(crate) port: u16,
+    pub(crate) security: MailSecurity,
+    /// From `ca_file`.
+    pub(crate) tls: Option<Tls>,
+    pub(crate) login: Option<(String, Password)>,
+    pub(crate) from: Mailbox,
+    pub(crate) to: Vec<Mailbox>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum MailSecurity {
+    StartTls,
+    Tls,
+    None,
+}
+
+#[derive(PartialEq)]
+pub(crate) struct Webhook {
+    pub(crate) server: Endpoint,
+    /// With a content type.
+    pub(crate) headers: HeaderMap,
+    pub(crate) body: Option<Template>,
+    /// Bytes of the title and the text together.
+    pub(crate) max_length: Option<usize>,
+}
+
+impl Transport {
+    /// Its `type` in the config.
+    pub(crate) fn kind(&self) -> &'static str {
+        let kind = match self {
+            Self::Smtp(_) => Kind::Smtp,
+            Self::Ntfy { .. } => Kind::Ntfy,
+            Self::Telegram { .. } => Kind::Telegram,
+            Self::Pushover { .. } => Kind::Pushover,
+            Self::Webhook(_) => Kind::Webhook,
+            Self::Command { .. } => Kind::Command,
+        };
+        kind.word()
+    }
+
+    pub(crate) fn is_mail(&self) -> bool {
+        matches!(self, Self::Smtp(_))
+    }
+}
+
+impl fmt::Debug for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.kind())
+    }
+}
+
+pub(super) fn read(table: &Table<'_>) -> Result<Transport, Problems> {
+    let kind: Kind =
+        table.required("type", "smtp")?.parse().map_err(|why| table.problem("type", format!("is wrong: {why}")))?;
+    let own: &[&str] = match kind {
+        Kind::Smtp => &["username", "password", "password_file", "tls", "from", "to"],
+        Kind::Ntfy => &["token", "token_file"],
+        Kind::Telegram => &["token", "token_file", "chat_id"],
+        Kind::Pushover => &["token", "token_file", "user", "user_file"],
+        Kind::Webhook => &["headers", "headers_file", "body", "body_file", "max_length"],
+        Kind::Command => &["command"],
+    };
+    let server: &[&str] = if kind == Kind::Command { &[] } else { &["url", "url_file", "ca_file"] };
+    table.node.only(&[&KEYS, own, server].concat())?;
+    Ok(match kind {
+        Kind::Smtp => Transport::Smtp(mail(table)?),
+        Kind::Ntfy => ntfy(table)?,
+        Kind::Telegram => telegram(table)?,
+        Kind::Pushover => Transport::Pushover {
+            server: table.endpoint(Some("https://api.pushover.net"))?,
+            token: table.required_token("token")?,
+            user: table.required_token("user")?,
+        },
+        Kind::Webhook => Transport::Webhook(webhook(table)?),
+        Kind::Command => command(table)?,
+    })
+}
+
+impl Table<'_> {
+    fn secret(&self, key: &str) -> Result<Option<Password>, Problems> {
+        self.text(key)?;
+        self.text(&format!("{key}_file"))?;
+        self.sources.secret(self.node, key, &self.credential(key))
+    }
+
+    fn credential(&self, key: &str) -> String {
+        format!("notify_{}_{key}", self.name)
+    }
+
+    /// For a secret that was not found: `stand_in` if none was looked for.
+    fn missing(&self, key: &str, stand_in: &str) -> Result<Password, Problems> {
+        let why = format!("is missing; give {key}, {key}_file, or the systemd credential {}", self.credential(key));
+        if self.sources.secrets == Secrets::Read { Err(self.problem(key, why)) } else { Ok(Password(stand_in.into())) }
+    }
+
+    fn token(&self, key: &str) -> Result<Option<Password>, Problems> {
+        let Some(token) = self.secret(key)? else { return Ok(None) };
+        let token = token.reveal().trim();
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"_-:.".contains(&byte);
+        if !(1..=MAX_TOKEN).contains(&token.len()) || !token.bytes().all(is_plain) {
+            return Err(self.problem(key, format!("must be 1 to {MAX_TOKEN} letters, digits and _-:. ; copy it again")));
+        }
+        Ok(Some(Password(token.to_owned())))
+    }
+
+    fn required_token(&self, key: &str) -> Result<Password, Problems> {
+        self.token(key)?.map_or_else(|| self.missing(key, "0:unread"), Ok)
+    }
+
+    fn endpoint(&self, usual: Option<&str>) -> Result<Endpoint, Problems> {
+        let text = self.secret("url")?.or_else(|| usual.map(|url| Password(url.into())));
+        let text = text.map_or_else(|| self.missing("url", "https://unread.invalid/unread"), Ok)?;
+        let url = SecretUrl::parse(text.reveal()).map_err(|why| self.problem("url", why))?;
+        Ok(Endpoint { tls: self.trust(url.is_secure())?, url })
+    }
+
+    fn trust(&self, is_secure: bool) -> Result<Option<Tls>, Problems> {
+        if self.text("ca_file")?.is_some() && !is_secure {
+            return Err(self.problem("ca_file", "is for TLS, which this channel does not use; remove it, or use TLS"));
+        }
+        tls::trusting(self.node, self.sources)
+    }
+}
+
+fn mail(table: &Table<'_>) -> Result<Mail, Problems> {
+    let text = table.secret("url")?.map_or_else(|| table.missing("url", "smtp://unread.invalid"), Ok)?;
+    let bad_url = || table.problem("url", "must look like smtp://user@host:587 or smtps://user@host:465");
+    let url = url::Url::parse(text.reveal()).map_err(|_| bad_url())?;
+    let is_bare = matches!(&url[url::Position::BeforePath..], "" | "/") && url.port() != Some(0);
+    let host = url.host_str().filter(|host| is_bare && !host.contains('%')).ok_or_else(bad_url)?.to_lowercase();
+    let wants_tls = table.text("tls")?.map_or(Ok(true), |text| text.to_lowercase().parse());
+    let wants_tls = wants_tls.map_err(|_| table.problem("tls", "must be true or false"))?;
+    let (security, usual_port) = match (url.scheme(), wants_tls) {
+        ("smtp", true) if url.port() == Some(465) => {
+            return Err(table.problem("url", "has port 465, which begins with TLS; change smtp:// to smtps://"));
+        }
+        ("smtp", true) => (MailSecurity::StartTls, 587),
+        ("smtp", false) => (MailSecurity::None, 25),
+        ("smtps", true) => (MailSecurity::Tls, 465),
+        ("smtps", false) => return Err(table.problem("tls", "cannot be false with smtps://; remove it")),
+        _ => return Err(bad_url()),
+    };
+
+    let decoded = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let username = table.text("username")?.map_or_else(|| decoded(url.username()), str::to_owned);
+    let password = table.secret("password")?.or_else(|| url.password().map(|text| Password(decoded(text))));
+    let login = match password {
+        None if username.is_empty() => None,
+        _ if !wants_tls => {
+            return Err(table.problem("tls", "is false, and a login is never sent without TLS; remove one of them"));
+        }
+        None => Some((username, table.missing("password", "")?)),
+        Some(_) if username.is_empty() && table.sources.secrets == Secrets::Read => {
+            return Err(table.problem("password", "has no user name; put it in the url, or in `username`"));
+        }
+        Some(password) => Some((username, password)),
+    };
+
+    let from = mailbox(table.required("from", "pumps@example.com")?);
+    let from = from.map_err(|why| table.problem("from", format!("is wrong: {why}")))?;
+    let to = table.list("to", mailbox)?.filter(|to| (1..=MAX_RECIPIENTS).contains(&to.len())).ok_or_else(|| {
+        table.problem("to", format!("must list 1 to {MAX_RECIPIENTS} addresses, as in to = [\"duty@example.com\"]"))
+    })?;
+    Ok(Mail { host, port: url.port().unwrap_or(usual_port), security, tls: table.trust(wants_tls)?, login, from, to })
+}
+
+fn mailbox(text: &str) -> Result<Mailbox, String> {
+    let parsed = crate::base::words::is_one_line(text, 320).then(|| text.parse().ok()).flatten();
+    parsed.ok_or_else(|| format!("{} is not one mail address, such as duty@example.com", quoted(text)))
+}
+
+/// The url is the topic's, as a phone subscribes to it. Messages go to the root above it.
+fn ntfy(table: &Table<'_>) -> Result<Transport, Problems> {
+    let Endpoint { url, tls } = table.endpoint(None)?;
+    let (root, topic) = url.reveal().path().trim_end_matches('/').rsplit_once('/').unwrap_or_default();
+    if !(1..=64).contains(&topic.len())
+        || !topic.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte))
+    {
+        let why = "must end in a topic of up to 64 letters, digits, _ and -, as in https://ntfy.sh/TOPIC";
+        return Err(table.problem("url", why));
+    }
+    let server = Endpoint { url: url.with_path(&format!("{root}/")), tls };
+    Ok(Transport::Ntfy { server, topic: Password(topic.to_owned()), token: table.token("token")? })
+}
+
+fn telegram(table: &Table<'_>) -> Result<Transport, Problems> {
+    let token = table.required_token("token")?;
+    if token.reveal().split_once(':').is_none_or(|(bot, _)| bot.parse::<u64>().is_err()) {
+        return Err(table.problem("token", "must be as BotFather gave it: a number, a colon and a key"));
+    }
+    let chat_id = table.required("chat_id", "-1001234567890")?;
+    if chat_id.parse::<i64>().is_err() && !chat_id.starts_with('@') {
+        return Err(table.problem("chat_id", "must be the chat's number, or a public channel's @name"));
+    }
+    Ok(Transport::Telegram {
+        server: table.endpoint(Some("https://api.telegram.org"))?,
+        token,
+        chat_id: chat_id.into(),
+    })
+}
+
+fn webhook(table: &Table<'_>) -> Result<Webhook, Problems> {
+    let mut headers = headers(table)?;
+    let text = table.secret("body")?;
+    let text = text.as_ref().map(|text| text.reveal().trim());
+    let usual_type = HeaderValue::from_static(text.map_or(JSON, Template::usual_type));
+    let content_type = headers.entry(header::CONTENT_TYPE).or_insert(usual_type).to_str().unwrap_or_default();
+    let body = text.map(|text| Template::parse(text, content_type)).transpose();
+    let length = |text: &str| {
+        let length = text.parse().ok().filter(|length| (500..=65_536).contains(length));
+        length.ok_or_else(|| table.problem("max_length", "runs from 500 to 65536"))
+    };
+    Ok(Webhook {
+        server: table.endpoint(None)?,
+        body: body.map_err(|why| table.problem("body", why))?,
+        headers,
+        max_length: table.text("max_length")?.map(length).transpose()?,
+    })
+}
+
+/// From a table, or from lines of `Name: value`.
+fn headers(table: &Table<'_>) -> Result<HeaderMap, Problems> {
+    let lines;
+    let pairs: Option<Vec<(&str, &str)>> = match table.node.section("headers") {
+        [] if table.node.get("headers").is_none_or(|node| node.require_table("headers").is_err()) => {
+            lines = table.secret("headers")?;
+            let lines = lines.iter().flat_map(|text| text.reveal().lines());
+            lines.filter(|line| !line.trim().is_empty()).map(|line| line.split_once(':')).collect()
+        }
+        entries => entries.iter().map(|(name, node)| Some((name.as_str(), node.text()?))).collect(),
+    };
+    let header = |(name, value): (&str, &str)| {
+        Some((HeaderName::try_from(name.trim()).ok()?, HeaderValue::try_from(value.trim()).ok()?))
+    };
+    let pairs = pairs.filter(|pairs| pairs.len() <= MAX_HEADERS);
+    let headers: HeaderMap = pairs.and_then(|pairs| pairs.into_iter().map(header).collect()).ok_or_else(|| {
+        table.problem("headers", format!("must be up to {MAX_HEADERS} names, each with a value of one line"))
+    })?;
+    let framing = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING, header::CONNECTION];
+    match framing.iter().find(|name| headers.contains_key(*name)) {
+        Some(name) => Err(table.problem("headers", format!("may not set {name}; remove it"))),
+        None => Ok(headers),
+    }
+}
+
+fn command(table: &Table<'_>) -> Result<Transport, Problems> {
+    let words = table.list("command", |word| Ok(word.to_owned()))?.unwrap_or_default();
+    let is_one_text = table.node.get("command").is_some_and(|node| node.text().is_some_and(|text| text.contains(' ')));
+    match words.split_first() {
+        Some((program, arguments)) if program.starts_with('/') && !is_one_text && !words.concat().contains('\0') => {
+            Ok(Transport::Command { program: program.clone(), arguments: arguments.to_vec() })
+        }
+        _ => Err(table.problem(
+            "command",
+            "must list a program's full path and then its arguments, as in [\"/usr/local/bin/sms\", \"+15550100\"]",
+        )),
+    }
+}
