@@ -13,12 +13,13 @@ use tracing::{info, warn};
 
 use self::names::Places;
 pub(crate) use self::service::{Signals, serve};
-use crate::base::time::ms;
+use crate::base::time::{Stamp, ms};
 use crate::bus::{Bus, Sinks};
 use crate::config::{Config, MAX_DEVICES};
 use crate::device::Memory;
 use crate::hub::{Hub, MAX_PENDING, Roster};
 use crate::journal::{Journal, Recalled};
+use crate::outlet::web::report;
 use crate::outlet::{self, Outlet, Supervisor, mqtt};
 
 pub(crate) struct Gateway {
@@ -37,10 +38,15 @@ fn outlets(mqtt: mqtt::Inputs, notes: &BTreeMap<String, String>) -> Vec<Arc<dyn 
     vec![
         Arc::new(outlet::http::Http(&[outlet::web::routes, outlet::prometheus::routes])),
         Arc::new(outlet::modbus_tcp::ModbusTcp),
+        Arc::new(outlet::notify::Notify { recorder: mqtt.recorder.clone(), report: report_since }),
         #[cfg(feature = "bacnet")]
         Arc::new(outlet::bacnet::BacnetIp::new(mqtt.recorder.clone(), notes.get(outlet::bacnet::NOTE).cloned())),
         Arc::new(mqtt::Mqtt::new(mqtt)),
     ]
+}
+
+fn report_since(config: &Config, since: Stamp) -> anyhow::Result<String> {
+    report::write(config, &report::Scope { since: Some(since), ..Default::default() }, Stamp::now())
 }
 
 impl Gateway {
@@ -75,10 +81,7 @@ impl Gateway {
             self.memories.extend(bus.stop("the config was reloaded").await);
         }
         self.follow_names(&config);
-        if config.bacnet.is_none() {
-            // Or its recipients would be sent all that has happened meanwhile, should it be turned on again.
-            self.sinks.recorder.keep_only("bacnet/", Vec::new());
-        }
+        self.forget_recipients(&config);
         for spec in &config.buses {
             let bus = match kept.iter().position(|bus| bus.handle.spec == *spec) {
                 Some(at) => kept.swap_remove(at),
@@ -124,6 +127,19 @@ impl Gateway {
             self.memories.insert(id.clone(), names::recall(old.clone(), new, recalled.comes_out_of_turn));
         }
         self.run_buses(self.hub().roster().config.clone()).await;
+    }
+
+    /// One that comes back later must not be sent all that has happened meanwhile.
+    fn forget_recipients(&self, config: &Config) {
+        let recorder = &self.sinks.recorder;
+        if config.bacnet.is_none() {
+            recorder.keep_only("bacnet/", Vec::new());
+        }
+        let place = outlet::notify::PLACE;
+        recorder.keep_only(place, config.notify.iter().map(|channel| format!("{place}{}", channel.name)).collect());
+        self.hub()
+            .notify
+            .send_modify(|health| health.retain(|name, _| config.notify.iter().any(|it| it.name == *name)));
     }
 
     /// Hands each renamed device what its old name left.

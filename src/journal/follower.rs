@@ -25,6 +25,8 @@ pub(crate) struct Entry {
 #[derive(Debug, Default)]
 pub(super) struct Counts {
     pub(super) backlog: AtomicU64,
+    /// Of those, the ones that have not been given out.
+    pub(super) waiting: AtomicU64,
     pub(super) missed: AtomicU64,
 }
 
@@ -107,6 +109,11 @@ impl Follower {
     /// The entries that are not done.
     pub(crate) fn backlog(&self) -> u64 {
         self.counts.backlog.load(Ordering::Relaxed)
+    }
+
+    /// Those that [`Self::next`] has yet to give.
+    pub(crate) fn untaken(&self) -> u64 {
+        self.counts.waiting.load(Ordering::Acquire) + self.entries.len() as u64
     }
 
     /// Those that the journal had to drop before they were given out.

@@ -90,6 +90,7 @@ impl Places {
                 let next = saved.from.min(end);
                 let waiting = events.count(&(next..i64::MAX));
                 link.counts.backlog.store(waiting, Ordering::Relaxed);
+                link.counts.waiting.store(waiting, Ordering::Release);
                 note.send(saved.note.clone()).ok();
                 self.followed.insert(name.clone(), Place { link, next, earlier: 0..0, waiting, open: VecDeque::new() });
                 self.move_on(&name);
@@ -158,6 +159,7 @@ impl Places {
 impl Place {
     fn feed(&mut self, events: Events<'_>) -> Result<(), StoreError> {
         self.link.counts.backlog.store(self.waiting + self.open.len() as u64, Ordering::Relaxed);
+        self.link.counts.waiting.store(self.waiting, Ordering::Release);
         while self.waiting > 0 && !self.link.entries.is_closed() && self.link.entries.capacity() > 0 {
             let is_catching_up = !self.earlier.is_empty();
             let seqs = if is_catching_up { self.earlier.clone() } else { self.next..i64::MAX };
@@ -177,6 +179,7 @@ impl Place {
         if self.waiting == 0 {
             self.earlier = 0..0;
         }
+        self.link.counts.waiting.store(self.waiting, Ordering::Release);
         Ok(())
     }
 }

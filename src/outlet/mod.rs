@@ -34,6 +34,11 @@ pub(crate) trait Outlet: Send + Sync {
         false
     }
 
+    /// How many things it may block on at once, such as a name lookup or a read of the journal.
+    fn blocking_threads(&self) -> usize {
+        2
+    }
+
     /// Takes what it needs, such as a port, and gives the work of serving. If it fails, it is tried again.
     fn start(&self, context: Context) -> LocalBoxFuture<'static, anyhow::Result<Serving>>;
 }

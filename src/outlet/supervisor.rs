@@ -70,7 +70,10 @@ async fn start(outlet: Arc<dyn Outlet>, hub: Hub, config: Arc<Config>) -> anyhow
     let (stop, mut stopped) = watch::channel(());
     let (trying, tried) = oneshot::channel();
     let context = Context { hub, config: config.clone(), stop: stopped.clone() };
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(2).build()?;
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .max_blocking_threads(outlet.blocking_threads())
+        .build()?;
     std::thread::Builder::new().name(outlet.name().into()).spawn(move || {
         if outlet.is_vital() {
             drop(trying);

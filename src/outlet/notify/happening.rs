@@ -1,0 +1,171 @@
+//! An event from the journal, as a person is to be told of it.
+
+use serde::Deserialize;
+use serde_json::Value;
+
+use crate::base::time::Stamp;
+use crate::config::Interest;
+use crate::device::RunRecord;
+use crate::journal::Entry;
+use crate::outlet::style::Style;
+use crate::profile::Severity;
+
+const FUEL_LOSS: &str = "fuel_loss_warning";
+
+#[derive(Clone, Debug)]
+pub(super) struct Happening {
+    pub(super) ts: Stamp,
+    pub(super) device: String,
+    pub(super) what: What,
+    /// As MQTT has it.
+    pub(super) json: Value,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub(super) enum What {
+    AlarmRaised(Edge),
+    AlarmCleared(Edge),
+    Online,
+    Offline { reason: String },
+    RunStarted,
+    RunEnded(Box<RunRecord>),
+    StartFailed(Box<RunRecord>),
+    MainsLost,
+    MainsRestored { duration: f64 },
+    Ready,
+    NotReady { reasons: Vec<Reason> },
+    Refuelled { fuel_before: f64, fuel_after: f64 },
+    Silenced { until: Option<Stamp>, seconds: u64 },
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub(super) struct Edge {
+    alarm: String,
+    label: String,
+    severity: Severity,
+}
+
+#[derive(Clone, Debug, Deserialize)]
+pub(super) struct Reason {
+    id: String,
+    label: String,
+}
+
+/// How much it matters, the least first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Weight {
+    /// It only adds to the story of a trip, and so goes with the next message instead of causing one.
+    Aside,
+    News,
+    Trouble,
+    Shutdown,
+}
+
+impl Happening {
+    /// `None` for an event that nobody is told of, such as a command's.
+    pub(super) fn of(entry: &Entry) -> Option<Self> {
+        let json: Value = serde_json::from_str(&entry.json).ok()?;
+        Some(Self { ts: entry.ts, device: entry.device.clone(), what: What::deserialize(&json).ok()?, json })
+    }
+
+    /// `None` if a channel with these interests is not told of it.
+    pub(super) fn weight(&self, interests: &[Interest]) -> Option<Weight> {
+        let wants = |interest| interests.contains(&interest);
+        let of_a_trip = wants(Interest::Shutdown).then_some(Weight::Aside);
+        let weight_if = |interest, weight| wants(interest).then_some(weight);
+        match &self.what {
+            What::AlarmRaised(edge) if edge.severity == Severity::Shutdown => {
+                weight_if(Interest::Shutdown, Weight::Shutdown)
+            }
+            What::AlarmCleared(edge) if edge.severity == Severity::Shutdown => {
+                weight_if(Interest::Shutdown, Weight::News)
+            }
+            What::AlarmRaised(edge) | What::AlarmCleared(edge) => {
+                let is_wanted = wants(Interest::Warning) || (wants(Interest::Fuel) && edge.alarm == FUEL_LOSS);
+                is_wanted.then_some(if matches!(self.what, What::AlarmRaised(_)) {
+                    Weight::Trouble
+                } else {
+                    Weight::News
+                })
+            }
+            What::Offline { .. } => weight_if(Interest::Offline, Weight::Trouble),
+            What::Online => weight_if(Interest::Offline, Weight::News),
+            What::NotReady { reasons } if reasons.iter().all(|reason| reason.id == "shutdown_active") => {
+                of_a_trip.or(Some(Weight::Trouble)).filter(|_| wants(Interest::NotReady))
+            }
+            What::NotReady { .. } => weight_if(Interest::NotReady, Weight::Trouble),
+            What::Ready => weight_if(Interest::NotReady, Weight::News),
+            What::RunStarted => weight_if(Interest::Run, Weight::News),
+            What::RunEnded(run) | What::StartFailed(run) => {
+                let is_wanted = wants(Interest::Run) || (wants(Interest::Test) && run.test.is_some());
+                let has_tripped = matches!(run.outcome.as_deref(), Some("shutdown" | "failed_start"));
+                is_wanted.then_some(Weight::News).or(of_a_trip.filter(|_| has_tripped))
+            }
+            What::MainsLost => weight_if(Interest::Outage, Weight::Trouble),
+            What::MainsRestored { .. } => weight_if(Interest::Outage, Weight::News),
+            What::Refuelled { .. } => weight_if(Interest::Fuel, Weight::News),
+            What::Silenced { .. } => None,
+        }
+    }
+
+    /// What it is about. A digest has one line for each.
+    pub(super) fn subject(&self) -> &str {
+        match &self.what {
+            What::AlarmRaised(edge) | What::AlarmCleared(edge) => &edge.alarm,
+            What::Online | What::Offline { .. } => "/link",
+            What::RunStarted | What::RunEnded(_) => "/run",
+            What::StartFailed(_) => "/start",
+            What::MainsLost | What::MainsRestored { .. } => "/mains",
+            What::Ready | What::NotReady { .. } => "/readiness",
+            What::Refuelled { .. } | What::Silenced { .. } => "/other",
+        }
+    }
+
+    pub(super) fn words(&self, style: Style<'_>) -> String {
+        let with = |en: &str, zh: &str, more: &str| style.say(format!("{en}: {more}"), format!("{zh}：{more}"));
+        match &self.what {
+            What::AlarmRaised(edge) if edge.severity == Severity::Shutdown => with("SHUTDOWN", "停机报警", &edge.label),
+            What::AlarmRaised(edge) => with("Warning", "警告", &edge.label),
+            What::AlarmCleared(edge) => with("Cleared", "已解除", &edge.label),
+            What::Online => style.say("The controller answers again", "控制器已恢复通信").into(),
+            What::Offline { reason } => with("Offline", "离线", reason),
+            What::RunStarted => style.say("The engine started", "发动机已起动").into(),
+            What::RunEnded(run) | What::StartFailed(run) => self.run_in_words(run, style),
+            What::MainsLost => style.say("The mains failed", "市电中断").into(),
+            What::MainsRestored { duration } => {
+                let length = style.length(*duration);
+                style.say(format!("The mains are back after {length}"), format!("市电已恢复，停电 {length}"))
+            }
+            What::Ready => style.say("Ready again", "已恢复就绪").into(),
+            What::NotReady { reasons } => {
+                let labels: Vec<&str> = reasons.iter().map(|reason| reason.label.as_str()).collect();
+                with("Not ready", "未就绪", &labels.join(style.say("; ", "；")))
+            }
+            What::Refuelled { fuel_before, fuel_after } => {
+                with("Refuelled", "已加油", &format!("{fuel_before} % → {fuel_after} %"))
+            }
+            What::Silenced { .. } => String::new(),
+        }
+    }
+
+    fn run_in_words(&self, run: &RunRecord, style: Style<'_>) -> String {
+        let length = style.length(run.duration);
+        let end = match run.outcome.as_deref() {
+            Some("aborted") => style.say("A start was called off", "起动已取消").into(),
+            _ if matches!(self.what, What::StartFailed(_)) => style.say("It failed to start", "起动失败").into(),
+            Some("shutdown") => {
+                style.say(format!("The shutdown stopped it after {length}"), format!("运行 {length} 后因报警停机"))
+            }
+            _ => style.say(format!("It stopped after {length}"), format!("运行 {length} 后停机")),
+        };
+        let Some(test) = &run.test else { return end };
+        let result = match (test.passed, test.fault) {
+            (Some(true), _) => return end + style.say(". The test passed", "。试机合格"),
+            (Some(false), true) => style.say(". The test FAILED: ", "。试机不合格："),
+            (Some(false), false) => style.say(". It did not qualify as a test: ", "。不计为试机："),
+            (None, _) => style.say(". The test was not judged: ", "。试机未判定："),
+        };
+        end + result + &test.reasons.join(style.say("; ", "；"))
+    }
+}
