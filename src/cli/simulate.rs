@@ -132,6 +132,15 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
         "[mqtt]\nurl = \"mqtt://localhost:1883\"\n\n[buses.sim]\nport = {port:?}\nbaud = {baud}\necho = {}",
         args.echo
     )?;
+    // Models that leave the factory unalike share a line only if the config says how it is set.
+    let differ_in =
+        |setting: fn(Wire, Wire) -> bool| profiles.windows(2).any(|pair| setting(pair[0].1.wire, pair[1].1.wire));
+    if differ_in(|a, b| a.parity() != b.parity()) {
+        writeln!(out, "parity = \"{}\"", Parity::None)?;
+    }
+    if differ_in(|a, b| a.stop_bits() != b.stop_bits()) {
+        writeln!(out, "stop_bits = 1")?;
+    }
     for (address, profile) in &profiles {
         writeln!(
             out,

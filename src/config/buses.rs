@@ -192,8 +192,9 @@ fn bus(name: &str, node: &Node, devices: Vec<Arc<DeviceSpec>>) -> Result<BusSpec
         devices.iter().map(wire_of).collect::<Result<_, _>>().map_err(|(key, why)| fail(key, why))?;
     let wire = wires.iter().copied().min_by_key(|wire| wire.baud()).unwrap_or_default();
     if let Some(other) = wires.iter().find(|other| **other != wire && matches!(port, Port::Serial(_))) {
+        let keys = keys_that_differ(wire, &wires);
         let why = format!(
-            "its models leave the factory at {wire} and at {other}; set them alike at their panels, and give that `baud` here"
+            "its models leave the factory at {wire} and at {other}; set them alike at their panels, and give that {keys} here"
         );
         return Err(fail("", why));
     }
@@ -204,4 +205,14 @@ fn bus(name: &str, node: &Node, devices: Vec<Arc<DeviceSpec>>) -> Result<BusSpec
         line: LineSpec { port, wire, timeout, echo: table.echo, rs485: table.rs485 },
         devices,
     })
+}
+
+/// The keys of a bus in which some of `others` are not as `wire`, as in "`baud` and `parity`".
+fn keys_that_differ(wire: Wire, others: &[Wire]) -> String {
+    let keys = [
+        ("`baud`", others.iter().any(|other| other.baud() != wire.baud())),
+        ("`parity`", others.iter().any(|other| other.parity() != wire.parity())),
+        ("`stop_bits`", others.iter().any(|other| other.stop_bits() != wire.stop_bits())),
+    ];
+    keys.into_iter().filter_map(|(key, differs)| differs.then_some(key)).collect::<Vec<_>>().join(" and ")
 }
