@@ -107,6 +107,7 @@ fn a_slave_that_answers_everything_with_zeros_is_no_model() {
 #[test]
 fn a_model_that_ignores_reads_outside_its_map_is_found() {
     let models = models();
+    assert!(models.iter().any(|model| model.ignores_unknown_reads));
     for model in models.iter().filter(|model| model.ignores_unknown_reads) {
         let finding = identify(&models, model, |_, question, reply| match question {
             Query::Read(span) if model.documented().any(|own| own.overlaps(*span)) => reply,
@@ -114,6 +115,21 @@ fn a_model_that_ignores_reads_outside_its_map_is_found() {
         });
         assert_eq!(names(&finding), [&model.name]);
     }
+}
+
+#[test]
+fn a_panel_is_never_taken_for_the_one_with_its_addresses_and_other_scales() {
+    let models = models();
+    let mut pairs = 0;
+    for wrong in &models {
+        for right in models.iter().filter(|right| wrong.doubts.iter().any(|doubt| doubt.says.contains(&right.name))) {
+            assert_eq!(names(&identify(&models, right, |_, _, reply| reply)), [&right.name]);
+            let alone = identify(std::slice::from_ref(wrong), right, |_, _, reply| reply);
+            assert!(matches!(alone, Finding::Stranger(_) | Finding::Models(_, Some(_))), "{}", wrong.name);
+            pairs += 1;
+        }
+    }
+    assert!(pairs >= 2);
 }
 
 #[test]

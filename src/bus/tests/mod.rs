@@ -3,6 +3,7 @@
 mod bad_line;
 mod manuals;
 mod master;
+mod setting_up;
 
 use tokio::io::DuplexStream;
 
