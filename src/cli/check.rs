@@ -3,32 +3,30 @@
 use std::io::Write;
 
 use super::output::table;
-use crate::config::{BusSpec, Config};
+use crate::config::{Broker, BusSpec, Config};
 use crate::modbus::Query;
 use crate::outlet::mqtt::{Cost, cost};
 use crate::schedule::forecast;
 
 pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
-    writeln!(
-        out,
-        "Broker {}, topics under {}/, state in {}",
-        config.mqtt,
-        config.mqtt.base_topic,
-        config.state_dir.display()
-    )?;
+    let state = config.state_dir.display();
+    match &config.mqtt {
+        Some(broker) => writeln!(out, "Broker {broker}, topics under {}/, state in {state}", broker.base_topic)?,
+        None => writeln!(out, "No [mqtt] table, so nothing is published and no request is taken; state in {state}")?,
+    }
     for spec in &config.buses {
         bus(spec, out)?;
     }
-    traffic(config, out)?;
+    config.mqtt.iter().try_for_each(|broker| traffic(config, broker, out))?;
     let warnings: Vec<String> = config.buses.iter().flat_map(|bus| bus.warnings()).collect();
     warnings.iter().try_for_each(|warning| writeln!(out, "\nWarning: {warning}"))?;
     Ok(writeln!(out, "\nThe config is valid{}.", if warnings.is_empty() { "" } else { ", but see the warnings" })?)
 }
 
-fn traffic(config: &Config, out: &mut impl Write) -> std::io::Result<()> {
-    let Cost { still, restless } = cost(config);
+fn traffic(config: &Config, broker: &Broker, out: &mut impl Write) -> std::io::Result<()> {
+    let Cost { still, restless } = cost(config, broker);
     let (still, restless) = (still / 1e6, restless / 1e6);
-    if config.mqtt.metered {
+    if broker.metered {
         writeln!(out, "\nTraffic to the broker: about {still:.0} MB a month while idle.")?;
         writeln!(out, "  Up to {restless:.0} MB if readings keep moving by more than their deadbands.")
     } else {

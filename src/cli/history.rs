@@ -154,6 +154,7 @@ pub(super) fn details(event: &Value) -> String {
         ("", plain(&event["status"]), ""),
         ("", plain(&event["reason"]), ""),
         ("", time("duration"), ""),
+        ("for ", time("seconds"), ""),
         ("", plain(&event["outcome"]), ""),
         ("test ", test, ""),
         ("mode ", plain(&event["mode"]), ""),

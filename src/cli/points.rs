@@ -137,7 +137,9 @@ fn list(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
                        bacnet: [String; 3],
                        modbus: Vec<String>,
                        unverified: &Option<String>| {
-            let head = [&spec.id, id, label, unit, &Topics::of(config).device(&spec.id, leaf), field].map(String::from);
+            let (topic, field) =
+                if config.mqtt.is_some() { (Topics::of(config).device(&spec.id, leaf), field) } else { Default::default() };
+            let head = [&spec.id, id, label, unit, &topic, field].map(String::from);
             csv.row(head.into_iter().chain(bacnet).chain(modbus).chain([unverified.clone().unwrap_or_default()]))
         };
         for item in items(spec, config.language) {

@@ -26,9 +26,9 @@ pub(super) struct Args {
     config: super::ConfigArg,
     /// The device's name in the config
     device: String,
-    /// A command, such as start; a setting; or `service`, to record one
+    /// A command, such as start; a setting; `service`, to record one; or `silence`, to hold back notifications
     name: String,
-    /// A setting's new value, in engineering units or by choice name; or the service's name
+    /// A setting's new value, in engineering units or by choice name; the service's name; or how long a silence lasts, with 0 to end it
     #[arg(allow_negative_numbers = true)]
     value: Option<String>,
     /// What was done, for the log of services
@@ -75,6 +75,9 @@ pub(super) async fn run(args: Args, out: &mut impl io::Write) -> anyhow::Result<
     // Time spent on the way to the broker counts against the request too.
     let asked = Stamp::now();
     let config = args.config.load(Secrets::Read)?;
+    let broker = config.mqtt.clone().context(
+        "requests go through a broker, and the config has no [mqtt] table; add one, with url = \"mqtt://localhost:1883\"",
+    )?;
     let device = args.device.trim().to_lowercase();
     let spec =
         config.devices().find(|spec| spec.id == device).ok_or_else(|| anyhow!(config.unknown_device(&device)))?;
@@ -87,6 +90,11 @@ pub(super) async fn run(args: Args, out: &mut impl io::Write) -> anyhow::Result<
         // With no service in its config, the gateway would not be listening.
         Write::service(spec, &name, None).map_err(|why| anyhow!(why))?;
     }
+    if verb == Verb::Silence {
+        ensure!(config.has_channels(), "the config has no [notify] channel, so there is nothing to silence");
+        let length = value.as_deref().with_context(|| format!("say for how long, as in: send {device} silence 2h"))?;
+        Write::silence(spec, length).map_err(|why| anyhow!(why))?;
+    }
     ensure!(
         args.note.is_none() || verb == Verb::Service,
         "--note goes with a service, as in: send {device} service oil"
@@ -94,7 +102,7 @@ pub(super) async fn run(args: Args, out: &mut impl io::Write) -> anyhow::Result<
 
     // Under the gateway's own client id, this would throw the gateway off the broker.
     let id = format!("send-{:016x}", fastrand::u64(..));
-    let mut broker = Broker { client_id: id.clone(), ..config.mqtt.clone() };
+    let mut broker = Broker { client_id: id.clone(), ..broker };
     let has_own_login = args.login.apply(&mut broker)?;
     let shares_login =
         !has_own_login && (broker.login.is_some() || broker.tls.as_ref().is_some_and(Tls::has_certificate));
@@ -160,9 +168,11 @@ pub(super) async fn run(args: Args, out: &mut impl io::Write) -> anyhow::Result<
 fn what_is_asked(spec: &DeviceSpec, name: &str, value: Option<String>) -> (Verb, String, Option<String>) {
     let name = name.trim().to_lowercase();
     let is_command = spec.profile.commands.iter().any(|command| command.id == name);
+    let is_the_profiles = is_command || spec.profile.point(&name).is_some();
     match (name.strip_prefix("service/"), value) {
         (Some(service), value) => (Verb::Service, service.to_owned(), value),
-        (_, Some(service)) if name == "service" && !is_command && spec.profile.point(&name).is_none() => {
+        (_, length) if name == "silence" && !is_the_profiles => (Verb::Silence, name, length),
+        (_, Some(service)) if name == "service" && !is_the_profiles => {
             (Verb::Service, service.trim().to_lowercase(), None)
         }
         (_, value) if is_command || value.is_none() => (Verb::Command, name, value),

@@ -9,6 +9,7 @@ use crate::base::document::{Node, Problems};
 use crate::base::time::secs;
 use crate::base::words::{stable_hash, words};
 
+pub(super) const DEFAULT_BASE: &str = "genset2mqtt";
 /// The bytes that MQTT allows a user name, and a password.
 pub(super) const MAX_LOGIN: usize = 65_535;
 
@@ -89,10 +90,7 @@ struct Table {
     least_interval: Option<String>,
 }
 
-pub(super) fn read(root: &Node, sources: &Sources<'_>) -> Result<Broker, Problems> {
-    let node = root
-        .get("mqtt")
-        .ok_or_else(|| root.origin.problem("[mqtt] is missing; add it, with url = \"mqtt://localhost:1883\""))?;
+pub(super) fn read(node: &Node, sources: &Sources<'_>) -> Result<Broker, Problems> {
     let table: Table = node.extract("mqtt")?;
     // The URL is never quoted, as it may hold a password.
     let bad_url = || {
@@ -134,7 +132,7 @@ pub(super) fn read(root: &Node, sources: &Sources<'_>) -> Result<Broker, Problem
     if username.is_empty() && password.is_some() {
         return Err(node.problem("password", "mqtt has a password but no `username`; add it"));
     }
-    let base_topic = super::topic(node, "base_topic", "genset2mqtt")?;
+    let base_topic = super::topic(node, "base_topic", DEFAULT_BASE)?;
     let client_id = table.client_id.unwrap_or_else(|| default_client_id(&base_topic));
     if !(1..=256).contains(&client_id.len()) || client_id.contains(char::is_control) {
         return Err(node.problem("client_id", "mqtt.client_id must be one line of 1 to 256 bytes"));

@@ -53,7 +53,8 @@ pub(crate) struct Config {
     pub(crate) trust_clock: bool,
     pub(crate) max_events: u32,
     pub(crate) site: Site,
-    pub(crate) mqtt: Broker,
+    /// With none, the gateway takes no requests.
+    pub(crate) mqtt: Option<Broker>,
     pub(crate) buses: Vec<Arc<BusSpec>>,
     pub(crate) home_assistant: Option<HomeAssistant>,
     pub(crate) http: Option<Http>,
@@ -107,14 +108,13 @@ impl Config {
         }
         let sources = Sources { folder, files, secrets };
         let site = problems.keep(site::read(root)).unwrap_or_default();
-        let mqtt = problems.keep(broker::read(root, &sources));
+        let mqtt = root.get("mqtt").and_then(|node| problems.keep(broker::read(node, &sources)));
         let home_assistant = problems.keep(outlets::home_assistant(root)).flatten();
         let http = problems.keep(outlets::http(root, &sources)).flatten();
         let modbus_server = problems.keep(outlets::modbus_server(root)).flatten();
         let bacnet = problems.keep(bacnet::read(root)).flatten();
         let buses = problems.keep(buses::read(root, &sources)).unwrap_or_default();
         let notify = problems.keep(notify::read(root, &buses, &sources)).unwrap_or_default();
-        let Some(mqtt) = mqtt else { return Err(problems) };
         problems.stop()?;
         let state_dir = scalars.state_dir.map_or_else(default_state_dir, |dir| folder.join(dir));
         let config = Self {
@@ -138,7 +138,25 @@ impl Config {
 
     /// What a person is told that this place is called.
     pub(crate) fn site_name(&self) -> &str {
-        self.site.name.as_deref().or(Some(&self.mqtt.base_topic)).unwrap_or_else(|| site::host_name())
+        let base_topic = self.mqtt.as_ref().map(|broker| broker.base_topic.as_str());
+        self.site.name.as_deref().or(base_topic).unwrap_or_else(|| site::host_name())
+    }
+
+    pub(crate) fn base_topic(&self) -> &str {
+        self.mqtt.as_ref().map_or(broker::DEFAULT_BASE, |broker| &broker.base_topic)
+    }
+
+    /// Empty with no broker.
+    pub(crate) fn client_id(&self) -> &str {
+        self.mqtt.as_ref().map_or("", |broker| &broker.client_id)
+    }
+
+    pub(crate) fn is_metered(&self) -> bool {
+        self.mqtt.as_ref().is_some_and(|broker| broker.metered)
+    }
+
+    pub(crate) fn has_channels(&self) -> bool {
+        !self.notify.is_empty()
     }
 
     pub(crate) fn devices(&self) -> impl Iterator<Item = &Arc<DeviceSpec>> + Clone {

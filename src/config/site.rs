@@ -14,6 +14,14 @@ pub(crate) struct Site {
     pub(crate) longitude: Option<f64>,
 }
 
+impl Site {
+    /// Its address and position, for a person.
+    pub(crate) fn place(&self) -> Option<String> {
+        let position = self.latitude.zip(self.longitude).map(|(north, east)| format!("{north}, {east}"));
+        self.address.iter().cloned().chain(position).reduce(|address, position| format!("{address} ({position})"))
+    }
+}
+
 pub(super) fn read(root: &Node) -> Result<Site, Problems> {
     let Some(node) = root.get("site") else { return Ok(Site::default()) };
     let site: Site = node.extract("site")?;
@@ -42,4 +50,18 @@ pub(super) fn host_name() -> &'static str {
         nix::unistd::gethostname().map_or_else(|_| "genset2mqtt".into(), |name| name.display().to_string())
     });
     &NAME
+}
+
+#[test]
+fn a_site_goes_by_its_name_or_its_base_topic_or_its_host_and_needs_no_broker() {
+    let model = crate::profile::tests::name_of("pump");
+    let rest = format!("[buses.b]\nport = '/dev/test'\n[devices.d]\nbus = 'b'\nprofile = '{model}'\naddress = 1\n");
+    let read = |head: &str| super::tests::parse(format!("{head}\n{rest}"));
+    assert_eq!(read("").unwrap().site_name(), host_name());
+    assert_eq!(read("[mqtt]\nurl = 'mqtt://localhost'\nbase_topic = 'a/b'").unwrap().site_name(), "a/b");
+    let config = read("[site]\nname = 'Quay'\naddress = '1 Dock Road'\nlatitude = 51\nlongitude = -0.5").unwrap();
+    assert_eq!((config.site_name(), config.site.place().unwrap().as_str()), ("Quay", "1 Dock Road (51, -0.5)"));
+    for (keys, why) in [("name = ' '", "one line"), ("latitude = 1", "no `longitude`"), ("latitude = 91", "-90 to 90")] {
+        assert!(read(&format!("[site]\n{keys}")).unwrap_err().contains(why), "{keys}");
+    }
 }

@@ -20,7 +20,7 @@ fn the_minimal_config_has_the_documented_defaults() {
     let config = parse(site("")).unwrap();
     let (bus, device) = (&config.buses[0], config.devices().next().unwrap());
     assert_eq!(
-        (config.mqtt.port, config.mqtt.base_topic.as_str(), config.mqtt.client_id.len()),
+        (config.mqtt.as_ref().unwrap().port, config.base_topic(), config.client_id().len()),
         (1883, "genset2mqtt", 23)
     );
     assert_eq!(
@@ -149,7 +149,7 @@ fn a_password_is_taken_as_typed_and_never_shown() {
     for (typed, meant) in [("123456", "123456"), ("1_000", "1_000"), ("1e5", "1e5"), ("' a#b$c%40:@/'", " a#b$c%40:@/")]
     {
         let config = with(&format!("password = {typed}")).unwrap();
-        assert_eq!(config.mqtt.login.as_ref().unwrap().1.as_ref().unwrap().reveal(), meant);
+        assert_eq!(config.mqtt.as_ref().unwrap().login.as_ref().unwrap().1.as_ref().unwrap().reveal(), meant);
         assert!(!format!("{:?}", config.mqtt).contains(meant));
     }
     for error in [

@@ -10,6 +10,7 @@ use super::outages::Outage;
 use super::plausibility::Totals;
 use super::readiness::{ActiveReason, Fitness};
 use super::runs::{Run, RunRecord};
+use super::silence::Silence;
 use super::{ActiveAlarm, Status};
 use crate::base::time::Stamp;
 use crate::profile::{Severity, Value};
@@ -97,7 +98,7 @@ pub(crate) enum What {
 
 impl What {
     /// Every `type` on a device's event topic.
-    pub(crate) const TYPES: [&str; 14] = [
+    pub(crate) const TYPES: [&str; 15] = [
         "alarm_raised",
         "alarm_cleared",
         "online",
@@ -112,6 +113,7 @@ impl What {
         "ready",
         "not_ready",
         "service_done",
+        "silenced",
     ];
 }
 
@@ -139,7 +141,8 @@ pub(crate) struct Memory {
     pub(crate) fitness: Fitness,
     /// When the device was last known to be read.
     pub(crate) watched: Option<Stamp>,
-    pub(super) silenced_until: Option<Stamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(super) silence: Option<Silence>,
 }
 
 impl Memory {

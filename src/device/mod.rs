@@ -18,6 +18,7 @@ mod readings;
 mod records;
 mod request;
 mod runs;
+mod silence;
 mod snapshot;
 mod stages;
 mod summaries;
@@ -104,6 +105,7 @@ pub(crate) struct Device {
     watch: Watch,
     clock: ClockWatch,
     requests: Queue,
+    timer: silence::Timer,
     online_since: Mono,
     /// When the speed was last read.
     speed_read: Mono,
@@ -129,7 +131,7 @@ impl Device {
             snapshot: Snapshot {
                 alarms,
                 lacking_keys: memory.lacking_keys.clone(),
-                silenced_until: memory.silenced_until,
+                silenced_until: memory.silence.map(|silence| silence.until),
                 ..Snapshot::default()
             },
             saved: (memory.clone(), Mono::ZERO),
@@ -146,6 +148,7 @@ impl Device {
             watch: Watch::default(),
             heard: Stamp::default(),
             requests: Queue::default(),
+            timer: silence::Timer::default(),
             online_since: Mono::ZERO,
             speed_read: Mono::ZERO,
             unsettled: true,
@@ -274,6 +277,10 @@ impl Device {
             let result = self.record_service(at, note, request.header, now);
             return self.requests.results.push(result);
         }
+        if let WriteKind::Silence(length) = request.write.what {
+            let result = self.silence(length, request.header, now);
+            return self.requests.results.push(result);
+        }
         match refusal(&self.snapshot).or_else(|| request.write.choose_key(&self.snapshot.image)) {
             Some(why) => self.requests.results.push(request.header.ends(Status::Rejected, why)),
             None => self.requests.admit(request),
@@ -300,11 +307,12 @@ impl Device {
 
     /// See [`Queue::advance`].
     pub(crate) fn advance(&mut self, now: Now) -> (Option<Rank>, Vec<Span>) {
+        self.follow_silence(now);
         self.requests.advance(&self.spec.profile, now)
     }
 
     pub(crate) fn next_deadline(&self) -> Option<Mono> {
-        self.requests.next_deadline()
+        self.requests.next_deadline().into_iter().chain(self.silence_ends()).min()
     }
 
     /// The next write, and the last moment at which it may leave.

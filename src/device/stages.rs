@@ -199,6 +199,7 @@ impl Device {
             || self.memory.run.activity() != saved.run.activity()
             || self.memory.counts != saved.counts
             || self.memory.lacking_keys != saved.lacking_keys
+            || self.memory.silence != saved.silence
             || self.memory.fitted != saved.fitted
             || self.memory.fitness.has_moved_from(&saved.fitness);
         let is_due = now.mono >= *at + WATCH_NOTED_EVERY || (now.mono >= *at + CHECKPOINT && self.memory != *saved);

@@ -13,12 +13,12 @@ use tracing::{info, warn};
 
 use self::names::Places;
 pub(crate) use self::service::{Signals, serve};
-use crate::base::time::{Stamp, ms};
+use crate::base::time::{Boot, Stamp, ms};
 use crate::bus::{Bus, Sinks};
 use crate::config::{Config, MAX_DEVICES};
 use crate::device::Memory;
 use crate::hub::{Hub, MAX_PENDING, Roster};
-use crate::journal::{Journal, Recalled};
+use crate::journal::{Journal, Recalled, Recorder};
 use crate::outlet::web::report;
 use crate::outlet::{self, Outlet, Supervisor, mqtt};
 
@@ -49,14 +49,28 @@ fn report_since(config: &Config, since: Stamp) -> anyhow::Result<String> {
     report::write(config, &report::Scope { since: Some(since), ..Default::default() }, Stamp::now())
 }
 
+/// A machine that boots with no real-time clock does not, until a time service has set its clock.
+fn knows_how_long_it_was_off(config: &Config, notes: &BTreeMap<String, String>, recorder: &Recorder) -> bool {
+    const NOTE: &str = "boot";
+    let boot = Boot::now().map(|boot| boot.id.to_string()).unwrap_or_default();
+    let is_same_boot = notes.get(NOTE) == Some(&boot);
+    if !is_same_boot {
+        recorder.remember(NOTE, boot);
+    }
+    is_same_boot || config.trust_clock || crate::base::os::clock_is_synchronised()
+}
+
 impl Gateway {
     pub(crate) async fn start(config: Config) -> anyhow::Result<Self> {
         let config = Arc::new(config);
         let Journal { recorder, feed, health, recalled, late } =
-            Journal::start(config.state_dir.clone(), config.max_events).context("cannot start the journal")?;
+            Journal::start(config.state_dir.clone(), config.max_events, config.mqtt.is_some()).context("cannot start the journal")?;
         let hub = Hub::new(config.clone(), health);
         let (result_sender, results) = mpsc::channel(MAX_DEVICES * MAX_PENDING * 2);
-        let Recalled { memories, requests, mut notes, .. } = recalled;
+        let Recalled { mut memories, requests, mut notes, .. } = recalled;
+        if !knows_how_long_it_was_off(&config, &notes, &recorder) {
+            memories.values_mut().for_each(Memory::end_silence);
+        }
         let retained = notes.remove(mqtt::NOTE);
         let inputs = mqtt::Inputs { feed, results, recorder: recorder.clone(), requests, retained, late: late.clone() };
         let mut outlets = Supervisor::new(hub.clone(), outlets(inputs, &notes));

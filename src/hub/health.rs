@@ -108,7 +108,8 @@ pub(crate) struct GatewayHealth {
     pub(crate) uptime: u64,
     pub(crate) buses: BTreeMap<String, BusHealth>,
     pub(crate) journal: JournalHealth,
-    pub(crate) mqtt: BrokerHealth,
+    /// `None` if the config names no broker.
+    pub(crate) mqtt: Option<BrokerHealth>,
     pub(crate) outlets: BTreeMap<&'static str, OutletHealth>,
     pub(crate) notify: BTreeMap<String, ChannelHealth>,
     /// Why the last reload was refused.

@@ -178,7 +178,7 @@ impl Hub {
                 .map(|bus| (bus.spec.name.clone(), bus.report.borrow().health.clone()))
                 .collect(),
             journal: self.journal.borrow().clone(),
-            mqtt: self.broker.borrow().clone(),
+            mqtt: self.roster().config.mqtt.is_some().then(|| self.broker.borrow().clone()),
             outlets: self.outlets.borrow().clone(),
             notify: self.notify.borrow().clone(),
             config_error: self.config_error.borrow().clone(),

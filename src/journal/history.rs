@@ -118,7 +118,7 @@ pub(crate) struct Past {
 const FIRST_SEEN: &str = "
     SELECT min(ts) FROM (
         SELECT * FROM (SELECT ts FROM events WHERE device = ?1 AND ts >= ?2
-            AND type NOT IN ('offline', 'command', 'commands_refused', 'service_done') ORDER BY id LIMIT 1)
+            AND type NOT IN ('offline', 'command', 'commands_refused', 'service_done', 'silenced') ORDER BY id LIMIT 1)
         UNION ALL SELECT min(ts) FROM records WHERE device = ?1 AND ts >= ?2 AND type <> 'service_done'
         UNION ALL SELECT min(began) FROM periods WHERE device = ?1 AND began >= ?2
     )";

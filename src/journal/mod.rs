@@ -12,7 +12,7 @@ mod writer;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, PoisonError, mpsc as blocking};
 use std::time::{Duration, Instant};
 
@@ -175,6 +175,7 @@ struct Shared {
     /// How many have been handed in and are not yet stored.
     unstored: AtomicUsize,
     overflowed: AtomicU64,
+    has_broker: AtomicBool,
     /// Those that found no room among the messages. None may be lost.
     orders: Mutex<Vec<Order>>,
 }
@@ -228,6 +229,12 @@ impl Recorder {
         self.send(Message::Limit(max_events.into()));
     }
 
+    /// While there is none, nothing is owed to it, and what was owed is written off.
+    pub(crate) fn set_has_broker(&self, has_broker: bool) {
+        self.shared.has_broker.store(has_broker, Ordering::Release);
+        self.wake();
+    }
+
     pub(crate) fn acknowledge(&self, receipts: &mut Vec<Receipt>) {
         if !receipts.is_empty() {
             self.shared.unstored.fetch_add(receipts.len(), Ordering::AcqRel);
@@ -261,13 +268,14 @@ pub(crate) struct Journal {
 
 impl Journal {
     /// Fails only if no thread can be had: a journal that cannot be opened says so in its health, and works from memory.
-    pub(crate) fn start(folder: PathBuf, max_events: u32) -> std::io::Result<Self> {
-        let (writer, recalled) = Writer::open(folder, max_events.into(), Stamp::now());
+    pub(crate) fn start(folder: PathBuf, max_events: u32, has_broker: bool) -> std::io::Result<Self> {
+        let (mut writer, recalled) = Writer::open(folder, max_events.into(), Stamp::now());
+        writer.set_has_broker(has_broker);
         let (messages, inbox) = blocking::sync_channel(QUEUE);
         let (feeder, feed) = mpsc::channel(FEED);
         let (reporter, health) = watch::channel(writer.health.clone());
         let (recall, late) = watch::channel(None);
-        let shared = Arc::<Shared>::default();
+        let shared = Arc::new(Shared { has_broker: has_broker.into(), ..Shared::default() });
         let recorder = Recorder { messages, shared: shared.clone() };
         std::thread::Builder::new()
             .name("journal".into())
@@ -301,6 +309,7 @@ fn keep(
             Err(blocking::RecvTimeoutError::Disconnected) => return,
             first => first.ok(),
         };
+        writer.set_has_broker(shared.has_broker.load(Ordering::Acquire));
         let mut closing = None;
         let mut taken = 0;
         for message in first.into_iter().chain(inbox.try_iter()).take(MOST_AT_ONCE) {

@@ -3,6 +3,7 @@
 mod broker;
 mod narrator;
 mod packets;
+mod receiver;
 
 use std::collections::BTreeMap;
 use std::fmt::Write as _;
@@ -76,7 +77,7 @@ fn site() -> anyhow::Result<(BTreeMap<&'static str, Simulator>, String)> {
 /// Read without the environment's overrides, which could point the demo at a real line.
 fn config(path: &Path, url: &str, base: &str, rest: &str) -> anyhow::Result<Config> {
     let text = format!(
-        "state_dir = \"state\"\n\n[mqtt]\nurl = {}\nbase_topic = \"{base}\"\nclient_id = \"demo-{:08x}\"\n{rest}",
+        "state_dir = \"state\"\n\n[site]\nname = \"Demo site\"\n\n[mqtt]\nurl = {}\nbase_topic = \"{base}\"\nclient_id = \"demo-{:08x}\"\n{rest}",
         serde_json::json!(url),
         fastrand::u32(..)
     );
@@ -114,9 +115,12 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     };
     let page = TcpListener::bind(loopback(args.http_port)).or_else(|_| TcpListener::bind(loopback(0)))?.local_addr()?;
     let (simulators, site) = site()?;
-    let rest = format!("\n[http]\nlisten = \"{page}\"\n{site}");
+    let (phone, mut notifications) = receiver::start().await?;
+    let notify = format!("[notify.demo]\ntype = \"webhook\"\nurl = \"http://{phone}/\"\n");
+    let rest = format!("\n[http]\nlisten = \"{page}\"\n\n{notify}{site}");
     let mut config = config(&path, &url, "genset2mqtt", &rest)?;
-    let viewer = Broker { client_id: format!("{}-view", config.mqtt.client_id), ..config.mqtt.clone() };
+    let broker = config.mqtt.clone().context("the demo's config has no broker")?;
+    let viewer = Broker { client_id: format!("{}-view", broker.client_id), ..broker };
     let mut link =
         Link::connect(&viewer, None, &Default::default(), Clock::start()).await.map_err(|why| anyhow!(why))?;
     // A command meant for the demo must never reach a real gateway's engine of the same name.
@@ -126,7 +130,7 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     for leaf in ["telemetry", "event"] {
         link.subscribe(Topics::of(&config).device("+", leaf));
     }
-    introduce(&config, &path, page, out)?;
+    introduce(&config, &viewer, &path, page, out)?;
 
     let mut narrator = Narrator::new(&config);
     let retained = crate::outlet::mqtt::retained_topics(&config);
@@ -148,6 +152,7 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
                     simulators.get(bus).map_or(Ok(()), |simulator| simulator.tell(line)).map_err(|why| anyhow!(why))?;
                     story.next();
                 }
+                Some(notification) = notifications.recv() => writeln!(out, "{}", notification.lines(began.elapsed()))?,
                 incoming = link.listen() => match incoming {
                     Incoming::Message(message) => {
                         if let Some(line) = narrator.tell(&message, began.elapsed()) {
@@ -169,11 +174,11 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     played
 }
 
-fn introduce(config: &Config, path: &Path, page: SocketAddr, out: &mut impl Write) -> std::io::Result<()> {
-    let Broker { host, port, base_topic, .. } = &config.mqtt;
+fn introduce(config: &Config, broker: &Broker, path: &Path, page: SocketAddr, out: &mut impl Write) -> std::io::Result<()> {
+    let (Broker { host, port, .. }, base_topic) = (broker, config.base_topic());
     let topics = Topics::of(config);
     let program = std::env::args().next().unwrap_or_else(|| "genset2mqtt".into());
-    writeln!(out, "genset2mqtt demo: {} simulated controllers on {}. Ctrl-C ends it.\n", SITE.len(), config.mqtt)?;
+    writeln!(out, "genset2mqtt demo: {} simulated controllers on {broker}. Ctrl-C ends it.\n", SITE.len())?;
     writeln!(out, "  Web page         http://{page}/")?;
     writeln!(out, "  Report           http://{page}/report, with a made-up year of history")?;
     writeln!(out, "  Subscribe        mosquitto_sub -h {host} -p {port} -v -t '{base_topic}/#'")?;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use jiff::tz::TimeZone;
 
 pub(super) use self::queue::Queue;
-use crate::base::time::{Mono, secs};
+use crate::base::time::{DAY, Mono, duration_within, secs};
 use crate::base::words::{misspelling, quoted, words};
 use crate::config::DeviceSpec;
 use crate::modbus::Query;
@@ -36,8 +36,8 @@ pub(crate) struct Header {
     /// What a repeat of it would be known by: its id, and its topic with its `ts`.
     pub(crate) keys: Vec<u64>,
     pub(crate) is_repeat: bool,
-    /// It records a service, which has an event of its own.
-    pub(crate) is_service: bool,
+    /// It is a service or a silence, and so needs no `command` event.
+    pub(crate) has_own_event: bool,
     /// A further topic for the result, and the sender's correlation data.
     pub(crate) response_topic: Option<String>,
     pub(crate) correlation: Option<Vec<u8>>,
@@ -73,6 +73,8 @@ pub(super) enum WriteKind {
     Set(usize, Value),
     /// A service and its note. It is recorded, and never reaches the queue or the line.
     Service(usize, Option<String>),
+    /// Nor does a silence.
+    Silence(Duration),
 }
 
 impl Write {
@@ -124,6 +126,20 @@ impl Write {
             return Err(format!("{} has no service {}{hint}", spec.id, quoted(name)));
         };
         Ok(Self { spec: spec.clone(), what: WriteKind::Service(at, note), effect: Effect::None, stand_in: None })
+    }
+
+    /// `text` is its length, or 0 to end one.
+    pub(crate) fn silence(spec: &Arc<DeviceSpec>, text: &str) -> Result<Self, String> {
+        let length = match humantime::parse_duration(text.trim()) {
+            Ok(Duration::ZERO) => Duration::ZERO,
+            _ => duration_within("silence", text.trim(), secs(1)..=DAY)
+                .map_err(|_| format!("{} is no length for a silence; give 1s to 24h, as in 2h, or 0 to end one", quoted(text)))?,
+        };
+        Ok(Self { spec: spec.clone(), what: WriteKind::Silence(length), effect: Effect::None, stand_in: None })
+    }
+
+    pub(crate) fn is_silence(&self) -> bool {
+        matches!(self.what, WriteKind::Silence(_))
     }
 
     /// Picks the key that this controller has for it, by its last readings; or gives why it offers none.

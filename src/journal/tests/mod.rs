@@ -44,6 +44,20 @@ fn what_was_not_acknowledged_comes_again_as_it_was_and_ids_grow_even_in_1970() {
 }
 
 #[test]
+fn with_no_broker_nothing_is_owed_or_dropped_and_a_later_one_is_not_sent_the_past() {
+    let folder = tempfile::tempdir().unwrap();
+    let mut writer = open(folder.path(), 100, 5000);
+    add(&mut writer, 0..4);
+    writer.set_has_broker(false);
+    add(&mut writer, 4..500);
+    assert_eq!((writer.health.backlog, writer.health.dropped, writer.feed(10).len()), (0, 0, 0));
+    drop(writer);
+    let mut writer = open(folder.path(), 100, 0);
+    add(&mut writer, 500..501);
+    assert_eq!(times(&writer.feed(10)), [500]);
+}
+
+#[test]
 fn an_event_is_not_handed_out_before_it_is_on_disk() {
     let folder = tempfile::tempdir().unwrap();
     let (mut writer, mut stored) = (open(folder.path(), 1000, 0), 0);

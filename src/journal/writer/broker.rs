@@ -31,6 +31,31 @@ impl Writer {
         }
     }
 
+    pub(in crate::journal) fn set_has_broker(&mut self, has_broker: bool) {
+        if std::mem::replace(&mut self.has_broker, has_broker) && !has_broker {
+            let owed = self.health.backlog + self.health.passed_over;
+            if owed > 0 {
+                info!("journal: there is no broker now, so {owed} events will not be published; they stay in the history");
+            }
+            self.is_rewound = true;
+            self.write_off_if_no_broker();
+        }
+    }
+
+    /// Counts every event as delivered, so that a broker which is named later is not sent the past.
+    pub(super) fn write_off_if_no_broker(&mut self) {
+        if self.has_broker {
+            return;
+        }
+        self.unacknowledged.clear();
+        self.to_requeue.clear();
+        self.requeued.clear();
+        self.passed_over.clear();
+        self.note_passed_over();
+        (self.delivered, self.fed, self.health.backlog) = (self.last_id, self.last_id, 0);
+        self.batch.notes.insert("delivered", self.delivered.to_string());
+    }
+
     /// This event needs no more feeding, nor any before it.
     pub(in crate::journal) fn acknowledge(&mut self, id: i64) {
         let Some(at) = self.unacknowledged.iter().position(|(own, _)| *own == id) else { return };

@@ -38,6 +38,7 @@ pub(crate) struct Writer {
     last_id: i64,
     /// No id up to this can have come from another journal.
     vouched_for: i64,
+    has_broker: bool,
     /// The last id that the broker has acknowledged.
     delivered: i64,
     /// The broker's outlet is yet to be told that what it has been fed is void.
@@ -74,6 +75,7 @@ impl Writer {
             first_id: now.0.saturating_add(1),
             last_id: now.0,
             vouched_for: 0,
+            has_broker: true,
             delivered: 0,
             is_rewound: false,
             fed: 0,
@@ -122,6 +124,7 @@ impl Writer {
             self.passed_over.extend(marks.passed_over);
         }
         self.recount();
+        self.write_off_if_no_broker();
         is_first.then_some(recalled)
     }
 
@@ -200,6 +203,7 @@ impl Writer {
         self.batch.events.push_back(Stored { id, seq: id, ts: event.ts, device: event.device, json });
         self.places.count_one_more();
         self.health.backlog += 1;
+        self.write_off_if_no_broker();
     }
 
     pub(crate) fn remember(&mut self, Left { device, memory, periods }: Left) {

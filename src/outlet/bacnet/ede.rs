@@ -88,7 +88,7 @@ pub(crate) fn objects(config: &Config, settings: &Bacnet, now: Stamp) -> Rows {
         ];
         rows.push([row(&head), vec![number(texts), number(units), String::new(), number(class)]].concat());
     };
-    add(&settings.name, (ObjectType::DEVICE, settings.device_id), &config.mqtt.base_topic, None);
+    add(&settings.name, (ObjectType::DEVICE, settings.device_id), config.site_name(), None);
     for input in &objects.inputs {
         add(&input.name, (input.id.object_type(), input.id.instance_number()), &input.description, Some(input));
     }

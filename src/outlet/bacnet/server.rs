@@ -103,7 +103,7 @@ impl Server {
     /// Subscriptions, events and what is on its way all last.
     pub(super) fn adopt(&mut self, config: &Config, now: Now) {
         self.settings = config.bacnet.clone().unwrap_or(self.settings.clone());
-        self.site.clone_from(&config.mqtt.base_topic);
+        config.site_name().clone_into(&mut self.site);
         self.language = config.language;
         self.objects = Objects::new(config, &self.objects, &self.note.events);
         let digest = self.objects.digest(&self.settings.name);

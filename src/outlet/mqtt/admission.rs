@@ -120,7 +120,8 @@ impl Admission {
             return None;
         }
         let payload = Payload::parse(&message.payload);
-        let header = Header { is_service: verb == Verb::Service, ..header(config, message, (device, name), &payload) };
+        let writes = matches!(verb, Verb::Command | Verb::Set);
+        let header = Header { has_own_event: !writes, ..header(config, message, (device, name), &payload) };
         if !message.retain
             && header.keys.iter().any(|key| self.admitted.keys.contains(key) || self.refused.keys.contains(key))
         {
@@ -138,10 +139,10 @@ impl Admission {
                 Verb::Command => payload.press().and_then(|()| Write::command(spec, name, zone))?,
                 Verb::Set => Write::setting(spec, name, &payload.setting()?)?,
                 Verb::Service => Write::service(spec, name, payload.service()?)?,
+                Verb::Silence => Write::silence(spec, &payload.setting()?)?,
             };
-            // A service reaches no line, so neither a stalled link nor an absent controller stands in its way.
-            let writes = verb != Verb::Service;
-            let fresh_since = if writes { (!config.mqtt.metered).then_some(fresh_since) } else { Some(now.mono) };
+            // Neither a stalled link nor an absent controller stands in the way of what reaches no line.
+            let fresh_since = if writes { (!config.is_metered()).then_some(fresh_since) } else { Some(now.mono) };
             let asked = judge_age(spec, payload.ts, clock_is_right, fresh_since, now)?;
             self.check_room(device, write.effect == Effect::Stops, world)?;
             world.refusal(device).filter(|_| writes).map_or(Ok(()), Err)?;
@@ -214,7 +215,7 @@ impl Admission {
             self.refuse(config, result, now);
         } else {
             self.answer(config, &result, now);
-            if !result.header.is_service {
+            if !result.header.has_own_event {
                 self.record(result.header.device.clone(), result, now);
             }
         }

@@ -6,7 +6,7 @@ use super::rates::Rates;
 use super::topics::Topics;
 use crate::base::net::PACKET_HEADERS;
 use crate::base::time::secs;
-use crate::config::{Config, DeviceSpec};
+use crate::config::{Broker, Config, DeviceSpec};
 use crate::device::Readings;
 
 const MONTH: Duration = secs(30 * 86_400);
@@ -25,24 +25,23 @@ pub(crate) struct Cost {
     pub(crate) restless: f64,
 }
 
-pub(crate) fn cost(config: &Config) -> Cost {
+pub(crate) fn cost(config: &Config, broker: &Broker) -> Cost {
     let rates = Rates::of(config);
     let topics = Topics::of(config);
-    let monthly = |bytes: usize, every: Duration| exchange(config, bytes) as f64 * MONTH.div_duration_f64(every);
+    let monthly = |bytes: usize, every: Duration| exchange(broker, bytes) as f64 * MONTH.div_duration_f64(every);
     let health = HEALTH[0] + HEALTH[1] * config.buses.len() + HEALTH[2] * config.devices().count();
     let upkeep = monthly(0, rates.ping) + monthly(topics.bridge("health").len() + health, rates.health);
     let mut cost = Cost { still: upkeep, restless: upkeep };
     for device in config.devices() {
         let size = topics.device(&device.id, "telemetry").len() + telemetry_size(device);
         cost.still += monthly(size, rates.heartbeat.max(device.interval));
-        cost.restless += monthly(size, config.mqtt.least_interval.max(device.interval));
+        cost.restless += monthly(size, broker.least_interval.max(device.interval));
     }
     cost
 }
 
 /// A packet of so many bytes, the broker's answer, and TCP's acknowledgement of that.
-fn exchange(config: &Config, bytes: usize) -> usize {
-    let broker = &config.mqtt;
+fn exchange(broker: &Broker, bytes: usize) -> usize {
     let wrapping =
         usize::from(broker.is_secure) * TLS_RECORD + usize::from(broker.websocket.is_some()) * WEBSOCKET_FRAME;
     let (there, back) = (bytes + 4 + wrapping, 4 + wrapping);

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::time::{Mono, secs};
 use crate::base::words::quoted;
-use crate::config::Config;
+use crate::config::{Config, Site};
 
 const ANSWER_WITHIN: Duration = secs(10);
 /// While others are known, the roll is called this often.
@@ -26,6 +26,9 @@ pub(super) struct Claim {
     devices: Option<Vec<String>>,
     #[serde(default)]
     roll_call: bool,
+    /// For whoever maps a fleet. Another gateway's is of no use here.
+    #[serde(skip_deserializing)]
+    site: Site,
 }
 
 #[derive(Debug)]
@@ -78,7 +81,8 @@ impl Gateways {
         Some(Claim {
             roll_call: self.owed.take()?,
             instance: self.instance.clone(),
-            client_id: config.mqtt.client_id.clone(),
+            site: Site { name: Some(config.site_name().to_owned()), ..config.site.clone() },
+            client_id: config.client_id().to_owned(),
             devices: Some(config.devices().map(|device| device.id.clone()).collect()),
         })
     }
@@ -127,12 +131,12 @@ impl Gateways {
     /// In words, for the log and the health.
     pub(super) fn clash(&self, config: &Config) -> Option<String> {
         let other = &self.others.values().next()?.claim;
-        let also = if other.client_id == config.mqtt.client_id { " and with the same client id" } else { "" };
+        let also = if other.client_id == config.client_id() { " and with the same client id" } else { "" };
         let shared = config.devices().find(|device| self.is_claimed(&device.id));
         Some(format!(
             "another gateway ({}) is on the base topic {}{also}; give each its own mqtt.base_topic and client_id{}",
             quoted(&other.client_id),
-            config.mqtt.base_topic,
+            config.base_topic(),
             shared
                 .map(|device| format!(". Until then a name that both have, such as {}, takes only stops", device.id))
                 .unwrap_or_default()

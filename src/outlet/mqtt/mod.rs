@@ -43,9 +43,9 @@ use self::session::{End, Session};
 pub(crate) use self::topics::{Topics, Verb};
 use crate::base::time::secs;
 use crate::base::words::quoted;
-use crate::config::Config;
+use crate::config::{Broker, Config};
 use crate::device::{RequestResult, What};
-use crate::hub::{Hub, Roster};
+use crate::hub::{BrokerHealth, Hub, Roster};
 use crate::journal::{Fed, Recalled, Recorder};
 use crate::outlet::{Context, Outlet, Serving};
 
@@ -160,16 +160,23 @@ impl Client {
         loop {
             self.take_roster();
             let config = self.roster.config.clone();
+            let Some(broker) = &config.mqtt else {
+                if self.do_without().await.is_none() {
+                    break;
+                }
+                (failures, wasted) = (0, 0);
+                continue;
+            };
             let will = Topics::of(&config).bridge("status");
             let received_before = traffic.received();
             let (why, is_refusal) = match self
-                .meanwhile(Link::dial(&config.mqtt, Some(&will), &traffic, self.hub.clock))
+                .meanwhile(Link::dial(broker, Some(&will), &traffic, self.hub.clock))
                 .await
             {
                 None => break,
                 Some(Err(failure)) => (failure.why, failure.is_refusal),
                 Some(Ok(link)) => {
-                    let end = self.serve(link).await;
+                    let end = self.serve(broker, link).await;
                     let is_taken_over = matches!(end, End::Closed(Closed::TakenOver));
                     let why = match end {
                         End::Stopped => break,
@@ -181,12 +188,12 @@ impl Client {
                     };
                     failures = self.short_lives.saturating_sub(1);
                     wasted = if is_taken_over { failures } else { 0 };
-                    (format!("lost {}: {why}", config.mqtt), is_taken_over)
+                    (format!("lost {broker}: {why}"), is_taken_over)
                 }
             };
             self.note_trouble(why);
             // A bad link or a busy broker may mend at any moment, and so is dialled as often as ever.
-            let was_paid_for = config.mqtt.metered && is_refusal && traffic.received() > received_before;
+            let was_paid_for = config.is_metered() && is_refusal && traffic.received() > received_before;
             let further = if was_paid_for { metered_wait(wasted) } else { Duration::ZERO };
             wasted = wasted.saturating_add(was_paid_for.into());
             if self.meanwhile(self.pause(redial_after(failures, fastrand::f64()), further)).await.is_none() {
@@ -198,6 +205,20 @@ impl Client {
             self.conclude(result);
         }
         self.hand_on();
+    }
+
+    /// Waits for a reload to name a broker, which is owed nothing of the time before. `None` if the gateway stops first.
+    async fn do_without(&mut self) -> Option<()> {
+        info!("mqtt: the config has no [mqtt] table, so nothing is published and no request is taken");
+        self.recorder.set_has_broker(false);
+        self.hub.broker.send_replace(BrokerHealth::default());
+        (self.short_lives, self.logged) = (0, None);
+        let mut rosters = self.hub.roster.subscribe();
+        self.meanwhile(async { rosters.wait_for(|roster| roster.config.mqtt.is_some()).await.is_ok() }).await?;
+        while self.feed.try_recv().is_ok() {}
+        (self.backlog.events, self.backlog.requests.results) = Default::default();
+        self.recorder.set_has_broker(true);
+        Some(())
     }
 
     /// Waits for `least`, and then for `further` unless there is a new event to tell or a new config to try.
@@ -234,8 +255,7 @@ impl Client {
         }
     }
 
-    async fn serve(&mut self, link: Link) -> End {
-        let broker = &self.roster.config.mqtt;
+    async fn serve(&mut self, broker: &Broker, link: Link) -> End {
         let began = self.hub.clock.mono();
         let protocol = if link.is_v5() { "5" } else { "3.1.1" };
         if self.short_lives < SHARED_AFTER {
@@ -281,7 +301,7 @@ impl Client {
         retries.news.drain(..).for_each(|news| warn!("mqtt: {news}"));
         let config = &self.roster.config;
         let shared_id = (self.short_lives >= SHARED_AFTER).then(|| {
-            let id = &config.mqtt.client_id;
+            let id = config.client_id();
             format!("the broker keeps ending the connection, as it does when another client has the client id {id}; give each its own mqtt.client_id")
         });
         let clash = self.gateways.clash(config).or(shared_id);

@@ -20,10 +20,10 @@ enum News {
 /// How long after `sent` went out `new` is due.
 pub(super) fn due_after(sent: &Readings, new: &Readings, config: &Config) -> Duration {
     let pairs = sent.iter().zip(new.iter());
-    let news = pairs.map(|((_, old), (point, new))| news(point, old, new, config.mqtt.metered)).max();
+    let news = pairs.map(|((_, old), (point, new))| news(point, old, new, config.is_metered())).max();
     match news.unwrap_or(News::Nothing) {
         News::State => Duration::ZERO,
-        News::Measurement => config.mqtt.least_interval,
+        News::Measurement => config.mqtt.as_ref().map(|broker| broker.least_interval).unwrap_or_default(),
         News::Nothing => Rates::of(config).heartbeat,
     }
 }

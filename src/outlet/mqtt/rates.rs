@@ -19,7 +19,7 @@ pub(super) struct Rates {
 
 impl Rates {
     pub(super) fn of(config: &Config) -> Self {
-        if config.mqtt.metered {
+        if config.is_metered() {
             return Self { ping: secs(60), health: secs(3600), heartbeat: secs(3600) };
         }
         // With nothing to command, pings need only find a broker that hangs.

@@ -106,6 +106,10 @@ impl RetainCheck {
         });
     }
 
+    pub(super) fn holds_a_silence(&self) -> bool {
+        self.held.iter().any(|held| held.request.write.is_silence())
+    }
+
     /// The broker has sent the gateway's retained status.
     pub(super) fn hear_status(&mut self) {
         if self.round != Round::Idle {

@@ -70,7 +70,7 @@ impl RetainedTopics {
         let none = Entities::default();
         let mut wanted: BTreeMap<String, Entities> =
             BRIDGE_STATE.iter().map(|leaf| (topics.bridge(leaf), none.clone())).collect();
-        wanted.extend(config.mqtt.metered.then(|| (topics.bridge("digests"), none.clone())));
+        wanted.extend(config.is_metered().then(|| (topics.bridge("digests"), none.clone())));
         let mut lists: BTreeSet<Entities> = BTreeSet::new();
         for device in config.devices() {
             let has_settings = device.profile.shown(crate::profile::Role::Setting).next().is_some();

@@ -8,7 +8,12 @@ pub(super) const DEVICE_STATE: [&str; 6] = ["availability", "info", "telemetry",
 pub(super) const BRIDGE_STATE: [&str; 4] = ["status", "health", "instance", "last_id"];
 
 words! {
-    Verb { Command = "command", Set = "set", Service = "service" }
+    Verb { Command = "command", Set = "set", Service = "service", Silence = "silence" }
+}
+
+impl Verb {
+    /// Those that a name follows.
+    pub(super) const NAMED: [Self; 3] = [Self::Command, Self::Set, Self::Service];
 }
 
 #[derive(Clone, Copy)]
@@ -16,7 +21,7 @@ pub(crate) struct Topics<'a>(pub(crate) &'a str);
 
 impl<'a> Topics<'a> {
     pub(crate) fn of(config: &'a Config) -> Self {
-        Self(&config.mqtt.base_topic)
+        Self(config.base_topic())
     }
 
     pub(crate) fn device(self, id: &str, leaf: &str) -> String {
@@ -27,8 +32,9 @@ impl<'a> Topics<'a> {
         self.device("bridge", leaf)
     }
 
+    /// A silence has no name.
     pub(crate) fn request(self, id: &str, verb: Verb, name: &str) -> String {
-        format!("{}/{id}/{verb}/{name}", self.0)
+        if verb == Verb::Silence { self.device(id, verb.word()) } else { format!("{}/{id}/{verb}/{name}", self.0) }
     }
 
     fn levels(self, topic: &str) -> Option<Vec<&str>> {
@@ -37,8 +43,11 @@ impl<'a> Topics<'a> {
 
     /// The device, verb and name in a request's topic.
     pub(super) fn parse(self, topic: &str) -> Option<(&str, Verb, &str)> {
-        let [device, word, name] = *self.levels(topic)? else { return None };
-        Some((device, *Verb::ALL.iter().find(|verb| verb.word() == word)?, name))
+        match *self.levels(topic)? {
+            [device, name @ "silence"] => Some((device, Verb::Silence, name)),
+            [device, word, name] => Some((device, Verb::NAMED.into_iter().find(|verb| verb.word() == word)?, name)),
+            _ => None,
+        }
     }
 }
 
@@ -46,7 +55,7 @@ impl<'a> Topics<'a> {
 /// Home Assistant acts on or takes as state: otherwise a sender could borrow the gateway's rights.
 pub(super) fn may_respond_to(config: &Config, topic: &str) -> bool {
     let valid = topic.len() <= 256 && crate::config::is_topic(topic);
-    let is_request = matches!(topic.rsplit('/').nth(1), Some("command" | "set" | "service"));
+    let is_request = matches!(topic.rsplit('/').nth(1), Some("command" | "set" | "service")) || topic.ends_with("/silence");
     let is_own = Topics::of(config).levels(topic).is_some_and(|levels| {
         levels[0] == "bridge"
             || levels.get(1).is_some_and(|leaf| {

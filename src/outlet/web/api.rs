@@ -47,6 +47,7 @@ struct Brief<'a> {
     age: Option<f64>,
     alarms: &'a Option<Arc<Alarms>>,
     readiness: &'a Option<Arc<Readiness>>,
+    silenced_until: Option<Stamp>,
 }
 
 #[derive(Serialize)]
@@ -72,6 +73,7 @@ impl Site {
             age: snapshot.age(self.hub.clock.mono()),
             alarms: &snapshot.alarms,
             readiness: &snapshot.readiness,
+            silenced_until: snapshot.silenced_until,
         }
     }
 
@@ -126,7 +128,8 @@ async fn overview(State(site): State<Site>) -> Json<Value> {
     Json(json!({
         "language": language,
         "units": roster.config.units,
-        "site": roster.config.mqtt.base_topic,
+        "site": roster.config.site_name(),
+        "place": roster.config.site.place(),
         "devices": devices,
         "health": site.hub.health(),
     }))

@@ -32,7 +32,7 @@ fn slug(text: &str) -> String {
 
 /// Names this gateway among others on one broker. The hash keeps `a/b` and `a_b` apart.
 fn node(config: &Config) -> String {
-    match config.mqtt.base_topic.as_str() {
+    match config.base_topic() {
         DEFAULT_BASE => DEFAULT_BASE.into(),
         base => format!("{DEFAULT_BASE}_{:08x}", stable_hash(base) >> 32),
     }
@@ -71,7 +71,7 @@ pub(super) fn payload(
     let topics = Topics::of(config);
     let model = &device.profile.model;
     let unique = format!("{}:{}", node(config), device.id);
-    let base = &config.mqtt.base_topic;
+    let base = config.base_topic();
     let prefix = slug(&format!("{} {}", if base == DEFAULT_BASE { "" } else { base }, device.id));
     let mut about = json!({ "ids": [unique], "name": device.label, "mdl": model.name });
     let maker = Some(&model.maker).filter(|maker| !maker.is_empty());

@@ -111,7 +111,7 @@ impl Publisher {
     }
 
     pub(super) fn send_readiness(&mut self, id: &str, snapshot: &Snapshot, now: Mono) {
-        let is_metered = self.config.mqtt.metered;
+        let is_metered = self.config.is_metered();
         let (old, new) = (self.shown(id).readiness.as_ref(), snapshot.readiness.as_ref());
         if is_new(old, new)
             && !(is_metered && old.zip(new).is_some_and(|(old, new)| differ_only_in_details(old, new)))

@@ -44,7 +44,7 @@ impl Publisher {
         // Another gateway on the base topic counts for itself.
         if let Ok(last) = serde_json::from_slice::<LastId>(&message.payload)
             && message.retain
-            && last.client_id == self.config.mqtt.client_id
+            && last.client_id == self.config.client_id()
         {
             events.broker_has_seen(last.id);
         }
@@ -63,7 +63,7 @@ impl Publisher {
     pub(super) fn send_last_id(&mut self, events: &Events, now: Mono) {
         if let Some(id) = events.last_stored.filter(|id| self.told.last_id != Some(*id)) {
             self.told.last_id = Some(id);
-            self.say(Bridge::LastId, json(&LastId { id, client_id: self.config.mqtt.client_id.clone() }));
+            self.say(Bridge::LastId, json(&LastId { id, client_id: self.config.client_id().to_owned() }));
         }
         self.send_bridge(Bridge::LastId, now);
     }

@@ -97,7 +97,7 @@ pub(super) struct Publisher {
 
 impl Publisher {
     pub(super) fn new(config: Arc<Config>, terms: Terms, backlog: &mut Backlog, now: Mono) -> Self {
-        backlog.retries.is_metered = config.mqtt.metered;
+        backlog.retries.is_metered = config.is_metered();
         Self {
             window: Window::new(terms, std::mem::take(&mut backlog.retries), now),
             subscriptions: BTreeMap::new(),
@@ -120,7 +120,7 @@ impl Publisher {
     pub(super) fn adopt(&mut self, config: Arc<Config>, backlog: &mut Backlog) {
         self.obsolete = backlog.retained.adopt(&config);
         self.window.retries = Retries::default();
-        self.window.retries.is_metered = config.mqtt.metered;
+        self.window.retries.is_metered = config.is_metered();
         self.config = config;
         self.distrust_digests();
         self.say_all_again();
@@ -196,7 +196,7 @@ impl Publisher {
         if self.is_leaving {
             return;
         }
-        if self.config.mqtt.metered {
+        if self.config.is_metered() {
             self.describe_what_is_lacking(devices, &mut backlog.retained, now);
         } else {
             self.clear_obsolete(now);
@@ -225,6 +225,10 @@ impl Publisher {
             .collect::<Vec<_>>();
         self.is_listening |= !answered.contains(&false);
         if self.is_listening {
+            // An ACL that is older than silences denies this, and no stop may depend on it.
+            if self.config.has_channels() {
+                self.subscribe(&self.silence_filter(), Class::Optional, true, now);
+            }
             self.subscribe(&self.bridge_topic(Bridge::Status), Class::Optional, false, now);
             if let Some(topic) = discovery::status_topic(&self.config) {
                 self.subscribe(&topic, Class::Optional, false, now);
@@ -235,8 +239,12 @@ impl Publisher {
 
     fn request_filters(&self) -> Vec<String> {
         let has_services = self.config.devices().any(|device| !device.upkeep.services.is_empty());
-        let verbs = Verb::ALL.iter().filter(|verb| has_services || **verb != Verb::Service);
-        verbs.map(|verb| self.topics().request("+", *verb, "+")).collect()
+        let verbs = Verb::NAMED.into_iter().filter(|verb| has_services || *verb != Verb::Service);
+        verbs.map(|verb| self.topics().request("+", verb, "+")).collect()
+    }
+
+    fn silence_filter(&self) -> String {
+        self.topics().request("+", Verb::Silence, "")
     }
 
     /// Gives whether it has been granted or refused.
@@ -255,7 +263,8 @@ impl Publisher {
     }
 
     /// Subscribes to requests again, and to these topics, which makes the broker send those that it retains.
-    pub(super) fn begin_retain_check(&mut self, topics: Vec<String>, now: Mono) {
+    pub(super) fn begin_retain_check(&mut self, mut topics: Vec<String>, holds_a_silence: bool, now: Mono) {
+        topics.extend(holds_a_silence.then(|| self.silence_filter()));
         for filter in self.request_filters().into_iter().filter(|filter| self.subscriptions.contains_key(filter)) {
             let subject = Subject::subscription(Class::Essential, &filter);
             let outgoing = Outgoing::Subscribe { filter, as_published: true };

@@ -330,7 +330,7 @@ fn a_repeat_by_id_or_by_time_is_marked_and_never_answered_first() {
 #[test]
 fn on_a_metered_link_only_its_ts_tells_a_requests_age() {
     let mut site = Site::settled("marine_engine", "control = 'operate'");
-    std::sync::Arc::get_mut(&mut site.config).unwrap().mqtt.metered = true;
+    std::sync::Arc::get_mut(&mut site.config).unwrap().mqtt.as_mut().unwrap().metered = true;
     let timed = json!({ "ts": site.now().wall });
     assert!(rejection(&site, &timed, site.mono).unwrap().contains("not synchronised"));
     std::sync::Arc::get_mut(&mut site.config).unwrap().trust_clock = true;

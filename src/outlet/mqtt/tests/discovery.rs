@@ -123,7 +123,7 @@ fn labels_follow_the_language_and_stay_out_of_templates() {
 fn gateways_with_like_base_topics_do_not_collide() {
     let names = ["a/b", "a_b", "港口", "泵房"].map(|base| {
         let mut config = config("", name_of("pump"), "");
-        config.mqtt.base_topic = base.into();
+        config.mqtt.as_mut().unwrap().base_topic = base.into();
         [topic(&config, "g", 0).unwrap(), announced(&config, &BTreeSet::new())["dev"]["ids"].to_string()]
     });
     assert_eq!(names.iter().flatten().collect::<BTreeSet<_>>().len(), 8);

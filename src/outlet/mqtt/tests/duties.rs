@@ -89,7 +89,7 @@ fn a_broker_with_no_wildcards_is_asked_for_none_and_is_named_while_state_still_g
 async fn disconnected_with(code: u8) -> Incoming {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let mut config = Site::new("pump", 1, "").config;
-    let broker = &mut std::sync::Arc::get_mut(&mut config).unwrap().mqtt;
+    let broker = std::sync::Arc::get_mut(&mut config).unwrap().mqtt.as_mut().unwrap();
     (broker.host, broker.port) = ("127.0.0.1".into(), listener.local_addr().unwrap().port());
     let serve = async {
         let (mut stream, _) = listener.accept().await.unwrap();

@@ -28,7 +28,7 @@ struct World {
 
 fn site(like: &str, keys: &str, is_metered: bool) -> Site {
     let mut site = Site::new(like, 1, keys);
-    let mqtt = &mut Arc::get_mut(&mut site.config).unwrap().mqtt;
+    let mqtt = Arc::get_mut(&mut site.config).unwrap().mqtt.as_mut().unwrap();
     mqtt.metered = is_metered;
     mqtt.least_interval = secs(if is_metered { 60 } else { 0 });
     site

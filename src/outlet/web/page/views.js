@@ -50,7 +50,13 @@ export function summary({ devices, health }) {
     count("readiness_unknown") > 0 && pill(`${say("readiness_unknown")} ${count("readiness_unknown")}`),
     verdicts.length > 0 && count("ready") === verdicts.length && pill(say("all_ready"), "ok"),
   ];
-  return h("div", first, pills.length ? pills : pill(say("all_well"), "ok"), !health.mqtt.connected && pill(say("disconnected"), "warning"));
+  const silenced = devices.filter((/** @type {Json} */ device) => device.silenced_until).length;
+  const last = [
+    silenced > 0 && pill(`${say("silenced")} ${silenced}`, "warning"),
+    Object.values(health.notify).some(({ error }) => error) && pill(say("channel_failing"), "warning"),
+    health.mqtt?.connected === false && pill(say("disconnected"), "warning"),
+  ];
+  return h("div", first, pills.length ? pills : pill(say("all_well"), "ok"), last);
 }
 
 /** @param {Json} device */
@@ -69,10 +75,11 @@ function state({ availability, stale, primary }) {
 }
 
 /** @param {Json} device */
-function trouble({ alarms, stale, age, reason }) {
+function trouble({ alarms, stale, age, reason, silenced_until: until }) {
   const lines = (alarms?.active ?? []).map((/** @type {Json} */ alarm) =>
     h(`li.alarm.${alarm.severity}`, h("span", alarm.label), moment(alarm.since, true)));
   if (alarms && !alarms.complete && !stale) lines.push(h("li.alarm.warning", say("partly_known")));
+  if (until) lines.push(h("li.alarm.warning", h("span", say("silenced_until")), moment(until, true)));
   return [
     lines.length > 0 && h("ul.alarms", lines),
     stale && h("p.soft", h("b", age === null ? say("never_read") : [`${say("last_read")} `, moment(Date.now() - age * 1000, true), ` (${span(age)})`]), reason && ` · ${reason}`),
@@ -110,19 +117,33 @@ function line(name, bus) {
 
 /** @param {Json} overview */
 function gateway({ site, health: { mqtt, journal, outlets, version, uptime, config_error: refused } }) {
-  const problems = [mqtt.error, mqtt.clash, ...mqtt.refused.map((/** @type {Json} */ each) => `${each.topic}: ${each.reason}`), journal.error, refused,
+  const problems = [mqtt?.error, mqtt?.clash, ...(mqtt?.refused ?? []).map((/** @type {Json} */ each) => `${each.topic}: ${each.reason}`), journal.error, refused,
     ...Object.entries(outlets).map(([name, { error }]) => error && `${name}: ${error}`)].filter(Boolean);
-  const link = pill(say(mqtt.connected ? "connected" : "disconnected"), mqtt.connected ? "ok" : "warning");
+  const link = mqtt && pill(say(mqtt.connected ? "connected" : "disconnected"), mqtt.connected ? "ok" : "warning");
   return h(`div.panel.card.${problems.length ? "warning" : "ok"}`,
     heading(h("h3", say("gateway")), h("div.pills", link), `${site} · ${version}`),
     problems.map((text) => h("p.soft", text)),
-    h("dl.figures", pair(say("uptime"), span(uptime)), pair(say("backlog"), journal.backlog), pair(say("dropped"), journal.dropped)));
+    h("dl.figures", pair(say("uptime"), span(uptime)), mqtt && pair(say("backlog"), journal.backlog), pair(say("dropped"), journal.dropped)));
+}
+
+/** @param {string} name @param {Json} health */
+function channel(name, { kind, backlog, error, last_success: sent, failing_since: since }) {
+  const [word, mood] = error ? ["channel_failing", "warning"] : sent ? ["channel_ok", "ok"] : ["channel_untried", "offline"];
+  return h(`div.panel.card.${mood}`,
+    heading(h("h3", name), h("div.pills", pill(say(word), mood)), kind),
+    error && h("p.soft", error),
+    h("dl.figures", pair(say("backlog"), backlog), sent && pair(say("last_sent"), moment(sent, true)), since && pair(say("failing_since"), moment(since, true))));
 }
 
 /** @param {Json} overview */
 export function home(overview) {
   const lines = Object.entries(overview.health.buses).map(([name, bus]) => line(name, bus));
-  return h("div", h("div", h("h2", say("devices")), h("div.grid", overview.devices.map(card)), h("h2", say("lines")), h("div.grid", lines, gateway(overview))));
+  const channels = Object.entries(overview.health.notify).map(([name, health]) => channel(name, health));
+  return h("div", h("div",
+    h("h1", overview.site), overview.place && h("p.soft", overview.place),
+    h("h2", say("devices")), h("div.grid", overview.devices.map(card)),
+    h("h2", say("lines")), h("div.grid", lines, gateway(overview)),
+    channels.length > 0 && [h("h2", say("channels")), h("div.grid", channels)]));
 }
 
 /** @param {string} id @param {Json} about @param {Json | null} readings */
@@ -154,13 +175,13 @@ function entry(event, info) {
     event.made_up && say("made_up"), ...(event.test?.reasons ?? []), ...(event.reasons ?? []).map((/** @type {Json} */ reason) => reason.label),
     event.label, event.note, event.command && (event.status ? named(event.command) : `${say("by")} ${named(event.command)}`),
     event.value !== undefined && `→ ${event.value}`, event.status && say(event.status), event.reason, event.count,
-    event.duration !== undefined && span(event.duration), info.points.mode?.choices?.[event.mode],
+    event.seconds > 0 && span(event.seconds), event.duration !== undefined && span(event.duration), info.points.mode?.choices?.[event.mode],
     ...Object.entries(RECORDED).map(([key, unit]) => typeof event[key] === "number" && `${say(key)} ${h("span", shown(event[key], { unit, gap: " " })).textContent}`),
     typeof event.transfer_time === "number" && `${say("transfer_time")} ${span(event.transfer_time)}`,
     ...(event.alarms ?? []).map(named), event.incomplete && say("incomplete"),
   ];
   const mood = { alarm_raised: event.severity, alarm_cleared: "ok", ready: "ok", not_ready: "shutdown", start_failed: "shutdown", mains_lost: "warning", run_ended: event.outcome === "shutdown" ? "shutdown" : "ok" }[String(event.type)];
-  const [word, tint] = event.type === "run_ended" && event.test ? testResult(event) : [event.type, mood];
+  const [word, tint] = event.type === "run_ended" && event.test ? testResult(event) : [event.seconds === 0 ? "silence_ended" : event.type, mood];
   return h("li", moment(event.ts), pill(say(word), tint), h("span", details.filter(Boolean).join(" · ")));
 }
 

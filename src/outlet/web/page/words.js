@@ -31,6 +31,9 @@ const WORDS = {
   requests: ["Requests", "请求"], timeouts: ["Time-outs", "超时"], crc_errors: ["CRC errors", "CRC 错误"],
   exceptions: ["Exceptions", "异常应答"], late_replies: ["Late replies", "迟到应答"],
   gateway: ["Gateway", "网关"], connected: ["Broker connected", "已连接 MQTT"], disconnected: ["No broker", "MQTT 未连接"],
+  channels: ["Notifications", "通知"], channel_ok: ["Working", "正常"], channel_untried: ["Nothing sent yet", "尚未发送"],
+  channel_failing: ["Cannot notify", "无法通知"], failing_since: ["Failing since", "故障开始于"], last_sent: ["Last sent", "上次发送"],
+  silenced: ["Silenced", "通知已暂停"], silenced_until: ["No notifications until", "通知暂停至"], silence_ended: ["Silence ended", "通知已恢复"],
   uptime: ["Uptime", "运行时间"], backlog: ["Events waiting", "待发送事件"], dropped: ["Events dropped", "已丢弃事件"],
 
   ready: ["Ready to start", "可随时起动"], not_ready: ["Not ready", "未就绪"], readiness_unknown: ["Readiness not known", "就绪状态未知"],

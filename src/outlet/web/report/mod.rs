@@ -51,9 +51,9 @@ pub(crate) fn write(config: &Config, scope: &Scope, now: Stamp) -> anyhow::Resul
     for spec in &devices {
         let past = history::past(&config.state_dir, spec, range, most)?;
         let style = Style { language: config.language, units: config.units, zone: &spec.upkeep.zone };
-        logs.push(sections::log(&Logbook::new(spec, past, (scope, most), now), style));
+        logs.push(sections::log(&Logbook::new(spec, past, (scope, most), now), &config.site, style));
     }
-    let subject = if let [only] = devices[..] { &only.label } else { &config.mqtt.base_topic };
+    let subject = if let [only] = devices[..] { &only.label } else { config.site_name() };
     let page = html! {
         (DOCTYPE)
         html lang=(config.language) {

@@ -6,17 +6,17 @@ use maud::{Markup, html};
 
 use super::logbook::{BEFORE_RECORDS, Lapse, Logbook, has_run};
 use super::{calendar, checks, plots, runs};
-use crate::config::RoutineTest;
+use crate::config::{RoutineTest, Site};
 use crate::device::{Gained, Period, PeriodKind};
 use crate::outlet::style::Style;
 
 /// Of one defect that keeps coming back, the newest so many are listed.
 const MAX_EACH: usize = 25;
 
-pub(super) fn log(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+pub(super) fn log(book: &Logbook<'_>, site: &Site, style: Style<'_>) -> Markup {
     html! {
         article {
-            (head(book, style))
+            (head(book, site, style))
             (the_set(book, style))
             (checks::of_readiness(book, style))
             h2 { (style.say("Tests", "试机")) }
@@ -36,7 +36,7 @@ pub(super) fn log(book: &Logbook<'_>, style: Style<'_>) -> Markup {
     }
 }
 
-fn head(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+fn head(book: &Logbook<'_>, site: &Site, style: Style<'_>) -> Markup {
     let notice = style.say(
         "This is a record of what a gateway read from the controller. It is not a certificate, and does not replace an inspection.",
         "本文件是网关从控制器读取的数据记录，不是合格证书，也不能代替现场检查。",
@@ -49,6 +49,7 @@ fn head(book: &Logbook<'_>, style: Style<'_>) -> Markup {
         header {
             p.soft { (style.say("Test and maintenance log", "试机与保养记录")) }
             h1 { (book.spec.label) }
+            @for line in site.name.clone().into_iter().chain(site.place()) { p { (line) } }
             p { (style.date(book.since)) " – " (style.date(book.until)) }
         }
         p.notice { (notice) }

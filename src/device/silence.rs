@@ -1,0 +1,166 @@
+//! A while in which nobody is notified of a device. It is timed on the monotonic clock, and every doubt ends it sooner.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Device, Header, Memory, RequestResult, Status, What};
+use crate::base::time::{Mono, Now, Stamp, secs};
+
+/// A smaller disagreement between the two clocks is no step.
+const MAX_DRIFT: Duration = secs(5);
+const NOTED_EVERY: Duration = secs(60);
+/// Silences are taken in a burst of this many, and then one each [`ONE_EVERY`].
+const BURST: u32 = 5;
+const ONE_EVERY: Duration = secs(10);
+
+/// What a restart needs.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Silence {
+    pub(super) until: Stamp,
+    /// When it was last known to stand. A clock that shows an earlier time has gone back.
+    noted: Stamp,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Timer {
+    /// `None` for a silence from before the restart, until the clock is first looked at.
+    ends: Option<Mono>,
+    /// It was asked of this process, so that the wall clock has no say in its length.
+    is_own: bool,
+    /// The time up to which the allowance of requests is spent.
+    spent_until: Mono,
+}
+
+impl Timer {
+    /// The silence as it stands now.
+    fn follow(&mut self, Silence { until, noted }: Silence, now: Now) -> Option<Silence> {
+        let by_the_wall = now.mono + Duration::from_secs_f64(until.seconds_since(now.wall));
+        let ends = match self.ends {
+            None if now.wall.after(MAX_DRIFT) < noted => now.mono,
+            None => by_the_wall,
+            Some(ends) if self.is_own => ends,
+            Some(ends) => ends.min(by_the_wall),
+        };
+        self.ends = Some(ends);
+        let left = ends.checked_sub(now.mono).filter(|left| !left.is_zero())?;
+        let due = now.wall.after(left);
+        let has_stepped = due < until.before(MAX_DRIFT) || due > until.after(MAX_DRIFT);
+        Some(Silence {
+            until: if has_stepped { due } else { until },
+            noted: if has_stepped || now.wall >= noted.after(NOTED_EVERY) { now.wall } else { noted },
+        })
+    }
+}
+
+impl Memory {
+    /// For when nothing tells how long the gateway was off.
+    pub(crate) fn end_silence(&mut self) {
+        self.silence = None;
+    }
+}
+
+impl Device {
+    /// It needs no line, so it is done at once, online or not. A `length` of zero ends a silence, and is never refused.
+    pub(super) fn silence(&mut self, length: Duration, header: Header, now: Now) -> RequestResult {
+        if !length.is_zero() {
+            if self.timer.spent_until > now.mono + ONE_EVERY * (BURST - 1) {
+                let every = ONE_EVERY.as_secs();
+                let why = format!("too many silences: the limit is {BURST}, and then one in {every} s; send it again");
+                return header.ends(Status::Rejected, why);
+            }
+            let spent_until = self.timer.spent_until.max(now.mono) + ONE_EVERY;
+            self.timer = Timer { ends: Some(now.mono + length), is_own: true, spent_until };
+        }
+        let until = (!length.is_zero()).then(|| now.wall.after(length));
+        if until.is_some() || self.memory.silence.is_some() {
+            self.emit(What::Silenced { until, seconds: length.as_secs(), request_id: header.id.clone() }, now);
+            self.set_silence(until.map(|until| Silence { until, noted: now.wall }), now);
+        }
+        RequestResult { header, status: Status::Confirmed, reason: None }
+    }
+
+    pub(super) fn follow_silence(&mut self, now: Now) {
+        let silence = self.memory.silence.and_then(|silence| self.timer.follow(silence, now));
+        if silence != self.memory.silence {
+            self.set_silence(silence, now);
+        }
+    }
+
+    pub(super) fn silence_ends(&self) -> Option<Mono> {
+        self.memory.silence.map(|_| self.timer.ends.unwrap_or_default())
+    }
+
+    fn set_silence(&mut self, silence: Option<Silence>, now: Now) {
+        let until = silence.map(|silence| silence.until);
+        self.output.changed |= std::mem::replace(&mut self.snapshot.silenced_until, until) != until;
+        self.memory.silence = silence;
+        self.save(now);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::words::Language;
+    use crate::sim::site::Site;
+
+    const HOUR: u64 = 3600;
+
+    /// Seconds since the process began, and by the wall clock.
+    fn at(mono: u64, wall: u64) -> Now {
+        Now { mono: secs(mono), wall: Now::at(wall * 1000).wall }
+    }
+
+    fn device(memory: Memory) -> Device {
+        Device::new(Site::new("pump", 1, "").config.buses[0].devices[0].clone(), Language::default(), memory)
+    }
+
+    /// Silenced for two hours, at hour 10 by the wall clock.
+    fn silenced() -> Device {
+        let mut device = device(Memory::default());
+        assert_eq!(device.silence(secs(2 * HOUR), Header::default(), at(0, 10 * HOUR)).status, Status::Confirmed);
+        device
+    }
+
+    fn stands(device: &mut Device, now: Now) -> bool {
+        device.advance(now);
+        device.snapshot().silenced_until.is_some()
+    }
+
+    #[test]
+    fn a_silence_lasts_as_long_as_was_asked_wherever_the_clock_is_set() {
+        for wall in [0, 11 * HOUR, 900 * HOUR] {
+            let mut device = silenced();
+            assert!(stands(&mut device, at(HOUR, wall)));
+            assert_eq!(device.snapshot().silenced_until, Some(at(0, wall + HOUR).wall));
+            assert!(stands(&mut device, at(2 * HOUR - 1, wall + HOUR - 1)));
+            assert!(!stands(&mut device, at(2 * HOUR, wall + HOUR)));
+            assert_eq!((device.next_deadline(), device.take_output().memory.unwrap().silence), (None, None));
+        }
+    }
+
+    #[test]
+    fn a_restart_keeps_what_is_left_of_a_silence_and_a_wrong_clock_adds_nothing() {
+        let mut first = silenced();
+        first.advance(at(HOUR, 11 * HOUR));
+        let memory = first.take_output().memory.unwrap();
+        let restarted = |wall| {
+            let mut device = device(memory.clone());
+            stands(&mut device, at(0, wall)).then_some(device)
+        };
+        assert_eq!(restarted(11 * HOUR + 600).unwrap().next_deadline(), Some(secs(3000)));
+        assert!(restarted(10 * HOUR + 1800).is_none() && restarted(12 * HOUR).is_none());
+        assert!(!stands(&mut restarted(11 * HOUR).unwrap(), at(5, 20 * HOUR)));
+        assert!(!stands(&mut restarted(11 * HOUR).unwrap(), at(HOUR, 0)));
+    }
+
+    #[test]
+    fn a_flood_of_silences_is_refused_and_their_end_is_not() {
+        let mut device = device(Memory::default());
+        let mut ask = |seconds, now| device.silence(secs(seconds), Header::default(), at(now, now)).status;
+        assert_eq!((0..9).filter(|_| ask(60, 0) == Status::Confirmed).count(), 5);
+        assert_eq!([ask(0, 1), ask(0, 1), ask(60, 10)], [Status::Confirmed; 3]);
+        assert_eq!(device.take_output().events.len(), 7);
+    }
+}
