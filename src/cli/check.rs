@@ -5,6 +5,7 @@ use std::io::Write;
 use super::output::table;
 use crate::config::{Broker, BusSpec, Config};
 use crate::modbus::Query;
+use crate::outlet::heartbeat::monthly_cost;
 use crate::outlet::mqtt::{Cost, cost};
 use crate::schedule::forecast;
 
@@ -18,6 +19,7 @@ pub(super) fn run(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
         bus(spec, out)?;
     }
     config.mqtt.iter().try_for_each(|broker| traffic(config, broker, out))?;
+    heartbeats(config, out)?;
     let warnings: Vec<String> = config.buses.iter().flat_map(|bus| bus.warnings()).collect();
     warnings.iter().try_for_each(|warning| writeln!(out, "\nWarning: {warning}"))?;
     Ok(writeln!(out, "\nThe config is valid{}.", if warnings.is_empty() { "" } else { ", but see the warnings" })?)
@@ -36,6 +38,15 @@ fn traffic(config: &Config, broker: &Broker, out: &mut impl Write) -> std::io::R
         )?;
         writeln!(out, "  On a link that is paid by the megabyte, set metered = true under [mqtt].")
     }
+}
+
+fn heartbeats(config: &Config, out: &mut impl Write) -> std::io::Result<()> {
+    let Some(heartbeat) = &config.heartbeat else { return Ok(()) };
+    let (every, own) = (humantime::format_duration(heartbeat.every), monthly_cost(heartbeat) / 1e6);
+    writeln!(out, "\nA heartbeat to {} every {every}: about {own:.0} MB a month.", heartbeat.url)?;
+    let Some(broker) = config.mqtt.as_ref().filter(|broker| broker.metered) else { return Ok(()) };
+    let all = own + cost(config, broker).still / 1e6;
+    writeln!(out, "  With the broker's, about {all:.0} MB a month while idle. A longer heartbeat.every costs less.")
 }
 
 fn bus(bus: &BusSpec, out: &mut impl Write) -> anyhow::Result<()> {

@@ -137,8 +137,11 @@ fn list(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
                        bacnet: [String; 3],
                        modbus: Vec<String>,
                        unverified: &Option<String>| {
-            let (topic, field) =
-                if config.mqtt.is_some() { (Topics::of(config).device(&spec.id, leaf), field) } else { Default::default() };
+            let (topic, field) = if config.mqtt.is_some() {
+                (Topics::of(config).device(&spec.id, leaf), field)
+            } else {
+                Default::default()
+            };
             let head = [&spec.id, id, label, unit, &topic, field].map(String::from);
             csv.row(head.into_iter().chain(bacnet).chain(modbus).chain([unverified.clone().unwrap_or_default()]))
         };

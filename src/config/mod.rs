@@ -5,6 +5,7 @@ mod broker;
 mod buses;
 mod devices;
 #[allow(dead_code, reason = "the outlet that reads it is to come")]
+mod heartbeat;
 mod notify;
 mod outlets;
 mod site;
@@ -25,6 +26,7 @@ pub(crate) use self::bacnet::{Bbmd, NotificationClass, Recipient, RecipientAt};
 pub(crate) use self::broker::{Broker, Protocol};
 pub(crate) use self::buses::{BusSpec, LineSpec, MAX_GAP, Port};
 pub(crate) use self::devices::DeviceSpec;
+pub(crate) use self::heartbeat::Heartbeat;
 #[allow(unused_imports, reason = "the outlet that reads them is to come")]
 pub(crate) use self::notify::{Channel, Endpoint, Field, Interest, Mail, MailSecurity, Template, Transport, Webhook};
 pub(crate) use self::outlets::{HomeAssistant, Http, ModbusServer};
@@ -41,8 +43,8 @@ pub(crate) const MAX_PER_BUS: usize = 32;
 pub(crate) const MAX_DEVICES: usize = 512;
 
 const SCALARS: [&str; 5] = ["state_dir", "language", "units", "trust_clock", "max_events"];
-const TABLES: [&str; 9] =
-    ["site", "mqtt", "buses", "devices", "home_assistant", "http", "modbus_server", "bacnet", "notify"];
+const TABLES: [&str; 10] =
+    ["site", "mqtt", "buses", "devices", "home_assistant", "http", "modbus_server", "bacnet", "notify", "heartbeat"];
 
 #[derive(Debug)]
 pub(crate) struct Config {
@@ -62,6 +64,8 @@ pub(crate) struct Config {
     pub(crate) bacnet: Option<Bacnet>,
     #[allow(dead_code, reason = "the outlet that reads it is to come")]
     pub(crate) notify: Vec<Arc<Channel>>,
+    /// `None` also where its URL is in a file, and secrets are not read.
+    pub(crate) heartbeat: Option<Heartbeat>,
 }
 
 #[derive(Default, Deserialize)]
@@ -114,6 +118,7 @@ impl Config {
         let modbus_server = problems.keep(outlets::modbus_server(root)).flatten();
         let bacnet = problems.keep(bacnet::read(root)).flatten();
         let buses = problems.keep(buses::read(root, &sources)).unwrap_or_default();
+        let heartbeat = problems.keep(heartbeat::read(root, &sources)).flatten();
         let notify = problems.keep(notify::read(root, &buses, &sources)).unwrap_or_default();
         problems.stop()?;
         let state_dir = scalars.state_dir.map_or_else(default_state_dir, |dir| folder.join(dir));
@@ -131,6 +136,7 @@ impl Config {
             modbus_server,
             bacnet,
             notify,
+            heartbeat,
         };
         outlets::check_addresses(&config, root)?;
         Ok(config)

@@ -61,7 +61,8 @@ fn a_site_goes_by_its_name_or_its_base_topic_or_its_host_and_needs_no_broker() {
     assert_eq!(read("[mqtt]\nurl = 'mqtt://localhost'\nbase_topic = 'a/b'").unwrap().site_name(), "a/b");
     let config = read("[site]\nname = 'Quay'\naddress = '1 Dock Road'\nlatitude = 51\nlongitude = -0.5").unwrap();
     assert_eq!((config.site_name(), config.site.place().unwrap().as_str()), ("Quay", "1 Dock Road (51, -0.5)"));
-    for (keys, why) in [("name = ' '", "one line"), ("latitude = 1", "no `longitude`"), ("latitude = 91", "-90 to 90")] {
+    for (keys, why) in [("name = ' '", "one line"), ("latitude = 1", "no `longitude`"), ("latitude = 91", "-90 to 90")]
+    {
         assert!(read(&format!("[site]\n{keys}")).unwrap_err().contains(why), "{keys}");
     }
 }

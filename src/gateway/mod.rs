@@ -36,6 +36,7 @@ pub(crate) struct Gateway {
 #[cfg_attr(not(feature = "bacnet"), expect(unused_variables, reason = "only BACnet has a note of its own"))]
 fn outlets(mqtt: mqtt::Inputs, notes: &BTreeMap<String, String>) -> Vec<Arc<dyn Outlet>> {
     vec![
+        Arc::new(outlet::heartbeat::Heart),
         Arc::new(outlet::http::Http(&[outlet::web::routes, outlet::prometheus::routes])),
         Arc::new(outlet::modbus_tcp::ModbusTcp),
         Arc::new(outlet::notify::Notify { recorder: mqtt.recorder.clone(), report: report_since }),
@@ -64,7 +65,8 @@ impl Gateway {
     pub(crate) async fn start(config: Config) -> anyhow::Result<Self> {
         let config = Arc::new(config);
         let Journal { recorder, feed, health, recalled, late } =
-            Journal::start(config.state_dir.clone(), config.max_events, config.mqtt.is_some()).context("cannot start the journal")?;
+            Journal::start(config.state_dir.clone(), config.max_events, config.mqtt.is_some())
+                .context("cannot start the journal")?;
         let hub = Hub::new(config.clone(), health);
         let (result_sender, results) = mpsc::channel(MAX_DEVICES * MAX_PENDING * 2);
         let Recalled { mut memories, requests, mut notes, .. } = recalled;

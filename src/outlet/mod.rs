@@ -3,6 +3,7 @@
 #[cfg(feature = "bacnet")]
 pub(crate) mod bacnet;
 pub(crate) mod catalogue;
+pub(crate) mod heartbeat;
 pub(crate) mod http;
 pub(crate) mod modbus_tcp;
 pub(crate) mod mqtt;

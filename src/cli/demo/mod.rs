@@ -174,7 +174,13 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     played
 }
 
-fn introduce(config: &Config, broker: &Broker, path: &Path, page: SocketAddr, out: &mut impl Write) -> std::io::Result<()> {
+fn introduce(
+    config: &Config,
+    broker: &Broker,
+    path: &Path,
+    page: SocketAddr,
+    out: &mut impl Write,
+) -> std::io::Result<()> {
     let (Broker { host, port, .. }, base_topic) = (broker, config.base_topic());
     let topics = Topics::of(config);
     let program = std::env::args().next().unwrap_or_else(|| "genset2mqtt".into());

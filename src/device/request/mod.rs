@@ -132,8 +132,9 @@ impl Write {
     pub(crate) fn silence(spec: &Arc<DeviceSpec>, text: &str) -> Result<Self, String> {
         let length = match humantime::parse_duration(text.trim()) {
             Ok(Duration::ZERO) => Duration::ZERO,
-            _ => duration_within("silence", text.trim(), secs(1)..=DAY)
-                .map_err(|_| format!("{} is no length for a silence; give 1s to 24h, as in 2h, or 0 to end one", quoted(text)))?,
+            _ => duration_within("silence", text.trim(), secs(1)..=DAY).map_err(|_| {
+                format!("{} is no length for a silence; give 1s to 24h, as in 2h, or 0 to end one", quoted(text))
+            })?,
         };
         Ok(Self { spec: spec.clone(), what: WriteKind::Silence(length), effect: Effect::None, stand_in: None })
     }

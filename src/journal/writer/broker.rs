@@ -35,7 +35,9 @@ impl Writer {
         if std::mem::replace(&mut self.has_broker, has_broker) && !has_broker {
             let owed = self.health.backlog + self.health.passed_over;
             if owed > 0 {
-                info!("journal: there is no broker now, so {owed} events will not be published; they stay in the history");
+                info!(
+                    "journal: there is no broker now, so {owed} events will not be published; they stay in the history"
+                );
             }
             self.is_rewound = true;
             self.write_off_if_no_broker();

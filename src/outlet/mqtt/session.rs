@@ -214,7 +214,9 @@ impl<'a> Session<'a> {
         let ask = self.retain_check.ask(|| Topics::of(&client.roster.config).device("+", "status"), now);
         let must_ping = matches!(ask, Some(Ask::Ping(_)));
         match ask {
-            Some(Ask::Subscribe(topics)) => self.publisher.begin_retain_check(topics, self.retain_check.holds_a_silence(), now),
+            Some(Ask::Subscribe(topics)) => {
+                self.publisher.begin_retain_check(topics, self.retain_check.holds_a_silence(), now)
+            }
             Some(Ask::Ping(topics)) => self.publisher.end_retain_check(topics, now),
             None => {}
         }

@@ -55,7 +55,8 @@ impl<'a> Topics<'a> {
 /// Home Assistant acts on or takes as state: otherwise a sender could borrow the gateway's rights.
 pub(super) fn may_respond_to(config: &Config, topic: &str) -> bool {
     let valid = topic.len() <= 256 && crate::config::is_topic(topic);
-    let is_request = matches!(topic.rsplit('/').nth(1), Some("command" | "set" | "service")) || topic.ends_with("/silence");
+    let is_request =
+        matches!(topic.rsplit('/').nth(1), Some("command" | "set" | "service")) || topic.ends_with("/silence");
     let is_own = Topics::of(config).levels(topic).is_some_and(|levels| {
         levels[0] == "bridge"
             || levels.get(1).is_some_and(|leaf| {

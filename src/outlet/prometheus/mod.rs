@@ -165,16 +165,26 @@ impl Metrics {
         self.add("build_info", "The gateway's version.", &[("version", env!("CARGO_PKG_VERSION"))], 1.0);
         self.add("uptime_seconds", "Time since the gateway started.", &[], health.uptime as f64);
         if let Some(mqtt) = &health.mqtt {
-        self.add("mqtt_connected", "Whether the broker is connected.", &[], f64::from(mqtt.connected));
-        for (direction, bytes) in [("sent", mqtt.bytes_sent), ("received", mqtt.bytes_received)] {
-            let help = "Traffic on the link to the broker, with headers.";
-            self.add("mqtt_bytes_total", help, &[("direction", direction)], bytes as f64);
+            self.add("mqtt_connected", "Whether the broker is connected.", &[], f64::from(mqtt.connected));
+            for (direction, bytes) in [("sent", mqtt.bytes_sent), ("received", mqtt.bytes_received)] {
+                let help = "Traffic on the link to the broker, with headers.";
+                self.add("mqtt_bytes_total", help, &[("direction", direction)], bytes as f64);
+            }
         }
-}
         for (name, channel) in &health.notify {
             let labels = [("channel", name.as_str()), ("type", channel.kind)];
-            self.add("notify_up", "Whether a channel's last attempt worked.", &labels, f64::from(channel.error.is_none()));
-            self.add("notify_backlog_events", "Events that a channel has yet to tell.", &labels, channel.backlog as f64);
+            self.add(
+                "notify_up",
+                "Whether a channel's last attempt worked.",
+                &labels,
+                f64::from(channel.error.is_none()),
+            );
+            self.add(
+                "notify_backlog_events",
+                "Events that a channel has yet to tell.",
+                &labels,
+                channel.backlog as f64,
+            );
             let sent = channel.last_success.map(|at| at.0 as f64 / 1000.0);
             self.add("notify_last_success_timestamp_seconds", "When a channel last sent a message.", &labels, sent);
         }
@@ -197,7 +207,12 @@ impl Metrics {
             health.journal.dropped as f64,
         );
         for (name, outlet) in &health.outlets {
-            self.add("outlet_up", "Whether an outlet has its port, or the last heartbeat went.", &[("outlet", name)], f64::from(outlet.listening));
+            self.add(
+                "outlet_up",
+                "Whether an outlet has its port, or the last heartbeat went.",
+                &[("outlet", name)],
+                f64::from(outlet.listening),
+            );
         }
         for (name, bus) in &health.buses {
             let label = ("bus", name.as_str());

@@ -226,7 +226,7 @@ fn on_every_model_a_reconnection_is_small_and_check_knows_the_size_of_its_teleme
         // TLS's handshake, the subscriptions, the health and all headers take under 10 KB more.
         assert!(world.bytes() < 10_000 && world.times("telemetry").len() == 1, "{name}: {}", world.bytes());
 
-        let estimate = cost(&world.site.config);
+        let estimate = cost(&world.site.config, world.site.config.mqtt.as_ref().unwrap());
         let size = (estimate.restless - estimate.still) / (43_200.0 - 720.0);
         let sent = world.retained["genset2mqtt/d1/telemetry"].size();
         let real = (sent + 52 * (2 + sent.div_ceil(1400))) as f64;
