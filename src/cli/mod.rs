@@ -3,6 +3,7 @@
 mod check;
 mod demo;
 mod history;
+mod notify_test;
 mod output;
 mod points;
 mod profiles;
@@ -55,6 +56,8 @@ enum Command {
     },
     /// Send a command, a setting or a record of a service through the broker, and print its result
     Send(send::Args),
+    /// Send a test message by each notification channel, or by one, and print the server's answer
+    NotifyTest(notify_test::Args),
     /// Find and identify the controllers on a line, and print a config for them
     Scan(scan::Args),
     /// Read one controller once, with no broker
@@ -160,6 +163,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Check { config, quiet: true } => config.load(Secrets::Read).map(drop),
         Command::Check { config, .. } => check::run(&config.load(Secrets::Read)?, out),
         Command::Send(args) => block_on(send::run(args, out)),
+        Command::NotifyTest(args) => block_on(notify_test::run(args, out)),
         Command::Scan(args) => block_on(scan::run(args, out)),
         Command::Read(args) => block_on(read::run(args, out)),
         Command::History(args) => history::run(args, out),

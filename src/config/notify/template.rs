@@ -72,6 +72,11 @@ impl Template {
         }
     }
 
+    /// The text around its fields.
+    pub(crate) fn literals(&self) -> impl Iterator<Item = &str> {
+        self.parts.iter().map(|(before, _)| before.as_str()).chain([self.tail.as_str()])
+    }
+
     /// `value` gives each field as text, and the events as JSON.
     pub(crate) fn fill(&self, value: impl Fn(Field) -> String) -> String {
         let mut body = String::new();

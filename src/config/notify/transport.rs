@@ -216,6 +216,7 @@ fn mail(table: &Table<'_>) -> Result<Mail, Problems> {
 
 fn mailbox(text: &str) -> Result<Mailbox, String> {
     let parsed = crate::base::words::is_one_line(text, 320).then(|| text.parse().ok()).flatten();
+    let parsed = parsed.filter(|mailbox: &Mailbox| mailbox.email.to_string().is_ascii());
     parsed.ok_or_else(|| format!("{} is not one mail address, such as duty@example.com", quoted(text)))
 }
 

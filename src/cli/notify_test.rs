@@ -1,0 +1,59 @@
+//! `notify-test`: a message by the path that an alarm takes.
+
+use std::io::Write;
+
+use anyhow::ensure;
+use futures_util::StreamExt;
+use futures_util::stream::FuturesOrdered;
+
+use super::ConfigArg;
+use crate::base::time::Stamp;
+use crate::base::words::{nearest, quoted};
+use crate::config::Secrets;
+use crate::outlet::notify::channels::{Notice, send};
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    config: ConfigArg,
+    /// The NAME of a [notify.NAME] table [default: every channel]
+    channel: Option<String>,
+    /// Send it with a shutdown's priority, to see whether it would wake you
+    #[arg(long)]
+    urgent: bool,
+}
+
+pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
+    let config = args.config.load(Secrets::Read)?;
+    ensure!(!config.notify.is_empty(), "the config has no channel; add a table such as [notify.office]");
+    let wanted = args.channel.map(|name| name.trim().to_lowercase());
+    let names = || config.notify.iter().map(|channel| channel.name.as_str());
+    if let Some(typed) = &wanted {
+        ensure!(names().any(|name| name == typed), "there is no channel {}{}", quoted(typed), nearest(typed, names()));
+    }
+    let (site, language) = (config.site_name(), config.language);
+    let notice = &Notice {
+        site: site.to_owned(),
+        title: language.pick(format!("{site}: test message"), format!("{site}：测试消息")),
+        text: language.pick("This is only a test. Messages from the gateway will reach you this way.", "这只是一次测试。网关的消息将通过此方式发送给您。").into(),
+        is_urgent: args.urgent,
+        ts: Stamp::now(),
+        ..Notice::default()
+    };
+    let chosen = config.notify.iter().filter(|channel| wanted.as_ref().is_none_or(|name| *name == channel.name));
+    let mut sends: FuturesOrdered<_> =
+        chosen.map(|channel| async move { (channel, send(&channel.transport, notice).await) }).collect();
+    let mut failed = Vec::new();
+    while let Some((channel, result)) = sends.next().await {
+        let (name, kind) = (channel.name.as_str(), channel.transport.kind());
+        match result {
+            Ok(answer) => writeln!(out, "{name} ({kind}): sent: {answer}")?,
+            Err(failure) => {
+                writeln!(out, "{name} ({kind}): NOT sent: {}", failure.text)?;
+                failed.push(name);
+            }
+        }
+    }
+    ensure!(failed.is_empty(), "no message went by {}", failed.join(", "));
+    Ok(())
+}
