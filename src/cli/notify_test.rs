@@ -35,7 +35,12 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     let notice = &Notice {
         site: site.to_owned(),
         title: language.pick(format!("{site}: test message"), format!("{site}：测试消息")),
-        text: language.pick("This is only a test. Messages from the gateway will reach you this way.", "这只是一次测试。网关的消息将通过此方式发送给您。").into(),
+        text: language
+            .pick(
+                "This is only a test. Messages from the gateway will reach you this way.",
+                "这只是一次测试。网关的消息将通过此方式发送给您。",
+            )
+            .into(),
         is_urgent: args.urgent,
         ts: Stamp::now(),
         ..Notice::default()

@@ -74,7 +74,7 @@ impl Login {
 pub(super) async fn run(args: Args, out: &mut impl io::Write) -> anyhow::Result<()> {
     // Time spent on the way to the broker counts against the request too.
     let asked = Stamp::now();
-    let config = args.config.load(Secrets::Read)?;
+    let config = args.config.load(Secrets::Broker)?;
     let broker = config.mqtt.clone().context(
         "requests go through a broker, and the config has no [mqtt] table; add one, with url = \"mqtt://localhost:1883\"",
     )?;

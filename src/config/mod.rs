@@ -4,7 +4,6 @@ mod bacnet;
 mod broker;
 mod buses;
 mod devices;
-#[allow(dead_code, reason = "the outlet that reads it is to come")]
 mod heartbeat;
 mod notify;
 mod outlets;
@@ -27,7 +26,6 @@ pub(crate) use self::broker::{Broker, Protocol};
 pub(crate) use self::buses::{BusSpec, LineSpec, MAX_GAP, Port};
 pub(crate) use self::devices::DeviceSpec;
 pub(crate) use self::heartbeat::Heartbeat;
-#[allow(unused_imports, reason = "the outlet that reads them is to come")]
 pub(crate) use self::notify::{Channel, Endpoint, Field, Interest, Mail, MailSecurity, Template, Transport, Webhook};
 pub(crate) use self::outlets::{HomeAssistant, Http, ModbusServer};
 pub(crate) use self::site::Site;
@@ -62,7 +60,6 @@ pub(crate) struct Config {
     pub(crate) http: Option<Http>,
     pub(crate) modbus_server: Option<ModbusServer>,
     pub(crate) bacnet: Option<Bacnet>,
-    #[allow(dead_code, reason = "the outlet that reads it is to come")]
     pub(crate) notify: Vec<Arc<Channel>>,
     /// `None` also where its URL is in a file, and secrets are not read.
     pub(crate) heartbeat: Option<Heartbeat>,
@@ -78,10 +75,12 @@ struct Scalars {
     max_events: Option<u32>,
 }
 
-/// Whether a command connects to the broker, and so needs the files that hold its password and keys.
+/// Whether a command connects to servers, and so needs the files that hold their passwords and keys.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Secrets {
     Read,
+    /// Only the broker's.
+    Broker,
     Skip,
 }
 
@@ -111,8 +110,10 @@ impl Config {
             problems.add(root.problem("max_events", "max_events runs from 100 to 10000000"));
         }
         let sources = Sources { folder, files, secrets };
+        let for_broker =
+            Sources { secrets: if secrets == Secrets::Broker { Secrets::Read } else { secrets }, ..sources };
         let site = problems.keep(site::read(root)).unwrap_or_default();
-        let mqtt = root.get("mqtt").and_then(|node| problems.keep(broker::read(node, &sources)));
+        let mqtt = root.get("mqtt").and_then(|node| problems.keep(broker::read(node, &for_broker)));
         let home_assistant = problems.keep(outlets::home_assistant(root)).flatten();
         let http = problems.keep(outlets::http(root, &sources)).flatten();
         let modbus_server = problems.keep(outlets::modbus_server(root)).flatten();

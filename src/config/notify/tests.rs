@@ -21,10 +21,14 @@ fn a_channel_has_the_documented_defaults_and_shows_no_secret() {
     assert_eq!((channel.devices.len(), channel.remind, channel.summary), (0, Some(secs(4 * 3600)), None));
     let Transport::Smtp(mail) = &channel.transport else { panic!("{channel:?}") };
     let (name, password) = mail.login.as_ref().unwrap();
-    assert_eq!((&*mail.host, mail.port, &**name, password.reveal()), ("mail.example.com", 587, "me@example.com", "hush"));
+    assert_eq!(
+        (&*mail.host, mail.port, &**name, password.reveal()),
+        ("mail.example.com", 587, "me@example.com", "hush")
+    );
     assert!(!format!("{config:?}").contains("hush"));
 
-    let config = parse(site(&format!("{HOOK}events = ['Run']\ndevices = 'Pump'\nremind = 'off'\nsummary = '7d'"))).unwrap();
+    let config =
+        parse(site(&format!("{HOOK}events = ['Run']\ndevices = 'Pump'\nremind = 'off'\nsummary = '7d'"))).unwrap();
     let Channel { events, devices, remind, summary, .. } = &*config.notify[0];
     assert_eq!((&events[..], &*devices[0], *remind, *summary), (&[Interest::Run][..], "pump", None, Some(DAY * 7)));
 }
@@ -43,7 +47,11 @@ fn a_mistake_is_told_with_its_line_and_without_the_secret() {
         (MAIL, "url = 'https://me:hush@example.com'", "must look like smtp://"),
         (MAIL, "tls = false\nurl = 'smtp://me:hush@example.com'", "never sent without TLS"),
         (MAIL, "password = 'hush'\nurl = 'smtp://example.com'", "no user name"),
-        ("type = 'smtp'\nurl = 'smtp://example.com'\n", "from = \"a@example.com\\nBcc: c@example.com\"", "not one mail address"),
+        (
+            "type = 'smtp'\nurl = 'smtp://example.com'\n",
+            "from = \"a@example.com\\nBcc: c@example.com\"",
+            "not one mail address",
+        ),
         (HOOK, "token = 'hush'", "unknown key `token`"),
         (HOOK, "events = ['shutdwn']", "`shutdown`"),
         (HOOK, "devices = ['pmup']", "no device `pmup`"),
@@ -58,7 +66,10 @@ fn a_mistake_is_told_with_its_line_and_without_the_secret() {
     for (before, wrong, why) in cases {
         let error = parse(site(&format!("{before}{wrong}"))).unwrap_err();
         let place = format!("c.toml:{}: ", 10 + before.lines().count());
-        assert!(error.starts_with(&place) && error.contains(why.trim_matches('`')) && !error.contains("hush"), "{wrong}: {error}");
+        assert!(
+            error.starts_with(&place) && error.contains(why.trim_matches('`')) && !error.contains("hush"),
+            "{wrong}: {error}"
+        );
     }
     let many: String = (0..MAX_CHANNELS).map(|n| format!("[notify.n{n}]\n{HOOK}")).collect();
     assert!(parse(site(&format!("{HOOK}{many}"))).unwrap_err().contains("at most 16"));
@@ -66,11 +77,13 @@ fn a_mistake_is_told_with_its_line_and_without_the_secret() {
 
 #[test]
 fn a_command_that_sends_no_notice_needs_none_of_the_channels_files() {
-    let more = format!("[notify.y]\n{MAIL}url_file = 'u'\npassword_file = 'p'\n[notify.z]\ntype = 'ntfy'\nurl_file = 'u'");
+    let more =
+        format!("[notify.y]\n{MAIL}url_file = 'u'\npassword_file = 'p'\n[notify.z]\ntype = 'ntfy'\nurl_file = 'u'");
     let text = site(&format!("type = 'telegram'\ntoken_file = 't'\nchat_id = 1\n{more}"));
     let root = Node::parse("c.toml", text.as_bytes()).unwrap();
     let files = |_: &Path| Err(std::io::ErrorKind::PermissionDenied.into());
-    let read = |secrets| Config::from_document(&root, Path::new(""), &files, secrets).map(|config| config.notify.len()).ok();
+    let read =
+        |secrets| Config::from_document(&root, Path::new(""), &files, secrets).map(|config| config.notify.len()).ok();
     assert_eq!([Secrets::Skip, Secrets::Broker, Secrets::Read].map(read), [Some(3), Some(3), None]);
 }
 

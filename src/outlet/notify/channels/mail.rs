@@ -25,7 +25,8 @@ const MAX_HEARD: u64 = 128 * 1024;
 const CHECK_PORT: &str = "check the url's scheme and port";
 
 pub(super) async fn send(mail: &Mail, letter: &Letter<'_>, secrets: &Secrets) -> Result<String, Failure> {
-    let unfit = |error| Failure { text: format!("cannot write the mail: {error}; check from and to"), retry: Retry::Final };
+    let unfit =
+        |error| Failure { text: format!("cannot write the mail: {error}; check from and to"), retry: Retry::Final };
     let message = compose(mail, letter).map_err(unfit)?.formatted();
     let session = Session { mail, secrets, server: format!("{}:{}", mail.host, mail.port) };
     let mut connection = session.connect().await?;
@@ -65,7 +66,8 @@ struct Session<'a> {
 impl Session<'_> {
     async fn connect(&self) -> Result<AsyncSmtpConnection, Failure> {
         let Self { mail, server, .. } = self;
-        let unreachable = |error| Failure::soon(format!("cannot reach {server}: {error}; check the network and the url"));
+        let unreachable =
+            |error| Failure::soon(format!("cannot reach {server}: {error}; check the network and the url"));
         let socket = crate::base::net::dial(server, secs(5)).await.map_err(unreachable)?;
         let peer = socket.peer_addr().map_err(unreachable)?;
         let own_name = match socket.local_addr().map_err(unreachable)?.ip() {
@@ -84,10 +86,15 @@ impl Session<'_> {
                 let twin = socket.as_fd().try_clone_to_owned().and_then(|fd| TcpStream::from_std(fd.into()));
                 let mut clear = greet(Wire::new(twin.map_err(unreachable)?, b"", peer)).await?;
                 if !clear.can_starttls() {
-                    let text = format!("{server} offers no STARTTLS; {CHECK_PORT}, or set tls = false for a relay that has none");
+                    let text = format!(
+                        "{server} offers no STARTTLS; {CHECK_PORT}, or set tls = false for a relay that has none"
+                    );
                     return Err(Failure { text, retry: Retry::Final });
                 }
-                clear.command(commands::Starttls).await.map_err(|error| self.failure("STARTTLS", &error, CHECK_PORT))?;
+                clear
+                    .command(commands::Starttls)
+                    .await
+                    .map_err(|error| self.failure("STARTTLS", &error, CHECK_PORT))?;
                 // A server does not greet again after STARTTLS, but a new connection of lettre's waits for that.
                 b"220 ready\r\n"
             }
@@ -155,7 +162,11 @@ struct Wire {
 
 impl Wire {
     /// `first` is read before anything that the server sends.
-    fn new(stream: impl AsyncRead + AsyncWrite + Send + Sync + 'static, first: &'static [u8], peer: SocketAddr) -> Self {
+    fn new(
+        stream: impl AsyncRead + AsyncWrite + Send + Sync + 'static,
+        first: &'static [u8],
+        peer: SocketAddr,
+    ) -> Self {
         let (reader, writer) = tokio::io::split(stream);
         Self { reader: Box::pin(first.chain(reader).take(MAX_HEARD)), writer: Box::pin(writer), peer }
     }

@@ -69,7 +69,9 @@ pub(crate) async fn send(transport: &Transport, notice: &Notice) -> Result<Strin
         match transport {
             Transport::Smtp(mail) => mail::send(mail, letter, secrets).await,
             Transport::Ntfy { server, topic, token } => web::ntfy(server, topic, token.as_ref(), letter, secrets).await,
-            Transport::Telegram { server, token, chat_id } => web::telegram(server, token, chat_id, letter, secrets).await,
+            Transport::Telegram { server, token, chat_id } => {
+                web::telegram(server, token, chat_id, letter, secrets).await
+            }
             Transport::Pushover { server, token, user } => web::pushover(server, token, user, letter, secrets).await,
             Transport::Webhook(hook) => web::webhook(hook, letter, secrets).await,
             Transport::Command { program, arguments } => command::run(program, arguments, letter, secrets).await,
@@ -81,7 +83,8 @@ pub(crate) async fn send(transport: &Transport, notice: &Notice) -> Result<Strin
 
 fn too_late(transport: &Transport) -> Failure {
     let seconds = TIME_LIMIT.as_secs();
-    let silent = |server| format!("{server} did not answer in {seconds} s; check the network, and the url's scheme and port");
+    let silent =
+        |server| format!("{server} did not answer in {seconds} s; check the network, and the url's scheme and port");
     Failure::soon(match transport {
         Transport::Smtp(mail) => silent(format!("{}:{}", mail.host, mail.port)),
         Transport::Ntfy { server, .. }

@@ -38,7 +38,11 @@ impl Secrets {
         };
         if let Some(server) = server {
             let url = server.url.reveal();
-            let query = url.query().unwrap_or_default().split('&').map(|pair| pair.split_once('=').map_or(pair, |(_, value)| value));
+            let query = url
+                .query()
+                .unwrap_or_default()
+                .split('&')
+                .map(|pair| pair.split_once('=').map_or(pair, |(_, value)| value));
             let pieces = url.path().split('/').chain(query).filter(|piece| piece.len() >= 6).chain(url.password());
             let decoded = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
             secrets.extend(pieces.flat_map(|piece| [piece.to_owned(), decoded(piece)]).chain(server.url.login()));

@@ -11,11 +11,13 @@ use crate::config::tests::{HEAD, parse};
 const NTFY: &str = "type = 'ntfy'\nurl = 'http://SERVER/hush-topic'\ntoken = 'tk_hush'";
 const TELEGRAM: &str = "type = 'telegram'\nurl = 'http://SERVER'\ntoken = '12:hush'\nchat_id = -5";
 const PUSHOVER: &str = "type = 'pushover'\nurl = 'http://SERVER'\ntoken = 'hushapp'\nuser = 'hushuser'";
-const WEBHOOK: &str = "type = 'webhook'\nurl = 'http://me:hush@SERVER/hush-path?key=hush%2Fkey'\nheaders = { x-key = 'Key hushed' }";
+const WEBHOOK: &str =
+    "type = 'webhook'\nurl = 'http://me:hush@SERVER/hush-path?key=hush%2Fkey'\nheaders = { x-key = 'Key hushed' }";
 const RELAY: &str = "type = 'smtp'\nurl = 'smtp://SERVER'\ntls = false\nfrom = 'a@example.com'\nto = 'b@example.com'";
 
 fn channel(keys: &str) -> Arc<Channel> {
-    let device = format!("[devices.g]\nbus = 'b'\nprofile = '{}'\naddress = 1\n", crate::profile::tests::name_of("pump"));
+    let device =
+        format!("[devices.g]\nbus = 'b'\nprofile = '{}'\naddress = 1\n", crate::profile::tests::name_of("pump"));
     parse(format!("{HEAD}{device}[notify.x]\n{keys}")).unwrap().notify.remove(0)
 }
 
@@ -149,7 +151,8 @@ async fn mail_carries_the_attachment_and_a_title_adds_no_header() {
     let notice = Notice { title: "Pump\r\nBcc: c@example.com".into(), text: "a\n.\nb".into(), attachment, ..notice() };
     let (result, heard) = tokio::join!(send(&channel.transport, &notice), serve);
     assert_eq!(result.unwrap(), "250 queued");
-    for part in ["\r\nSubject: Pump Bcc: c@example.com\r\n", "a\r\n..\r\nb", "filename=\"report.html\"", "<p>Ready</p>"] {
+    for part in ["\r\nSubject: Pump Bcc: c@example.com\r\n", "a\r\n..\r\nb", "filename=\"report.html\"", "<p>Ready</p>"]
+    {
         assert!(heard.contains(part), "{part} is not in {heard}");
     }
 }
