@@ -111,6 +111,6 @@ def test_readiness_comes_first_and_leads_to_a_report_in_the_owners_units(site, p
     page.get_by_text("Report for the last year").click()
     expect(page.locator("h1")).to_have_text(LABEL)
     expect(page.locator(".calendar")).to_have_css("table-layout", "fixed")
-    expect(page.locator(".list")).to_contain_text("still open")
+    expect(page.locator(".list tr", has_text="still open")).to_contain_text("Not in auto")
     assert [get(port, f"/report?{query}")[0] for query in ["device=x", "since=soon", "sinse=1d"]] == [404, 400, 400]
     assert errors == []
