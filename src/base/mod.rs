@@ -2,7 +2,6 @@
 
 pub(crate) mod date;
 pub(crate) mod document;
-#[allow(dead_code, reason = "its users are to come")]
 pub(crate) mod http;
 pub(crate) mod net;
 pub(crate) mod os;

@@ -174,7 +174,15 @@ impl Device {
         let profile = &self.spec.profile;
         let holds_only_alarms = || !profile.points.iter().filter_map(Point::span).any(|own| own.overlaps(span));
         let clears_nothing = self.memory.alarms.is_empty() && words.iter().all(|word| *word == 0);
-        (clears_nothing && holds_only_alarms()) || self.replies.believes(profile, &self.snapshot.image, span, words)
+        // Alarm words are zero as a rule, also where a reading shares one, and at a first read they overwrite nothing.
+        let is_first_read_of_alarms = || {
+            let is_alarm_word =
+                |word| profile.alarms.iter().flat_map(|alarm| alarm.places()).any(|place| place.at.contains(word));
+            self.snapshot.image.words(span).is_err()
+                && span.addresses().all(|at| is_alarm_word(Span::one(span.table, at)))
+        };
+        (clears_nothing && (holds_only_alarms() || is_first_read_of_alarms()))
+            || self.replies.believes(profile, &self.snapshot.image, span, words)
     }
 
     /// Takes in a read, and gives the new state; none for a `routine` read of the alarms that changed nothing.
