@@ -26,6 +26,7 @@ use self::teller::Teller;
 use self::wording::Writer;
 use super::{Context, Outlet, Serving};
 use crate::base::time::{Stamp, ms, secs};
+use crate::base::words::quoted;
 use crate::config::{Channel, Config, DeviceSpec};
 use crate::device::Snapshot;
 use crate::hub::{ChannelHealth, Hub};
@@ -160,8 +161,8 @@ impl Task<'_> {
         let result = channels::send(transport, &notice).await;
         let now = self.hub.clock.now();
         match result {
-            Ok(_) => {
-                info!("notify.{name}: sent: {}", notice.title);
+            Ok(answer) => {
+                info!("notify.{name}: sent {}: {answer}", quoted(&notice.title));
                 teller.sent(now);
                 teller.take_place().into_iter().for_each(|(seq, note)| self.follower.done_with_note(seq, note));
                 self.show(|health| {

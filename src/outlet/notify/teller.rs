@@ -170,6 +170,10 @@ impl Teller {
             // Neither wait may be stretched by a clock that has gone back since it began.
             if let Some(silence) = self.kept.silences.get_mut(&spec.id) {
                 silence.until = silence.until.min(now.after(secs(silence.seconds)));
+                // The device gives up a silence whose end it cannot be sure of, as after a reboot.
+                if snapshot.silenced_until.is_none() {
+                    silence.until = silence.until.min(now);
+                }
             }
             if let Some(away) = self.kept.away.get_mut(&spec.id) {
                 away.since = away.since.min(now);

@@ -24,6 +24,7 @@ struct Rig {
     others: BTreeMap<String, ChannelHealth>,
     fails: Option<Retry>,
     tries: usize,
+    silenced_until: Option<Stamp>,
     sent: Vec<(Stamp, Notice)>,
 }
 
@@ -35,7 +36,7 @@ impl Rig {
         );
         let teller = Teller::new(site.config.notify[0].clone(), None, site.now());
         let (journal, place, next, scenes, others, fails, tries, sent) = Default::default();
-        Self { site, journal, place, next, teller, scenes, others, fails, tries, sent }
+        Self { silenced_until: None, site, journal, place, next, teller, scenes, others, fails, tries, sent }
     }
 
     fn record(&mut self, mut event: Value) {
@@ -58,7 +59,8 @@ impl Rig {
     /// What the task does at each turn.
     fn turn(&mut self) {
         let (now, config): (Now, _) = (self.site.now(), self.site.config.clone());
-        let set = (config.buses[0].devices[0].clone(), self.site.line.devices[0].snapshot().clone());
+        let snapshot = Snapshot { silenced_until: self.silenced_until, ..self.site.line.devices[0].snapshot().clone() };
+        let set = (config.buses[0].devices[0].clone(), snapshot);
         self.scenes.note(&config, &set.0, &set.1, now.wall);
         self.journal[self.next..].iter().for_each(|entry| self.teller.hear(entry, now));
         self.next = self.journal.len();
@@ -238,6 +240,7 @@ fn reminders_go_while_the_trouble_stands_and_a_silence_tells_what_stands_when_it
     rig.wait(700);
     assert_eq!(rig.titles()[1..], ["Harbour: Generator: still in trouble"]);
     let until = rig.site.now().wall.after(secs(7200));
+    rig.silenced_until = Some(until);
     rig.record(json!({ "type": "silenced", "until": until, "seconds": 7200 }));
     rig.edge("other_shutdown", true);
     rig.wait(1000);
