@@ -263,6 +263,9 @@ fn log(device: &str, what: &What) {
         What::StartFailed(_) => warn!("{device}: a start did not succeed"),
         What::MainsLost { .. } => warn!("{device}: mains lost"),
         What::MainsRestored { .. } => info!("{device}: mains restored"),
+        What::Refuelled { fuel_before, fuel_after, .. } => {
+            info!("{device}: refuelled from {fuel_before}% to {fuel_after}%")
+        }
         What::Ready => info!("{device}: ready"),
         What::NotReady { reasons } => {
             warn!(

@@ -168,7 +168,7 @@ fn list(config: &Config, out: &mut impl Write) -> anyhow::Result<()> {
                 Subject::Reason(_) => row(plain("readiness", "reasons"), bacnet(vec![]), none, &None),
                 Subject::FuelHours => row(hours("fuel_hours"), bacnet(vec![]), none, &None),
                 Subject::ServiceHours(_) => row(hours("service"), bacnet(vec![]), none, &None),
-                Subject::Overdue | Subject::OtherAlarms(_) => {
+                Subject::GatewayAlarm | Subject::OtherAlarms(_) => {
                     row(plain("alarms", "active"), bacnet(vec![]), none, &None)
                 }
                 Subject::Alarm(alarm) => row(

@@ -113,6 +113,7 @@ struct Table {
     rated_voltage: Option<IgnoredAny>,
     rated_frequency: Option<IgnoredAny>,
     rated_speed: Option<IgnoredAny>,
+    tank_litres: Option<IgnoredAny>,
     readiness: Option<IgnoredAny>,
     routine_test: Option<IgnoredAny>,
     service: Option<IgnoredAny>,

@@ -42,6 +42,7 @@ pub(crate) struct Upkeep {
     pub(crate) rated_voltage: Option<f64>,
     pub(crate) rated_frequency: Option<f64>,
     pub(crate) rated_speed: Option<f64>,
+    pub(crate) tank_litres: Option<f64>,
     /// `None` for a device that has no readiness.
     pub(crate) readiness: Option<ReadinessLimits>,
     pub(crate) routine_test: Option<RoutineTest>,
@@ -55,6 +56,8 @@ pub(crate) struct ReadinessLimits {
     pub(crate) min_battery_voltage: Option<f64>,
     pub(crate) min_cranking_voltage: Option<f64>,
     pub(crate) min_fuel_level: Option<f64>,
+    /// In per cent within a day at rest; 0 turns the warning off.
+    pub(crate) max_fuel_loss: f64,
     /// 12 or 24, where it should not be guessed.
     pub(crate) battery_system: Option<u8>,
     pub(crate) delay: Duration,
@@ -94,6 +97,7 @@ impl Upkeep {
             min_battery_voltage: None,
             min_cranking_voltage: None,
             min_fuel_level: None,
+            max_fuel_loss: 10.0,
             battery_system: None,
             delay: secs(60),
             ignore: Vec::new(),
@@ -104,6 +108,7 @@ impl Upkeep {
             rated_voltage: None,
             rated_frequency: None,
             rated_speed: None,
+            tank_litres: None,
             readiness,
             routine_test: None,
             services: Vec::new(),
@@ -173,6 +178,8 @@ struct ReadinessTable {
     min_cranking_voltage: Option<f64>,
     #[serde(deserialize_with = "real::some")]
     min_fuel_level: Option<f64>,
+    #[serde(deserialize_with = "real::some")]
+    max_fuel_loss: Option<f64>,
     battery_system: Option<String>,
     delay: Option<String>,
     ignore: Vec<Reason>,
@@ -249,6 +256,8 @@ struct Nameplate {
     rated_frequency: Option<f64>,
     #[serde(deserialize_with = "real::some")]
     rated_speed: Option<f64>,
+    #[serde(deserialize_with = "real::some")]
+    tank_litres: Option<f64>,
 }
 
 fn rated(place: &Place<'_>) -> Result<Upkeep, Problems> {
@@ -273,6 +282,7 @@ fn rated(place: &Place<'_>) -> Result<Upkeep, Problems> {
             Some("generator_frequency"),
         )?,
         rated_speed: check("rated_speed", plate.rated_speed, "rpm", 100.0..=10_000.0, Some("engine_speed"))?,
+        tank_litres: check("tank_litres", plate.tank_litres, "litres", 1.0..=1_000_000.0, Some("fuel_level"))?,
         ..Upkeep::usual(place.profile)
     })
 }
@@ -323,6 +333,9 @@ fn readiness(place: &Place<'_>, usual: Option<ReadinessLimits>) -> Result<Option
             "battery_voltage",
         )?,
         min_fuel_level: place.limit("min_fuel_level", table.min_fuel_level, 100.0, "fuel_level")?,
+        max_fuel_loss: place
+            .limit("max_fuel_loss", table.max_fuel_loss, 100.0, "fuel_level")?
+            .unwrap_or(usual.max_fuel_loss),
         delay: duration(place.node, "delay", Duration::ZERO..=DAY)?.unwrap_or(usual.delay),
         ignore: table.ignore,
     }))

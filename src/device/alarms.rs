@@ -5,21 +5,43 @@ use std::time::Duration;
 
 use super::{ActiveAlarm, Alarms, Memory, What};
 use crate::base::time::Stamp;
-use crate::base::words::Language;
+use crate::base::words::{Language, words};
+use crate::config::DeviceSpec;
 use crate::profile::{Alarm, AlarmBits, Common, Image, Profile, Quality, Severity, State};
 
-/// The gateway's own alarm, for an engine that has not run for too long.
-pub(crate) const OVERDUE: &str = "run_overdue_warning";
+words! {
+    /// The alarms that the gateway raises by itself. All are warnings.
+    GatewayAlarm { RunOverdue = "run_overdue_warning", FuelLoss = "fuel_loss_warning" }
+}
 
-pub(crate) fn overdue_label(language: Language) -> &'static str {
-    match language {
-        Language::English => "Engine has not run for too long",
-        Language::Chinese => "发动机长时间未运行",
+impl GatewayAlarm {
+    /// Those that a device can have. An alarm of the owner's keeps its name.
+    pub(crate) fn of(spec: &DeviceSpec) -> impl Iterator<Item = Self> + Clone {
+        let watches_the_tank = spec.upkeep.readiness.as_ref().is_some_and(|limits| limits.max_fuel_loss > 0.0)
+            && ["fuel_level", "running"].iter().all(|id| spec.profile.point(id).is_some())
+            && spec.profile.alarm(Self::FuelLoss.word()).is_none();
+        spec.max_idle.map(|_| Self::RunOverdue).into_iter().chain(watches_the_tank.then_some(Self::FuelLoss))
+    }
+
+    pub(crate) fn label(self, language: Language) -> &'static str {
+        match self {
+            Self::RunOverdue => language.pick("Engine has not run for too long", "发动机长时间未运行"),
+            Self::FuelLoss => language.pick("Fuel level has fallen at rest", "停机期间燃油减少"),
+        }
     }
 }
 
+/// Each of the gateway's alarms that a device can have, with whether it should be active; `None` if that is not known.
+pub(super) fn own(memory: &Memory, spec: &DeviceSpec, now: Stamp) -> Vec<(GatewayAlarm, Option<bool>)> {
+    let state = |alarm| match alarm {
+        GatewayAlarm::RunOverdue => overdue(memory, spec.max_idle, now),
+        GatewayAlarm::FuelLoss => Some(memory.tank.is_losing_fuel()),
+    };
+    GatewayAlarm::of(spec).map(|alarm| (alarm, state(alarm))).collect()
+}
+
 /// Whether the engine has stood for longer than `limit`; `None` while the clock cannot tell.
-pub(super) fn overdue(memory: &Memory, limit: Option<Duration>, now: Stamp) -> Option<bool> {
+fn overdue(memory: &Memory, limit: Option<Duration>, now: Stamp) -> Option<bool> {
     let Some(limit) = limit else { return Some(false) };
     memory.last_run.filter(|_| now.is_plausible()).map(|last| now.seconds_since(last) > limit.as_secs_f64())
 }
@@ -49,7 +71,7 @@ pub(super) fn update(
     active: &mut Vec<ActiveAlarm>,
     profile: &Profile,
     state: &State,
-    overdue: Option<bool>,
+    own: &[(GatewayAlarm, Option<bool>)],
     language: Language,
     ts: Stamp,
 ) -> Vec<What> {
@@ -59,7 +81,8 @@ pub(super) fn update(
     let set: Vec<&Alarm> =
         bits.filter(|(alarm, bit)| bit.unwrap_or_else(|| was(&alarm.id))).map(|(alarm, _)| alarm).collect();
     let listed = set.iter().filter(|alarm| alarm.enabled && !is_explained(alarm, set.iter().copied()));
-    let own = overdue.unwrap_or_else(|| was(OVERDUE)).then_some((OVERDUE, overdue_label(language), Severity::Warning));
+    let own = own.iter().filter(|(alarm, is_active)| is_active.unwrap_or_else(|| was(alarm.word())));
+    let own = own.map(|(alarm, _)| (alarm.word(), alarm.label(language), Severity::Warning));
     let mut now: Vec<ActiveAlarm> =
         (listed.map(|alarm| (alarm.id.as_str(), alarm.label.get(language), alarm.severity)).chain(own))
             .map(|(id, label, severity)| {

@@ -11,6 +11,7 @@ use super::plausibility::Totals;
 use super::readiness::{ActiveReason, Fitness};
 use super::runs::{Run, RunRecord};
 use super::silence::Silence;
+use super::tank::Tank;
 use super::{ActiveAlarm, Status};
 use crate::base::time::Stamp;
 use crate::profile::{Severity, Value};
@@ -76,6 +77,13 @@ pub(crate) enum What {
     NotReady {
         reasons: Vec<ActiveReason>,
     },
+    /// The levels are in per cent.
+    Refuelled {
+        fuel_before: f64,
+        fuel_after: f64,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        litres: Option<f64>,
+    },
     ServiceDone {
         service: String,
         label: String,
@@ -98,7 +106,7 @@ pub(crate) enum What {
 
 impl What {
     /// Every `type` on a device's event topic.
-    pub(crate) const TYPES: [&str; 15] = [
+    pub(crate) const TYPES: [&str; 16] = [
         "alarm_raised",
         "alarm_cleared",
         "online",
@@ -114,6 +122,7 @@ impl What {
         "not_ready",
         "service_done",
         "silenced",
+        "refuelled",
     ];
 }
 
@@ -130,6 +139,7 @@ pub(crate) struct Memory {
     pub(super) last_run: Option<Stamp>,
     pub(crate) run_hours: Option<f64>,
     pub(super) counts: Counts,
+    pub(super) tank: Tank,
     pub(super) totals: Totals,
     /// The senders that have given a reading here, so that a failed one cannot pass for one that was never fitted.
     pub(crate) fitted: BTreeSet<String>,
@@ -151,7 +161,7 @@ impl Memory {
         let alarms = self.alarms.iter_mut().map(|alarm| &mut alarm.since);
         let reasons = self.fitness.reasons.iter_mut().map(|reason| &mut reason.since);
         let open = self.run.stamps().chain(self.outage.as_mut().map(Outage::stamp));
-        alarms.chain(reasons).chain(open).chain(&mut self.last_run).chain(&mut self.watched)
+        alarms.chain(reasons).chain(open).chain(self.tank.stamps()).chain(&mut self.last_run).chain(&mut self.watched)
     }
 
     /// The dates of all that is still open.

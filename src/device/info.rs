@@ -3,7 +3,7 @@
 use serde::ser::SerializeMap;
 use serde::{Serialize, Serializer};
 
-use super::{OVERDUE, Pairs, Snapshot, overdue_label};
+use super::{GatewayAlarm, Pairs, Snapshot};
 use crate::base::words::Language;
 use crate::config::DeviceSpec;
 use crate::profile::{Group, Point, Role, Severity, Shape, Show, Value};
@@ -97,8 +97,8 @@ impl Serialize for Info<'_> {
                 },
             )
         });
-        let overdue = spec.max_idle.map(|_| {
-            (OVERDUE, Named { label: overdue_label(language), severity: Some(Severity::Warning), unverified: None })
+        let own = GatewayAlarm::of(spec).map(|alarm| {
+            (alarm.word(), Named { label: alarm.label(language), severity: Some(Severity::Warning), unverified: None })
         });
         let commands = spec.commands().filter(|command| !self.snapshot.lacks_key(&command.id)).map(|command| {
             (
@@ -120,7 +120,7 @@ impl Serialize for Info<'_> {
         map.serialize_entry("serial", &facts.get("serial"))?;
         map.serialize_entry("identity", facts)?;
         map.serialize_entry("points", &points(Role::Reading))?;
-        map.serialize_entry("alarms", &Pairs(alarms.chain(overdue)))?;
+        map.serialize_entry("alarms", &Pairs(alarms.chain(own)))?;
         map.serialize_entry("commands", &Pairs(commands))?;
         map.serialize_entry("settings", &points(Role::Setting))?;
         map.serialize_entry(

@@ -22,13 +22,14 @@ mod silence;
 mod snapshot;
 mod stages;
 mod summaries;
+mod tank;
 #[cfg(test)]
 mod tests;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
-pub(crate) use self::alarms::{OVERDUE, overdue_label};
+pub(crate) use self::alarms::GatewayAlarm;
 use self::clock::ClockWatch;
 use self::delays::Delays;
 use self::derived::Derived;
@@ -51,6 +52,7 @@ use self::runs::Runs;
 pub(crate) use self::runs::{RunRecord, TestResult, Trace};
 pub(crate) use self::snapshot::{ActiveAlarm, Alarms, Link, Pairs, Readings, Snapshot};
 use self::summaries::Summaries;
+use self::tank::TankWatch;
 use crate::base::time::{Mono, Now, Stamp};
 use crate::base::words::Language;
 use crate::config::DeviceSpec;
@@ -102,6 +104,7 @@ pub(crate) struct Device {
     own_alarms: OwnAlarms,
     delays: Delays,
     assessor: Assessor,
+    tank: TankWatch,
     watch: Watch,
     clock: ClockWatch,
     requests: Queue,
@@ -145,6 +148,7 @@ impl Device {
             own_alarms: OwnAlarms::default(),
             delays: Delays::default(),
             assessor: Assessor::default(),
+            tank: TankWatch::default(),
             watch: Watch::default(),
             heard: Stamp::default(),
             requests: Queue::default(),

@@ -37,6 +37,7 @@ impl Device {
     pub(super) fn observe<'a>(&mut self, observations: impl IntoIterator<Item = Observation<'a>>, now: Now) {
         for observation in observations {
             let mut events = self.runs.observe(&mut self.memory, &observation);
+            events.extend(self.tank.observe(&mut self.memory.tank, &self.spec, self.memory.watched, &observation));
             match &observation {
                 Observation::Mains(mains) => events.extend(outages::observe(&mut self.memory.outage, *mains)),
                 Observation::GapEnded(gap, _) => self.watch.note_gains(gap.gained),

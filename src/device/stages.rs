@@ -114,8 +114,9 @@ impl Device {
     fn update_alarms(&mut self, state: &State, progress: &Progress, now: Now) -> bool {
         let profile = &self.spec.profile.clone();
         let settled = self.has_settled(progress, now);
-        let overdue = alarms::overdue(&self.memory, self.spec.max_idle, now.wall).filter(|_| settled);
-        let edges = alarms::update(&mut self.memory.alarms, profile, state, overdue, self.language, now.wall);
+        let mut own = alarms::own(&self.memory, &self.spec, now.wall);
+        own.iter_mut().for_each(|(_, is_active)| *is_active = is_active.filter(|_| settled));
+        let edges = alarms::update(&mut self.memory.alarms, profile, state, &own, self.language, now.wall);
         let summary = alarms::summary(&self.memory.alarms, profile, Some(state), now.wall);
         let is_news = match self.snapshot.alarms.as_ref().filter(|_| self.snapshot.alarms_current) {
             Some(old) => {
@@ -201,6 +202,7 @@ impl Device {
             || self.memory.lacking_keys != saved.lacking_keys
             || self.memory.silence != saved.silence
             || self.memory.fitted != saved.fitted
+            || self.memory.tank.has_settled_since(&saved.tank)
             || self.memory.fitness.has_moved_from(&saved.fitness);
         let is_due = now.mono >= *at + WATCH_NOTED_EVERY || (now.mono >= *at + CHECKPOINT && self.memory != *saved);
         if has_more || is_due || !self.output.events.is_empty() || !self.output.periods.is_empty() {

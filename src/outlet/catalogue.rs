@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use crate::base::words::{Language, words};
 use crate::config::{DeviceSpec, Reason};
-use crate::device::{OVERDUE, overdue_label, reason_label};
+use crate::device::{GatewayAlarm, reason_label};
 use crate::profile::numbers::{FIRST_READINESS, instance, of_service};
 use crate::profile::{Alarm, Point, Role, Severity, Shape};
 
@@ -18,7 +18,7 @@ words! {
 pub(crate) enum Subject<'a> {
     Online,
     Severity,
-    Overdue,
+    GatewayAlarm,
     /// Those of this severity that have no name, and summary bits that nothing explains.
     OtherAlarms(Severity),
     Ready,
@@ -51,10 +51,13 @@ pub(crate) fn items<'a>(spec: &'a DeviceSpec, language: Language) -> impl Iterat
     };
     let say = |en, zh| language.pick(en, zh);
     let own = [
-        Some(item("online", say("Controller online", "控制器在线"), Subject::Online, Some(Object::Binary), None)),
-        Some(item("severity", say("Alarm severity", "报警级别"), Subject::Severity, Some(Object::MultiState), None)),
-        spec.max_idle.map(|_| item(OVERDUE, overdue_label(language), Subject::Overdue, Some(Object::Binary), None)),
+        item("online", say("Controller online", "控制器在线"), Subject::Online, Some(Object::Binary), None),
+        item("severity", say("Alarm severity", "报警级别"), Subject::Severity, Some(Object::MultiState), None),
     ];
+    let alarm = move |alarm: GatewayAlarm| {
+        let number = (alarm == GatewayAlarm::FuelLoss).then_some(FIRST_READINESS + 5);
+        item(alarm.word(), alarm.label(language), Subject::GatewayAlarm, Some(Object::Binary), number)
+    };
     let readings = spec.profile.shown(Role::Reading).enumerate().map(move |(place, (_, point))| {
         let object = match point.shape() {
             Shape::Boolean => Some(Object::Binary),
@@ -67,7 +70,11 @@ pub(crate) fn items<'a>(spec: &'a DeviceSpec, language: Language) -> impl Iterat
     let alarms = spec.profile.named_alarms().map(move |alarm| {
         item(&alarm.id, alarm.label.get(language), Subject::Alarm(alarm), Some(Object::Binary), alarm.number)
     });
-    own.into_iter().flatten().chain(concluded(spec, language)).chain(readings).chain(alarms)
+    own.into_iter()
+        .chain(GatewayAlarm::of(spec).map(alarm))
+        .chain(concluded(spec, language))
+        .chain(readings)
+        .chain(alarms)
 }
 
 /// What the gateway itself concludes.

@@ -10,7 +10,7 @@ use super::{RunRecord, Trace};
 use crate::base::time::{Now, Stamp, secs};
 use crate::base::words::{tenths, words};
 use crate::config::DeviceSpec;
-use crate::device::OVERDUE;
+use crate::device::GatewayAlarm;
 use crate::device::engine::Phase;
 use crate::device::observe::{Gap, Seen};
 use crate::profile::{Alarm, Meaning, Severity};
@@ -266,7 +266,10 @@ impl Log {
             record.energy = (made >= 0.0).then(|| (made * 1000.0).round() / 1000.0).or(record.energy);
         }
         for alarm in seen.alarms {
-            if alarm.id != OVERDUE && !record.alarms.contains(&alarm.id) && record.alarms.len() < MAX_ALARMS {
+            if alarm.id != GatewayAlarm::RunOverdue.word()
+                && !record.alarms.contains(&alarm.id)
+                && record.alarms.len() < MAX_ALARMS
+            {
                 record.alarms.push(alarm.id.clone());
             }
         }

@@ -15,3 +15,4 @@ mod requests;
 mod routine_tests;
 mod runs;
 mod sick_runs;
+mod tank;

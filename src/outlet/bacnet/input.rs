@@ -150,7 +150,7 @@ impl Input {
             source: match item.subject {
                 Subject::Online => Source::Online,
                 Subject::Severity => Source::Severity,
-                Subject::Overdue | Subject::Alarm(_) => Source::Alarm(item.id.to_string()),
+                Subject::GatewayAlarm | Subject::Alarm(_) => Source::Alarm(item.id.to_string()),
                 Subject::OtherAlarms(severity) => Source::OtherAlarms(severity, spec.profile.clone()),
                 Subject::Reading(place, point) => Source::Reading(place, point.choices.clone()),
                 Subject::Ready => Source::Ready,
@@ -282,7 +282,9 @@ fn texts(item: &Item<'_>, language: Language) -> Vec<String> {
         Subject::Severity => Severity::ALL.iter().map(Severity::to_string).collect(),
         Subject::Online => pair(["Offline", "Online"], ["离线", "在线"]),
         Subject::Ready => pair(["Not ready", "Ready"], ["未就绪", "就绪"]),
-        Subject::Overdue | Subject::Alarm(_) | Subject::OtherAlarms(_) => pair(["Normal", "Alarm"], ["正常", "报警"]),
+        Subject::GatewayAlarm | Subject::Alarm(_) | Subject::OtherAlarms(_) => {
+            pair(["Normal", "Alarm"], ["正常", "报警"])
+        }
         _ => pair(["No", "Yes"], ["否", "是"]),
     }
 }
@@ -293,7 +295,7 @@ fn reporting(subject: Subject<'_>) -> Option<Reporting> {
     let (class, alarm_value) = match subject {
         Subject::Alarm(alarm) if alarm.common.is_none() => (by_severity(alarm.severity), true),
         Subject::OtherAlarms(severity) => (by_severity(severity), true),
-        Subject::Overdue => (Class::Warning, true),
+        Subject::GatewayAlarm => (Class::Warning, true),
         Subject::Online | Subject::Ready => (Class::Supervisory, false),
         _ => return None,
     };

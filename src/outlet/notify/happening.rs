@@ -5,12 +5,10 @@ use serde_json::Value;
 
 use crate::base::time::Stamp;
 use crate::config::Interest;
-use crate::device::RunRecord;
+use crate::device::{GatewayAlarm, RunRecord};
 use crate::journal::Entry;
 use crate::outlet::style::Style;
 use crate::profile::Severity;
-
-const FUEL_LOSS: &str = "fuel_loss_warning";
 
 #[derive(Clone, Debug)]
 pub(super) struct Happening {
@@ -82,7 +80,8 @@ impl Happening {
                 weight_if(Interest::Shutdown, Weight::News)
             }
             What::AlarmRaised(edge) | What::AlarmCleared(edge) => {
-                let is_wanted = wants(Interest::Warning) || (wants(Interest::Fuel) && edge.alarm == FUEL_LOSS);
+                let is_wanted =
+                    wants(Interest::Warning) || (wants(Interest::Fuel) && edge.alarm == GatewayAlarm::FuelLoss.word());
                 is_wanted.then_some(if matches!(self.what, What::AlarmRaised(_)) {
                     Weight::Trouble
                 } else {

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::base::words::Language;
 use crate::config::{Config, DeviceSpec};
-use crate::device::{OVERDUE, What, overdue_label};
+use crate::device::{GatewayAlarm, What};
 use crate::outlet::mqtt::topics::{Topics, Verb};
 use crate::profile::{Command, Level, Point, Role, Severity, Shape, Show};
 
@@ -56,11 +56,12 @@ pub(super) fn of_part<'a>(
     let is_here = move |key: &str| super::part_of(key) == part;
     let points = move |role| profile.shown(role).map(|(_, point)| point).filter(move |point| is_here(&point.id));
     let summaries = (part == 0).then(|| maker.summaries()).into_iter().flatten();
-    let overdue = device.max_idle.filter(|_| is_here(OVERDUE));
+    let own = GatewayAlarm::of(device).filter(move |alarm| is_here(alarm.word()));
+    let show = |alarm| if alarm == GatewayAlarm::RunOverdue { Show::Primary } else { Show::Detail };
     let alarms = profile.named_alarms().filter(move |alarm| is_here(&alarm.id));
     summaries
         .chain(super::readiness::entities(maker).into_iter().filter(move |entity| is_here(&entity.key)))
-        .chain(overdue.map(|_| maker.alarm(OVERDUE, overdue_label(maker.language), Show::Primary)))
+        .chain(own.map(move |alarm| maker.alarm(alarm.word(), alarm.label(maker.language), show(alarm))))
         .chain(points(Role::Reading).map(move |point| maker.sensor(point)))
         .chain(alarms.map(move |alarm| maker.alarm(&alarm.id, alarm.label.get(maker.language), alarm.show)))
         .chain(device.commands().filter(move |command| is_here(&command.id)).map(move |command| maker.button(command)))

@@ -1,0 +1,183 @@
+//! Refills, and fuel that goes missing while the engine stands. Pure.
+//!
+//! Only a level that has settled counts, so that a slosh or a passing dip is neither.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::What;
+use super::observe::{Gap, Observation, Seen};
+use crate::base::time::{DAY, Mono, Stamp, secs};
+use crate::base::words::tenths;
+use crate::config::DeviceSpec;
+use crate::profile::Meaning;
+
+/// In per cent of the tank: how far a settled level wanders; and the least rise that is a refill, which is more than a
+/// day's warming or the settling after a run.
+const WANDER: f64 = 1.5;
+const LEAST_REFILL: f64 = 6.0;
+/// No tank goes from this to nothing between two readings. A sender whose wire has broken does.
+const CANNOT_VANISH: f64 = 5.0;
+/// In multiples of the readiness's `delay`: how long a level must stand for a refill to be over, and how long after a
+/// run it is still settling.
+const REFILL_SETTLES: u32 = 3;
+const RUN_SETTLES: u32 = 10;
+/// A gap in which an engine with no hour meter cannot have burnt much.
+const SHORT_GAP: Duration = secs(600);
+
+/// What must outlive the process.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct Tank {
+    /// The last reading that was believed, to within a wander.
+    read: Option<f64>,
+    /// The lowest settled level since the last refill.
+    lowest: Option<f64>,
+    /// The last settled level at rest; and the higher ones of the last day since the last run, each with when it was left.
+    resting: Option<f64>,
+    earlier: Vec<(f64, Stamp)>,
+    /// While fuel is missing: the level that it has fallen to, and when it last fell.
+    loss: Option<(f64, Stamp)>,
+}
+
+impl Tank {
+    pub(super) fn is_losing_fuel(&self) -> bool {
+        self.loss.is_some()
+    }
+
+    /// Whether it has more to save than a wandering reading.
+    pub(super) fn has_settled_since(&self, old: &Self) -> bool {
+        (self.resting, self.loss) != (old.resting, old.loss) || (self.lowest.is_some() && old.lowest.is_none())
+    }
+
+    pub(super) fn stamps(&mut self) -> impl Iterator<Item = &mut Stamp> {
+        self.earlier.iter_mut().chain(&mut self.loss).map(|(_, stamp)| stamp)
+    }
+
+    /// What was burnt is no loss.
+    fn forget_rest(&mut self) {
+        self.resting = None;
+        self.earlier.clear();
+    }
+
+    fn settle_at_rest(&mut self, level: f64, now: Stamp) {
+        match self.resting {
+            Some(before) if (level - before).abs() <= WANDER => return,
+            Some(before) => self.earlier.push((before, now)),
+            None => {}
+        }
+        self.resting = Some(level);
+        self.earlier.retain(|(earlier, _)| *earlier > level);
+    }
+
+    fn highest(&self) -> Option<f64> {
+        self.earlier.iter().map(|(level, _)| *level).chain(self.resting).reduce(f64::max)
+    }
+
+    /// A date from a clock that ran ahead must not make a day last for good.
+    fn let_time_pass(&mut self, now: Stamp) {
+        self.stamps().for_each(|stamp| *stamp = now.min(*stamp));
+        self.earlier.retain(|(_, left)| now < left.after(DAY));
+        self.loss.take_if(|(_, fell)| now >= fell.after(DAY));
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct TankWatch {
+    /// The level that it has stayed near, and since when.
+    steady: Option<(f64, Mono)>,
+    too_low_since: Option<Mono>,
+    ran: Option<Mono>,
+}
+
+impl TankWatch {
+    /// `watched` is when the device was last read before a restart.
+    pub(super) fn observe(
+        &mut self,
+        tank: &mut Tank,
+        spec: &DeviceSpec,
+        watched: Option<Stamp>,
+        observation: &Observation<'_>,
+    ) -> Option<What> {
+        let seen = match observation {
+            Observation::Seen(seen) => seen,
+            Observation::GapEnded(gap, seen) => {
+                *self = Self { ran: self.ran, ..Self::default() };
+                if may_have_run(gap, watched, seen.now.wall) {
+                    self.ran = tank.resting.map(|_| seen.now.mono).or(self.ran);
+                    tank.forget_rest();
+                }
+                seen
+            }
+            _ => return None,
+        };
+        tank.let_time_pass(seen.now.wall);
+        if seen.phase.is_running() {
+            self.ran = Some(seen.now.mono);
+            tank.forget_rest();
+        }
+        let Some(level) = believed_level(tank, seen) else {
+            (self.steady, self.too_low_since) = (None, None);
+            return None;
+        };
+        let limits = spec.upkeep.readiness.as_ref()?;
+        let (delay, now) = (limits.delay, seen.now);
+        let (_, since) = *self
+            .steady
+            .insert(self.steady.filter(|(near, _)| (level - near).abs() <= WANDER).unwrap_or((level, now.mono)));
+        let has_stood_for = |times: u32| now.mono >= since + delay * times;
+        let is_at_rest = !seen.phase.is_running() && self.ran.is_none_or(|ran| now.mono >= ran + delay * RUN_SETTLES);
+        if is_at_rest {
+            if has_stood_for(1) {
+                tank.settle_at_rest(level, now.wall);
+            }
+            self.watch_for_loss(tank, level, (limits.max_fuel_loss, delay), seen);
+        }
+        if !has_stood_for(1) {
+            return None;
+        }
+        let before = *tank.lowest.insert(tank.lowest.filter(|lowest| level > lowest - 0.5).unwrap_or(level));
+        if level < before + LEAST_REFILL || !has_stood_for(REFILL_SETTLES) {
+            return None;
+        }
+        *tank = Tank { read: tank.read, lowest: Some(level), resting: tank.resting, ..Tank::default() };
+        let litres = spec.upkeep.tank_litres.map(|size| (size * (level - before) / 100.0).round());
+        Some(What::Refuelled { fuel_before: tenths(before), fuel_after: tenths(level), litres })
+    }
+
+    /// A level that is being drained never settles, so it is enough that it stays too low.
+    fn watch_for_loss(&mut self, tank: &mut Tank, level: f64, (most, delay): (f64, Duration), seen: &Seen<'_>) {
+        let now = seen.now;
+        let limit = match tank.loss {
+            Some((fell_to, _)) => tank.highest().map(|highest| highest.min(fell_to) - LEAST_REFILL / 2.0),
+            None => tank.highest().map(|highest| highest - most),
+        };
+        let is_too_low = most > 0.0 && limit.is_some_and(|limit| level <= limit);
+        self.too_low_since = self.too_low_since.or(Some(now.mono)).filter(|_| is_too_low);
+        if self.too_low_since.take_if(|since| now.mono >= *since + delay).is_some() {
+            tank.loss = Some((level, now.wall));
+        }
+    }
+}
+
+/// After more than a day, too, a fall cannot be said to have come within one.
+fn may_have_run(gap: &Gap, watched: Option<Stamp>, now: Stamp) -> bool {
+    let seconds = gap.seconds.or(watched.filter(|_| now.is_plausible()).map(|watched| now.seconds_since(watched)));
+    let meters_stood = gap.gained.hours.map(|hours| hours == 0.0 && gap.gained.starts.unwrap_or(0) == 0);
+    let is_short = gap.seconds.is_some_and(|seconds| seconds < SHORT_GAP.as_secs_f64());
+    !meters_stood.unwrap_or(is_short) || seconds.is_none_or(|seconds| seconds > DAY.as_secs_f64())
+}
+
+/// `None` while the sender has dropped out, whether or not the controller knows.
+fn believed_level(tank: &mut Tank, seen: &Seen<'_>) -> Option<f64> {
+    let means_a_fault =
+        |active| seen.sample.alarm(active).is_some_and(|alarm| alarm.means == Some(Meaning::FuelSenderFault));
+    let has_vanished = |level: &f64| *level <= 0.0 && tank.read.is_some_and(|read| read >= CANNOT_VANISH);
+    let level = seen
+        .sample
+        .number("fuel_level")
+        .filter(|level| !has_vanished(level) && !seen.alarms.iter().any(means_a_fault))?;
+    tank.read = tank.read.filter(|read| (level - read).abs() <= 2.0 * WANDER).or(Some(level));
+    Some(level)
+}
