@@ -1,4 +1,4 @@
-//! `history`: past events and runs, from the journal.
+//! `history`: past events, runs and trends, from the journal.
 
 use std::io::Write;
 
@@ -6,13 +6,14 @@ use serde::Deserialize;
 use serde_json::Value;
 
 use super::output::Csv;
-use crate::base::time::Stamp;
-use crate::config::Secrets;
+use crate::base::time::{DAY, Stamp};
+use crate::config::{Config, Secrets};
 use crate::device::{RunRecord, What};
 use crate::journal::history::{self, Filter, RUNS_AND_OUTAGES};
+use crate::journal::trends::{self, Grain, Reading, Unstored};
 use crate::outlet::web::report;
 
-const COLUMNS: [&str; 48] = [
+const COLUMNS: [&str; 49] = [
     "id",
     "ts",
     "device",
@@ -61,6 +62,7 @@ const COLUMNS: [&str; 48] = [
     "note",
     "run_hours",
     "test_fault",
+    "litres",
 ];
 
 #[derive(clap::Args)]
@@ -76,6 +78,9 @@ pub(super) struct Args {
     /// Only the records of runs, failed starts and outages
     #[arg(long)]
     runs: bool,
+    /// The least, mean and greatest of a reading, such as battery_voltage; over the last day unless --since is given
+    #[arg(long, value_name = "ID", requires = "device", conflicts_with_all = ["types", "runs", "last", "json"])]
+    trend: Option<String>,
     /// From a date (2026-03-01), a time (2026-03-01T08:00) or a while ago (7d); local time unless it says otherwise
     #[arg(long, value_name = "WHEN")]
     since: Option<Stamp>,
@@ -165,6 +170,8 @@ pub(super) fn details(event: &Value) -> String {
         ("", plain(&event["energy"]), " kWh"),
         ("alarms ", plain(&event["alarms"]), ""),
         ("transfer after ", time("transfer_time"), ""),
+        ("fuel ", if event["type"] == "refuelled" { format!("{} % to {}", event["fuel_before"], event["fuel_after"]) } else { String::new() }, " %"),
+        ("", plain(&event["litres"]), " L"),
         ("count ", plain(&event["count"]), ""),
         ("", if event["incomplete"] == true { "partly missed".into() } else { String::new() }, ""),
     ];
@@ -175,8 +182,35 @@ pub(super) fn details(event: &Value) -> String {
     said.collect::<Vec<_>>().join(", ").replace(char::is_control, " ")
 }
 
+fn trend(config: &Config, id: &str, args: &Args, out: &mut impl Write) -> anyhow::Result<()> {
+    let name = args.device.as_deref().unwrap_or_default().to_lowercase();
+    let Some(spec) = config.devices().find(|spec| spec.id == name) else { anyhow::bail!(config.unknown_device(&name)) };
+    let reading = Reading::named(&spec.profile, id).map_err(anyhow::Error::msg)?;
+    let until = args.until.unwrap_or_else(Stamp::now);
+    let since = args.since.unwrap_or(until.before(DAY));
+    anyhow::ensure!(since < until, "the trend would begin after its end; check --since and --until");
+    let trend = trends::read((&config.state_dir, &Unstored::default()), spec, id, [since, until], Grain::Stored)?;
+    if trend.periods.is_empty() {
+        tracing::info!("nothing is stored for that time; a running gateway stores its trends every ten minutes");
+    }
+    if args.csv {
+        return Ok(out.write_all(trend.csv().as_bytes())?);
+    }
+    let zone = jiff::tz::TimeZone::system();
+    let unit = reading.point.unit.as_deref().unwrap_or_default();
+    let mut rows = vec![["From", "Least", "Mean", "Greatest"].map(String::from).to_vec()];
+    rows.extend(trend.rows().map(|(at, figures)| {
+        let time = at.timestamp().to_zoned_datetime(zone.clone()).strftime("%F %R %Z").to_string();
+        std::iter::once(time).chain(figures.map(|number| format!("{number} {unit}"))).collect()
+    }));
+    Ok(super::output::table(out, "", &rows)?)
+}
+
 pub(super) fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
     let config = args.config.load(Secrets::Skip)?;
+    if let Some(id) = &args.trend {
+return trend(&config, id, &args, out);
+}
     let types = if args.runs { RUNS_AND_OUTAGES.map(String::from).into() } else { args.types };
     let device = args.device.map(|id| id.to_lowercase());
     let filter = Filter {

@@ -2,6 +2,7 @@
 
 mod names;
 mod service;
+mod trends;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -30,6 +31,7 @@ pub(crate) struct Gateway {
     places: Places,
     late: watch::Receiver<Option<Arc<Recalled>>>,
     outlets: Supervisor,
+    sampling: tokio::task::JoinHandle<()>,
 }
 
 /// In the order in which they start.
@@ -67,7 +69,8 @@ impl Gateway {
         let Journal { recorder, feed, health, recalled, late } =
             Journal::start(config.state_dir.clone(), config.max_events, config.mqtt.is_some())
                 .context("cannot start the journal")?;
-        let hub = Hub::new(config.clone(), health);
+        let mut hub = Hub::new(config.clone(), health);
+hub.unstored_trends = recorder.unstored_trends();
         let (result_sender, results) = mpsc::channel(MAX_DEVICES * MAX_PENDING * 2);
         let Recalled { mut memories, requests, mut notes, .. } = recalled;
         if !knows_how_long_it_was_off(&config, &notes, &recorder) {
@@ -77,9 +80,10 @@ impl Gateway {
         let inputs = mqtt::Inputs { feed, results, recorder: recorder.clone(), requests, retained, late: late.clone() };
         let mut outlets = Supervisor::new(hub.clone(), outlets(inputs, &notes));
         outlets.apply(&config).await?;
+let sampling = tokio::spawn(trends::record(hub.clone(), recorder.clone()));
         let sinks = Sinks { hub, recorder, results: result_sender };
         let places = notes.get(names::NOTE).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
-        let mut gateway = Self { sinks, buses: Vec::new(), memories, places, late, outlets };
+        let mut gateway = Self { sinks, buses: Vec::new(), memories, places, late, outlets, sampling };
         gateway.run_buses(config).await;
         Ok(gateway)
     }
@@ -195,11 +199,12 @@ impl Gateway {
 
     /// A task has ended that never should. Half a gateway is worse than none, so the process should end too.
     pub(crate) fn has_died(&self) -> bool {
-        self.buses.iter().any(Bus::has_died) || self.outlets.has_died() || self.hub().journal.has_changed().is_err()
+        self.buses.iter().any(Bus::has_died) || self.outlets.has_died() || self.sampling.is_finished() || self.hub().journal.has_changed().is_err()
     }
 
     /// Takes under two seconds, whatever the broker and the disk do.
     pub(crate) async fn stop(self) {
+self.sampling.abort();
         for bus in self.buses {
             bus.stop("the gateway stopped").await;
         }

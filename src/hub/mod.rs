@@ -94,6 +94,7 @@ pub(crate) struct Hub {
     pub(crate) notify: watch::Sender<BTreeMap<String, ChannelHealth>>,
     /// The snapshot after each event, for an outlet that must miss no edge however late it looks.
     pub(crate) edges: broadcast::Sender<Arc<(Arc<DeviceSpec>, Snapshot)>>,
+    pub(crate) unstored_trends: crate::journal::trends::Unstored,
     changes: watch::Sender<()>,
 }
 
@@ -104,6 +105,7 @@ impl Hub {
             instance: format!("{:016x}", fastrand::u64(..)).into(),
             roster: watch::Sender::new(Arc::new(Roster { config, buses: Vec::new() })),
             journal,
+unstored_trends: Default::default(),
             broker: watch::Sender::default(),
             config_error: watch::Sender::default(),
             outlets: watch::Sender::default(),

@@ -27,11 +27,11 @@ pub(crate) struct Filter {
     pub(crate) last: Option<u32>,
 }
 
-fn unreadable(folder: &Path, error: &dyn std::fmt::Display) -> anyhow::Error {
+pub(super) fn unreadable(folder: &Path, error: &dyn std::fmt::Display) -> anyhow::Error {
     anyhow::anyhow!("cannot read the journal {}: {error}", folder.join(FILE).display())
 }
 
-fn open(folder: &Path) -> anyhow::Result<Connection> {
+pub(super) fn open(folder: &Path) -> anyhow::Result<Connection> {
     let path = folder.join(FILE);
     if path.try_exists().is_ok_and(|exists| !exists) {
         return Err(unreadable(
@@ -123,6 +123,12 @@ const FIRST_SEEN: &str = "
         UNION ALL SELECT min(began) FROM periods WHERE device = ?1 AND began >= ?2
     )";
 
+pub(super) fn memory_of(db: &Connection, spec: &DeviceSpec) -> rusqlite::Result<Memory> {
+    let sql = "SELECT memory FROM devices WHERE id IN (?1, ?2) ORDER BY id <> ?1";
+    let json: Option<String> = db.query_row(sql, params![spec.id, spec.was], |row| row.get(0)).optional()?;
+    Ok(json.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default())
+}
+
 /// Of the records between two times, the newest `most`. Those that its earlier name still has count too.
 pub(crate) fn past(folder: &Path, spec: &DeviceSpec, [since, until]: [Stamp; 2], most: usize) -> anyhow::Result<Past> {
     let db = open(folder)?;
@@ -130,13 +136,7 @@ pub(crate) fn past(folder: &Path, spec: &DeviceSpec, [since, until]: [Stamp; 2],
     let between = params![device, since.0, until.0, was];
     let read = || -> rusqlite::Result<Past> {
         let _one_moment = db.unchecked_transaction()?;
-        let memory: Option<String> = db
-            .query_row(
-                "SELECT memory FROM devices WHERE id IN (?1, ?2) ORDER BY id <> ?1",
-                params![device, was],
-                |row| row.get(0),
-            )
-            .optional()?;
+        let memory = memory_of(&db, spec)?;
         let mut select = db.prepare(
             "SELECT id, ts, json, trace FROM records WHERE device IN (?1, ?4) AND ts >= ?2 AND ts < ?3 ORDER BY id DESC",
         )?;
@@ -161,7 +161,6 @@ pub(crate) fn past(folder: &Path, spec: &DeviceSpec, [since, until]: [Stamp; 2],
         let passed = "SELECT ts FROM records WHERE device IN (?1, ?3) AND ts < ?2 AND json ->> '$.test.passed' ORDER BY id DESC LIMIT 1";
         let passed_before =
             db.query_row(passed, params![device, first.0, was], |row| row.get(0).map(Stamp)).optional()?;
-        let memory = memory.and_then(|json| serde_json::from_str(&json).ok()).unwrap_or_default();
         let mut first_seen = Vec::new();
         for name in std::iter::once(device).chain(was) {
             let first: Option<i64> =

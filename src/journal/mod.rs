@@ -8,6 +8,7 @@ mod redating;
 mod store;
 #[cfg(test)]
 mod tests;
+pub(crate) mod trends;
 mod writer;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -23,6 +24,7 @@ use self::follower::Order;
 pub(crate) use self::follower::{Entry, Follower};
 pub(crate) use self::records::{KEPT, Record};
 use self::redating::Step;
+use self::trends::{Row, Unstored};
 pub(crate) use self::writer::Writer;
 use crate::base::time::{Boot, Stamp, secs};
 use crate::base::words::words;
@@ -33,6 +35,8 @@ pub(crate) const MAX_REQUEST_IDS: usize = 8192;
 /// Messages that may wait for a slow disk.
 const QUEUE: usize = 4096;
 const MOST_AT_ONCE: usize = 256;
+/// Of those, the samples for trends, which must not crowd out events.
+const MAX_SAMPLES: usize = 64;
 const FEED: usize = 64;
 const RETRY_EVERY: Duration = secs(15);
 
@@ -159,6 +163,8 @@ pub(crate) struct JournalHealth {
 enum Message {
     /// With the clock that dated them.
     Events(Vec<Event>, Option<Box<Left>>, Option<Boot>),
+    /// Of each device, with their time and the clock that gave it.
+    Samples(Vec<(String, Row)>, Stamp, Option<Boot>),
     Order(Order),
     Rename(String, String, Option<Box<Memory>>),
     Request(u64),
@@ -174,6 +180,8 @@ struct Shared {
     receipts: Mutex<Vec<Receipt>>,
     /// How many have been handed in and are not yet stored.
     unstored: AtomicUsize,
+    samples_waiting: AtomicUsize,
+    trends: Unstored,
     overflowed: AtomicU64,
     has_broker: AtomicBool,
     /// Those that found no room among the messages. None may be lost.
@@ -210,6 +218,18 @@ impl Recorder {
         if !self.send(Message::Events(events, left.map(Box::new), Boot::now())) {
             self.shared.overflowed.fetch_add(count, Ordering::Relaxed);
         }
+    }
+
+    pub(crate) fn sample(&self, samples: Vec<(String, Row)>) {
+        let waiting = &self.shared.samples_waiting;
+        let has_room = waiting.fetch_add(1, Ordering::Relaxed) < MAX_SAMPLES;
+        if !(has_room && self.send(Message::Samples(samples, Stamp::now(), Boot::now()))) {
+            waiting.fetch_sub(1, Ordering::Relaxed);
+        }
+    }
+
+    pub(crate) fn unstored_trends(&self) -> Unstored {
+        self.shared.trends.clone()
     }
 
     /// See [`Writer::rename`].
@@ -275,7 +295,8 @@ impl Journal {
         let (feeder, feed) = mpsc::channel(FEED);
         let (reporter, health) = watch::channel(writer.health.clone());
         let (recall, late) = watch::channel(None);
-        let shared = Arc::new(Shared { has_broker: has_broker.into(), ..Shared::default() });
+        let trends = writer.unstored.clone();
+let shared = Arc::new(Shared { has_broker: has_broker.into(), trends, ..Shared::default() });
         let recorder = Recorder { messages, shared: shared.clone() };
         std::thread::Builder::new()
             .name("journal".into())
@@ -320,7 +341,12 @@ fn keep(
                     events.into_iter().for_each(|event| writer.add(event));
                     left.into_iter().for_each(|left| writer.remember(*left));
                 }
-                Message::Rename(old, new, memory) => writer.rename(old, new, memory.map(|memory| *memory)),
+Message::Samples(samples, now, boot) => {
+shared.samples_waiting.fetch_sub(1, Ordering::Relaxed);
+boot.into_iter().for_each(|boot| writer.follow_clock(boot));
+writer.unstored.add(now, samples);
+}
+Message::Rename(old, new, memory) => writer.rename(old, new, memory.map(|memory| *memory)),
                 Message::Request(key) => writer.batch.requests.push(key),
                 Message::Note(name, note) => drop(writer.batch.notes.insert(name, note)),
                 Message::Limit(most) => writer.max_events = most,
@@ -343,6 +369,7 @@ fn keep(
         }
         writer.commit(retry, Stamp::now());
         shared.unstored.fetch_sub(count, Ordering::AcqRel);
+writer.store_trends(Stamp::now(), closing.is_some());
         if let Some(done) = closing {
             drop(writer);
             done.send(()).ok();

@@ -1,13 +1,14 @@
-//! The tables that outlast events: records of runs, outages and services; and periods, such as defects and gaps.
+//! The tables that outlast events: records of runs, outages, services and refills; and periods, such as defects and gaps.
 
 use rusqlite::{Connection, Row, params};
 
 use super::redating::Step;
+use super::trends;
 use crate::base::time::Stamp;
 use crate::device::{Event, Gained, Period, PeriodKind, Trace, What};
 
 /// The types of event that are kept as records.
-pub(crate) const KEPT: [&str; 4] = ["run_ended", "start_failed", "mains_restored", "service_done"];
+pub(crate) const KEPT: [&str; 5] = ["run_ended", "start_failed", "mains_restored", "service_done", "refuelled"];
 /// For each device: ten years at over fifty a day. Their age is never looked at, as a wrong clock would wipe them.
 const MAX_RECORDS: i64 = 200_000;
 /// For each alarm or reason of each device, so that one that chatters pushes out only its own past.
@@ -52,7 +53,7 @@ const MORE_COLUMNS: &str = "
 /// What takes a journal from an earlier format to today's.
 pub(super) fn migration(from: u32) -> String {
     let to_2 = format!("{TABLES} INSERT INTO records {OLD_RECORDS}; INSERT INTO periods {OLD_PERIODS};");
-    format!("{} {MORE_COLUMNS}", if from < 2 { &to_2 } else { "" })
+    format!("{} {MORE_COLUMNS} {}", if from < 2 { &to_2 } else { "" }, trends::table::TABLE)
 }
 
 /// What lets a reader take format 1 for 2, and leaves the file as it is.
@@ -148,7 +149,7 @@ pub(super) fn redate(db: &Connection, step: &Step) -> rusqlite::Result<()> {
             period.ended.unwrap_or(period.began).0,
         ])?;
     }
-    Ok(())
+    trends::table::redate(db, step.era.id, step.by / 1000)
 }
 
 /// Copies the records that a damaged journal still gives, from its two ends. Gives how many.

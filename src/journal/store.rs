@@ -82,7 +82,7 @@ pub(super) enum Access {
 
 pub(super) struct Store {
     pub(super) access: Access,
-    db: Connection,
+    pub(super) db: Connection,
     rows: u64,
     /// Whether the connection is set to flush each commit.
     flushes: Option<bool>,
@@ -192,6 +192,7 @@ impl Store {
         for (old, new) in &batch.renamed {
             run("UPDATE records SET device = ?2 WHERE device = ?1", params![old, new])?;
             run("UPDATE periods SET device = ?2 WHERE device = ?1", params![old, new])?;
+            run("UPDATE OR IGNORE trends SET device = ?2 WHERE device = ?1", params![old, new])?;
         }
         for id in &batch.forgotten {
             run("DELETE FROM devices WHERE id = ?1", params![id])?;

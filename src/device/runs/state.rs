@@ -27,6 +27,10 @@ impl Run {
         }
     }
 
+    pub(in crate::device) fn started(&self) -> Option<Stamp> {
+        if let Self::Running(log) = self { Some(log.record.started) } else { None }
+    }
+
     /// A start is under way, and part of it was not seen.
     pub(in crate::device) fn is_start_in_doubt(&self) -> bool {
         matches!(self, Self::Starting(log) if log.record.incomplete)

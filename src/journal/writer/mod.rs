@@ -3,6 +3,7 @@
 //! While the disk fails, events wait in memory instead, and are delivered all the same.
 
 mod broker;
+mod trends;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::path::PathBuf;
@@ -14,6 +15,7 @@ use super::follower::Order;
 use super::places::{Events, Places};
 use super::redating::Era;
 use super::store::{self, Access, Store, StoreError};
+use super::trends::Unstored;
 use super::{Batch, JournalHealth, JournalState, Left, MAX_REQUEST_IDS, Recalled, Record, Stored};
 use crate::base::time::{Boot, Stamp};
 use crate::device::{Event, Memory, What};
@@ -29,6 +31,8 @@ pub(crate) struct Writer {
     to_salvage: Option<PathBuf>,
     /// What is not on disk yet.
     pub(super) batch: Batch,
+    pub(super) unstored: Unstored,
+    batches: trends::Batches,
     /// The journal has been opened in this process, and what it then held is known.
     has_opened: bool,
     pub(super) recalled_late: Option<Recalled>,
@@ -69,6 +73,8 @@ impl Writer {
             store: None,
             to_salvage: None,
             batch,
+unstored: Unstored::default(),
+batches: trends::Batches::default(),
             has_opened: false,
             recalled_late: None,
             places: Places::default(),
@@ -224,17 +230,19 @@ impl Writer {
         info!("journal: the clock has moved by {} s, and the records since the boot move with it", step.by / 1000);
         self.batch.records.iter_mut().for_each(|record| step.redate_record(&mut record.ts, &mut record.json));
         self.batch.periods.iter_mut().for_each(|(_, period)| step.redate_period(period));
+        self.unstored.refile(|at, device| (at + step.by / 1000, device));
         match &mut self.batch.step {
             Some(unwritten) => unwritten.by = unwritten.by.saturating_add(step.by),
             None => self.batch.step = Some(step),
         }
     }
 
-    /// Gives a device the records and periods of its old name and, with `memory`, its memory too.
+    /// Gives a device the records, periods and trends of its old name and, with `memory`, its memory too.
     pub(crate) fn rename(&mut self, old: String, new: String, memory: Option<Memory>) {
         let Batch { records, periods, .. } = &mut self.batch;
         let names = records.iter_mut().map(|record| &mut record.device).chain(periods.iter_mut().map(|(name, _)| name));
         names.filter(|name| **name == old).for_each(|name| name.clone_from(&new));
+        self.unstored.refile(|at, device| (at, if device == old { new.clone() } else { device }));
         if let Some(memory) = memory {
             self.batch.memories.remove(&old);
             self.batch.forgotten.push(old.clone());
@@ -253,6 +261,9 @@ impl Writer {
         if retry && self.store.as_ref().is_none_or(|store| store.access != Access::Shared) {
             self.recalled_late = self.attach().or(self.recalled_late.take());
         }
+        if retry {
+self.make_room();
+}
         self.places.save(&mut self.batch);
         self.write(retry);
         if !self.to_requeue.is_empty() && (retry || self.store.is_none() || self.health.state == JournalState::Ok) {

@@ -1,7 +1,7 @@
 //! The JSON under `/api`.
 
 use std::cmp::Reverse;
-use std::sync::{Arc, PoisonError};
+use std::sync::Arc;
 
 use axum::extract::{Path, Query, State};
 use axum::http::{StatusCode, header};
@@ -11,7 +11,7 @@ use axum::{Json, Router};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Site, report};
+use super::{Site, report, trends};
 use crate::base::time::Stamp;
 use crate::config::DeviceSpec;
 use crate::device::{Alarms, Info, Readiness, Readings, Snapshot};
@@ -147,7 +147,7 @@ async fn device(State(site): State<Site>, Path(id): Path<String>) -> Response {
     )
 }
 
-async fn part(State(site): State<Site>, Path((id, part)): Path<(String, String)>) -> Response {
+async fn part(State(site): State<Site>, Path((id, part)): Path<(String, String)>, Query(asked): Query<trends::Asked>) -> Response {
     let roster = site.hub.roster();
     let Some(device) = roster.device(&id) else { return unknown(&roster, &id) };
     let types = match part.as_str() {
@@ -155,7 +155,7 @@ async fn part(State(site): State<Site>, Path((id, part)): Path<(String, String)>
             return Json(Info { spec: &device.spec, snapshot: &device.snapshot(), language: roster.config.language })
                 .into_response();
         }
-        "trends" => return Json(site.trends.lock().unwrap_or_else(PoisonError::into_inner).of(&id)).into_response(),
+        "trends" => return trends::answer(site, device.spec.clone(), asked).await,
         "events" => Vec::new(),
         "runs" => RUNS_AND_OUTAGES.map(String::from).into(),
         "services" => vec!["service_done".into()],

@@ -1,18 +1,24 @@
-//! The last hour of each device's main readings, in bounded memory.
+//! The last hour of each device's main readings, in bounded memory; and any longer time, from the journal.
 
 use std::collections::{BTreeMap, VecDeque};
-use std::sync::PoisonError;
+use std::sync::{Arc, PoisonError};
 
-use serde::Serialize;
+use axum::Json;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::Site;
-use crate::base::time::secs;
+use crate::base::time::{DAY, Stamp, secs};
+use crate::config::DeviceSpec;
 use crate::device::Snapshot;
-use crate::profile::{Shape, Show};
+use crate::journal::trends::{self, Grain, Reading, is_main};
 
 const STEP: u64 = 5;
 const SAMPLES: usize = 720;
 const MAX_SERIES: usize = 16;
+const MAX_PERIODS: i64 = 1500;
 
 /// Oldest first. A gap is NaN, which JSON shows as `null`.
 type Series = BTreeMap<String, VecDeque<f32>>;
@@ -35,7 +41,7 @@ impl Trends {
             let series = self.0.entry(id.to_owned()).or_default();
             let readings = snapshot.telemetry.iter().flat_map(|telemetry| telemetry.iter());
             for (point, reading) in readings
-                .filter(|(point, _)| point.show == Show::Primary && point.shape() == Shape::Number && !point.counter)
+                .filter(|(point, _)| is_main(point))
                 .take(MAX_SERIES)
             {
                 let mut samples = before.remove(&point.id).unwrap_or_default();
@@ -63,6 +69,59 @@ pub(super) async fn keep(site: Site) {
             .unwrap_or_else(PoisonError::into_inner)
             .sample(roster.devices().map(|device| (device.spec.id.as_str(), device.snapshot())));
     }
+}
+
+#[derive(Deserialize)]
+pub(super) struct Asked {
+    id: Option<String>,
+    since: Option<String>,
+    until: Option<String>,
+    csv: Option<String>,
+}
+
+type Refusal = (StatusCode, String);
+
+pub(super) async fn answer(site: Site, spec: Arc<DeviceSpec>, asked: Asked) -> Response {
+    if [&asked.id, &asked.since, &asked.until, &asked.csv].iter().all(|part| part.is_none()) {
+        return Json(site.trends.lock().unwrap_or_else(PoisonError::into_inner).of(&spec.id)).into_response();
+    }
+    let answer = tokio::task::spawn_blocking(move || from_journal(&site, &spec, &asked)).await;
+    answer
+        .unwrap_or_else(|error| Err((StatusCode::SERVICE_UNAVAILABLE, error.to_string())))
+        .unwrap_or_else(|(status, why)| (status, Json(json!({ "error": why }))).into_response())
+}
+
+fn from_journal(site: &Site, spec: &DeviceSpec, asked: &Asked) -> Result<Response, Refusal> {
+    let bad = |why: String| (StatusCode::BAD_REQUEST, why);
+    let unavailable = |error: anyhow::Error| (StatusCode::SERVICE_UNAVAILABLE, error.to_string());
+    let id = asked.id.as_ref().ok_or_else(|| bad("name a reading, as in ?id=battery_voltage&since=7d".into()))?;
+    let reading = Reading::named(&spec.profile, id).map_err(|why| (StatusCode::NOT_FOUND, why))?;
+    let time = |key: &str, text: &Option<String>| {
+        text.as_ref().map(|text| text.parse().map_err(|why| bad(format!("`{key}` is not a time; {why}")))).transpose()
+    };
+    let until: Stamp = time("until", &asked.until)?.unwrap_or_else(Stamp::now);
+    let since = time("since", &asked.since)?.unwrap_or(until.before(DAY));
+    if since >= until {
+        return Err(bad("the trend would begin after its end; check `since` and `until`".into()));
+    }
+    let config = site.hub.roster().config.clone();
+    let source = (config.state_dir.as_path(), &site.hub.unstored_trends);
+    let read = |grain| trends::read(source, spec, id, [since, until], grain).map_err(unavailable);
+    if asked.csv.as_ref().is_some_and(|csv| csv != "0") {
+        let name = format!("attachment; filename=\"{}-{id}.csv\"", spec.id);
+        let headers = [(header::CONTENT_TYPE, "text/csv; charset=utf-8"), (header::CONTENT_DISPOSITION, &name)];
+        return Ok((headers, read(Grain::Stored)?.csv()).into_response());
+    }
+    let trend = read(Grain::AtMost(MAX_PERIODS))?;
+    let (starts, figures): (Vec<_>, Vec<_>) = trend.grid().unzip();
+    let column = |at: usize| figures.iter().map(|figures| figures.map(|all| all[at])).collect::<Vec<_>>();
+    let marks = trends::marks(&config.state_dir, spec, [since, until], config.language).map_err(unavailable)?;
+    let plot = json!({
+        "id": id, "label": reading.label(config.language), "unit": reading.point.unit,
+        "step": trend.step, "since": since, "until": until,
+        "t": starts, "min": column(0), "mean": column(1), "max": column(2), "marks": marks,
+    });
+    Ok(Json(plot).into_response())
 }
 
 #[test]

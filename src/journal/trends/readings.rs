@@ -1,0 +1,98 @@
+//! Which readings have a trend, and a sample of them from a snapshot. Pure.
+
+use std::time::Duration;
+
+use super::{Row, Summary};
+use crate::base::time::{Mono, secs};
+use crate::base::words::{Language, not_one_of};
+use crate::device::{Readings, Snapshot};
+use crate::profile::{Point, Profile, Role, Shape, Show};
+
+pub(crate) const FUEL: &str = "fuel_level";
+/// Each battery, and the id of its trend at rest.
+const BATTERIES: [(&str, &str); 2] =
+    [("battery_voltage", "resting_battery_voltage"), ("battery_2_voltage", "resting_battery_2_voltage")];
+const MAX_MAIN: usize = 16;
+/// For this long after a run, a battery still shows the alternator's charge.
+const SETTLING: Duration = secs(600);
+
+pub(crate) fn is_main(point: &Point) -> bool {
+    point.show == Show::Primary && point.shape() == Shape::Number && !point.counter
+}
+
+/// A reading that has a trend.
+#[derive(Clone, Copy)]
+pub(crate) struct Reading<'a> {
+    pub(crate) id: &'a str,
+    pub(crate) point: &'a Point,
+    /// It is sampled only while the engine is at rest.
+    pub(crate) is_at_rest: bool,
+}
+
+impl<'a> Reading<'a> {
+    pub(crate) fn all(profile: &'a Profile) -> Vec<Self> {
+        let mut all = Vec::new();
+        let mut main = 0;
+        for (_, point) in profile.shown(Role::Reading) {
+            main += usize::from(is_main(point));
+            let resting = BATTERIES.iter().find(|(id, _)| *id == point.id).map(|(_, resting)| *resting);
+            if (is_main(point) && main <= MAX_MAIN) || point.id == FUEL || resting.is_some() {
+                all.push(Self { id: &point.id, point, is_at_rest: false });
+            }
+            all.extend(resting.map(|id| Self { id, point, is_at_rest: true }));
+        }
+        all
+    }
+
+    pub(crate) fn named(profile: &'a Profile, id: &str) -> Result<Self, String> {
+        let all = Self::all(profile);
+        let ids: Vec<&str> = all.iter().map(|reading| reading.id).collect();
+        let found = all.iter().find(|reading| reading.id == id).copied();
+        found.ok_or_else(|| format!("there is no such trend: {}", not_one_of(id, &ids)))
+    }
+
+    pub(crate) fn label(self, language: Language) -> String {
+        let at_rest = if self.is_at_rest { language.pick(" at rest", "（静置）") } else { "" };
+        format!("{}{at_rest}", self.point.label.get(language))
+    }
+}
+
+/// For one device.
+#[derive(Default)]
+pub(crate) struct Sampler {
+    /// Since when it has been seen at rest without a break.
+    rests_since: Option<Mono>,
+}
+
+impl Sampler {
+    /// It is empty while the device is away, and lacks each reading that is not good.
+    pub(crate) fn sample(&mut self, profile: &Profile, snapshot: &Snapshot, now: Mono) -> Row {
+        let mut row = Row::default();
+        let telemetry = snapshot.telemetry.as_deref().filter(|_| snapshot.telemetry_current);
+        self.rests_since = telemetry.is_some_and(is_at_rest).then(|| self.rests_since.unwrap_or(now));
+        let has_settled = self.rests_since.is_some_and(|since| now >= since + SETTLING);
+        let Some(telemetry) = telemetry else { return row };
+        let readings = Reading::all(profile);
+        for (point, value) in telemetry.iter() {
+            let number = value.as_ref().ok().and_then(|value| value.number()).map(|number| number as f32);
+            let Some(number) = number.filter(|number| number.is_finite()) else { continue };
+            let trends = readings.iter().filter(|it| it.point.id == point.id && (has_settled || !it.is_at_rest));
+            trends.for_each(|reading| row.set(reading.id, Summary::of(number)));
+        }
+        row
+    }
+}
+
+fn is_at_rest(telemetry: &Readings) -> bool {
+    telemetry.iter().all(|(point, reading)| {
+        let value = reading.as_ref().ok();
+        match point.id.as_str() {
+            "running" => value.and_then(|value| value.flag()) == Some(false),
+            "engine_speed" => value.and_then(|value| value.number()).is_none_or(|speed| speed <= 0.0),
+            "engine_state" => {
+                !matches!(value.and_then(|value| value.word()), Some("preheat" | "fuel_on" | "cranking" | "crank_rest"))
+            }
+            _ => true,
+        }
+    })
+}
