@@ -170,7 +170,15 @@ pub(super) fn details(event: &Value) -> String {
         ("", plain(&event["energy"]), " kWh"),
         ("alarms ", plain(&event["alarms"]), ""),
         ("transfer after ", time("transfer_time"), ""),
-        ("fuel ", if event["type"] == "refuelled" { format!("{} % to {}", event["fuel_before"], event["fuel_after"]) } else { String::new() }, " %"),
+        (
+            "fuel ",
+            if event["type"] == "refuelled" {
+                format!("{} % to {}", event["fuel_before"], event["fuel_after"])
+            } else {
+                String::new()
+            },
+            " %",
+        ),
         ("", plain(&event["litres"]), " L"),
         ("count ", plain(&event["count"]), ""),
         ("", if event["incomplete"] == true { "partly missed".into() } else { String::new() }, ""),
@@ -209,8 +217,8 @@ fn trend(config: &Config, id: &str, args: &Args, out: &mut impl Write) -> anyhow
 pub(super) fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> {
     let config = args.config.load(Secrets::Skip)?;
     if let Some(id) = &args.trend {
-return trend(&config, id, &args, out);
-}
+        return trend(&config, id, &args, out);
+    }
     let types = if args.runs { RUNS_AND_OUTAGES.map(String::from).into() } else { args.types };
     let device = args.device.map(|id| id.to_lowercase());
     let filter = Filter {

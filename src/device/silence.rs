@@ -55,8 +55,8 @@ impl Timer {
 
 impl Memory {
     pub(crate) fn running_since(&self) -> Option<Stamp> {
- self.run.started()
-}
+        self.run.started()
+    }
 
     /// For when nothing tells how long the gateway was off.
     pub(crate) fn end_silence(&mut self) {

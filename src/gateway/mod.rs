@@ -70,7 +70,7 @@ impl Gateway {
             Journal::start(config.state_dir.clone(), config.max_events, config.mqtt.is_some())
                 .context("cannot start the journal")?;
         let mut hub = Hub::new(config.clone(), health);
-hub.unstored_trends = recorder.unstored_trends();
+        hub.unstored_trends = recorder.unstored_trends();
         let (result_sender, results) = mpsc::channel(MAX_DEVICES * MAX_PENDING * 2);
         let Recalled { mut memories, requests, mut notes, .. } = recalled;
         if !knows_how_long_it_was_off(&config, &notes, &recorder) {
@@ -80,7 +80,7 @@ hub.unstored_trends = recorder.unstored_trends();
         let inputs = mqtt::Inputs { feed, results, recorder: recorder.clone(), requests, retained, late: late.clone() };
         let mut outlets = Supervisor::new(hub.clone(), outlets(inputs, &notes));
         outlets.apply(&config).await?;
-let sampling = tokio::spawn(trends::record(hub.clone(), recorder.clone()));
+        let sampling = tokio::spawn(trends::record(hub.clone(), recorder.clone()));
         let sinks = Sinks { hub, recorder, results: result_sender };
         let places = notes.get(names::NOTE).and_then(|json| serde_json::from_str(json).ok()).unwrap_or_default();
         let mut gateway = Self { sinks, buses: Vec::new(), memories, places, late, outlets, sampling };
@@ -199,12 +199,15 @@ let sampling = tokio::spawn(trends::record(hub.clone(), recorder.clone()));
 
     /// A task has ended that never should. Half a gateway is worse than none, so the process should end too.
     pub(crate) fn has_died(&self) -> bool {
-        self.buses.iter().any(Bus::has_died) || self.outlets.has_died() || self.sampling.is_finished() || self.hub().journal.has_changed().is_err()
+        self.buses.iter().any(Bus::has_died)
+            || self.outlets.has_died()
+            || self.sampling.is_finished()
+            || self.hub().journal.has_changed().is_err()
     }
 
     /// Takes under two seconds, whatever the broker and the disk do.
     pub(crate) async fn stop(self) {
-self.sampling.abort();
+        self.sampling.abort();
         for bus in self.buses {
             bus.stop("the gateway stopped").await;
         }

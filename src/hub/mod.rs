@@ -105,7 +105,7 @@ impl Hub {
             instance: format!("{:016x}", fastrand::u64(..)).into(),
             roster: watch::Sender::new(Arc::new(Roster { config, buses: Vec::new() })),
             journal,
-unstored_trends: Default::default(),
+            unstored_trends: Default::default(),
             broker: watch::Sender::default(),
             config_error: watch::Sender::default(),
             outlets: watch::Sender::default(),

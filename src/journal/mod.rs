@@ -296,7 +296,7 @@ impl Journal {
         let (reporter, health) = watch::channel(writer.health.clone());
         let (recall, late) = watch::channel(None);
         let trends = writer.unstored.clone();
-let shared = Arc::new(Shared { has_broker: has_broker.into(), trends, ..Shared::default() });
+        let shared = Arc::new(Shared { has_broker: has_broker.into(), trends, ..Shared::default() });
         let recorder = Recorder { messages, shared: shared.clone() };
         std::thread::Builder::new()
             .name("journal".into())
@@ -341,12 +341,12 @@ fn keep(
                     events.into_iter().for_each(|event| writer.add(event));
                     left.into_iter().for_each(|left| writer.remember(*left));
                 }
-Message::Samples(samples, now, boot) => {
-shared.samples_waiting.fetch_sub(1, Ordering::Relaxed);
-boot.into_iter().for_each(|boot| writer.follow_clock(boot));
-writer.unstored.add(now, samples);
-}
-Message::Rename(old, new, memory) => writer.rename(old, new, memory.map(|memory| *memory)),
+                Message::Samples(samples, now, boot) => {
+                    shared.samples_waiting.fetch_sub(1, Ordering::Relaxed);
+                    boot.into_iter().for_each(|boot| writer.follow_clock(boot));
+                    writer.unstored.add(now, samples);
+                }
+                Message::Rename(old, new, memory) => writer.rename(old, new, memory.map(|memory| *memory)),
                 Message::Request(key) => writer.batch.requests.push(key),
                 Message::Note(name, note) => drop(writer.batch.notes.insert(name, note)),
                 Message::Limit(most) => writer.max_events = most,
@@ -369,7 +369,7 @@ Message::Rename(old, new, memory) => writer.rename(old, new, memory.map(|memory|
         }
         writer.commit(retry, Stamp::now());
         shared.unstored.fetch_sub(count, Ordering::AcqRel);
-writer.store_trends(Stamp::now(), closing.is_some());
+        writer.store_trends(Stamp::now(), closing.is_some());
         if let Some(done) = closing {
             drop(writer);
             done.send(()).ok();

@@ -77,7 +77,7 @@ impl Record {
             What::RunEnded(run) | What::StartFailed(run) => {
                 Some(&run.trace).filter(|trace| **trace != Trace::default())
             }
-            What::MainsRestored { .. } | What::ServiceDone { .. } => None,
+            What::MainsRestored { .. } | What::ServiceDone { .. } | What::Refuelled { .. } => None,
             _ => return None,
         };
         let trace = trace.and_then(|trace| serde_json::to_string(trace).ok());

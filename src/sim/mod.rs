@@ -12,6 +12,7 @@ mod port;
 pub(crate) mod site;
 mod switch;
 pub(crate) mod year;
+mod year_trends;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::Write;

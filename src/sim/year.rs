@@ -2,13 +2,14 @@
 
 use serde_json::{Value, json};
 
+use super::year_trends::Past;
 use crate::base::time::{DAY, Stamp, secs};
 use crate::base::words::tenths;
 use crate::device::{Gained, Period, PeriodKind};
 use crate::journal::{Left, Record, Writer};
 
 pub(crate) fn write(journal: &mut Writer, now: Stamp) {
-    let mut year = Year { journal, now };
+    let mut year = Year { journal, now, runs: Vec::new() };
     year.generator();
     year.fire_pump();
     year.transfer_switch();
@@ -18,6 +19,8 @@ pub(crate) fn write(journal: &mut Writer, now: Stamp) {
 struct Year<'a> {
     journal: &'a mut Writer,
     now: Stamp,
+    /// Of the present engine, for its trends.
+    runs: Vec<(f64, f64, Option<f64>)>,
 }
 
 /// The days ago of each outage, and its minutes.
@@ -74,6 +77,7 @@ impl Year<'_> {
         let seconds = run.minutes * 60;
         let started = self.ago(run.days_ago);
         let ended = started.after(secs(seconds));
+        self.runs.push((self.now.seconds_since(started), seconds as f64, run.load));
         let mut event = json!({
             "type": "run_ended", "started": started, "ended": ended, "duration": seconds, "outcome": "stopped", "mode": "auto",
             "cranks": 1, "crank_time": 3, "min_cranking_voltage": tenths(run.cranking_voltage),
@@ -107,6 +111,20 @@ impl Year<'_> {
         ended
     }
 
+    /// Follows an engine's runs. Its tank is refilled so many days ago.
+    fn trends(&mut self, device: &'static str, refills: &[u32], battery: fn(f64) -> f64) {
+        let ago = |days: u32| self.now.seconds_since(self.ago(days));
+        let gap = ago(88) - 30.0 * 3600.0..ago(88);
+        let times = refills.iter().map(|days| ago(*days)).collect();
+        let past = Past { device, runs: std::mem::take(&mut self.runs), refills: times, gap, battery };
+        past.write(self.journal, self.now);
+        for (days, ago) in refills.iter().zip(&past.refills) {
+            let [before, after] = [ago + 1.0, *ago].map(|ago| tenths(past.fuel(ago)));
+            let refill = json!({ "type": "refuelled", "fuel_before": before, "fuel_after": after, "litres": ((after - before) * 2.5).round() });
+            self.record(device, self.ago(*days), refill, None);
+        }
+    }
+
     /// Monthly tests, one of them too light, and the runs of three outages.
     fn generator(&mut self) {
         let mut runs: Vec<(u32, u64, f64, Option<&str>)> =
@@ -128,6 +146,7 @@ impl Year<'_> {
             );
             hours_after -= minutes as f64 / 60.0;
         }
+        self.trends("generator", &[300, 168, 45], |days| 25.4 + 1.3 * (days / 365.0).sqrt());
         let done = self.ago(200);
         let service = json!({ "type": "service_done", "service": "oil", "label": "Oil and filters", "run_hours": 405.4, "note": "15W-40, 18 L" });
         self.record("generator", done, service, None);
@@ -156,6 +175,9 @@ impl Year<'_> {
             );
             hours_after -= minutes as f64 / 60.0;
         }
+        let battery =
+            |days: f64| if days > 172.0 { 26.4 - 2.6 * ((365.0 - days) / 193.0).powi(2) } else { 25.4 + days / 200.0 };
+        self.trends("fire_pump", &[320, 264, 208, 152, 96, 40, 12], battery);
         let overdue = ["test_overdue", "Routine test overdue"];
         let periods = vec![
             self.period(PeriodKind::NotReady, overdue, 281, 6 * 24),

@@ -159,7 +159,8 @@ pub(crate) fn marks(
         let _one_moment = db.unchecked_transaction()?;
         let between = params![spec.id, spec.was, since.0, until.0];
         let memory = memory_of(&db, spec)?;
-        let mut marks: Vec<Mark> = memory.running_since().map(|from| mark("run", from, None, run)).into_iter().collect();
+        let mut marks: Vec<Mark> =
+            memory.running_since().map(|from| mark("run", from, None, run)).into_iter().collect();
         marks.extend(memory.alarms.into_iter().map(Period::from).map(alarm));
         marks.retain(|mark| mark.from <= until.0 / 1000);
         let mut select = db.prepare(&format!(

@@ -6,7 +6,7 @@ use super::{Row, Summary};
 use crate::base::time::{Mono, secs};
 use crate::base::words::{Language, not_one_of};
 use crate::device::{Readings, Snapshot};
-use crate::profile::{Point, Profile, Role, Shape, Show};
+use crate::profile::{Point, Profile, Role, Shape, Show, Value};
 
 pub(crate) const FUEL: &str = "fuel_level";
 /// Each battery, and the id of its trend at rest.
@@ -87,7 +87,7 @@ fn is_at_rest(telemetry: &Readings) -> bool {
     telemetry.iter().all(|(point, reading)| {
         let value = reading.as_ref().ok();
         match point.id.as_str() {
-            "running" => value.and_then(|value| value.flag()) == Some(false),
+            "running" => value == Some(&Value::Bool(false)),
             "engine_speed" => value.and_then(|value| value.number()).is_none_or(|speed| speed <= 0.0),
             "engine_state" => {
                 !matches!(value.and_then(|value| value.word()), Some("preheat" | "fuel_on" | "cranking" | "crank_rest"))

@@ -26,7 +26,10 @@ pub(in crate::journal) fn merge(db: &Connection, step: i64, rows: &Rows, era: i6
             let bytes: Vec<u8> = db.query_row(stored, params![device, step, at, era], |row| row.get(0))?;
             let mut both = Row::decode(&bytes);
             both.merge(row);
-            db.execute("REPLACE INTO trends VALUES (?1, ?2, ?3, ?4, ?5)", params![device, step, at, era, both.encode()])?;
+            db.execute(
+                "REPLACE INTO trends VALUES (?1, ?2, ?3, ?4, ?5)",
+                params![device, step, at, era, both.encode()],
+            )?;
         }
     }
     Ok(())

@@ -114,3 +114,25 @@ fn a_battery_rests_only_once_it_has_settled_and_a_silent_device_gives_nothing() 
     site.run(10.0);
     assert_eq!(sample(&site, 2010), [false; 2]);
 }
+
+#[test]
+fn the_made_up_year_has_trends_with_its_runs_and_refills_marked() {
+    let folder = tempfile::tempdir().unwrap();
+    crate::sim::year::write(&mut writer(folder.path(), 1), at(0));
+    let profile = crate::profile::tests::name_of("generator");
+    let text =
+        format!("{}[devices.generator]\nbus = 'b'\nprofile = '{profile}'\naddress = 1", crate::config::tests::HEAD);
+    let config = crate::config::tests::parse(text).unwrap();
+    let spec = config.devices().next().unwrap();
+    let range = [at(-50 * 86_400), at(-44 * 86_400)];
+    let found = serde_json::json!(marks(folder.path(), spec, range, config.language).unwrap());
+    let outage = at(-47 * 86_400 - 3 * 3600).0 / 1000;
+    let refill = outage + 2 * 86_400;
+    let expected = serde_json::json!([
+        { "kind": "run", "from": outage, "to": outage + 138 * 60, "label": "Run" },
+        { "kind": "refill", "from": refill, "to": refill, "label": "Refuelled" },
+    ]);
+    assert_eq!(found, expected);
+    let fuel = read((folder.path(), &Unstored::default()), spec, FUEL, range, Grain::Stored).unwrap();
+    assert_eq!((fuel.step, fuel.rows().last().unwrap().1), (HOUR, [96.0; 3]));
+}

@@ -73,8 +73,8 @@ impl Writer {
             store: None,
             to_salvage: None,
             batch,
-unstored: Unstored::default(),
-batches: trends::Batches::default(),
+            unstored: Unstored::default(),
+            batches: trends::Batches::default(),
             has_opened: false,
             recalled_late: None,
             places: Places::default(),
@@ -262,8 +262,8 @@ batches: trends::Batches::default(),
             self.recalled_late = self.attach().or(self.recalled_late.take());
         }
         if retry {
-self.make_room();
-}
+            self.make_room();
+        }
         self.places.save(&mut self.batch);
         self.write(retry);
         if !self.to_requeue.is_empty() && (retry || self.store.is_none() || self.health.state == JournalState::Ok) {

@@ -147,7 +147,11 @@ async fn device(State(site): State<Site>, Path(id): Path<String>) -> Response {
     )
 }
 
-async fn part(State(site): State<Site>, Path((id, part)): Path<(String, String)>, Query(asked): Query<trends::Asked>) -> Response {
+async fn part(
+    State(site): State<Site>,
+    Path((id, part)): Path<(String, String)>,
+    Query(asked): Query<trends::Asked>,
+) -> Response {
     let roster = site.hub.roster();
     let Some(device) = roster.device(&id) else { return unknown(&roster, &id) };
     let types = match part.as_str() {

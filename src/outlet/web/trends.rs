@@ -40,10 +40,7 @@ impl Trends {
             let mut before = old.remove(id).unwrap_or_default();
             let series = self.0.entry(id.to_owned()).or_default();
             let readings = snapshot.telemetry.iter().flat_map(|telemetry| telemetry.iter());
-            for (point, reading) in readings
-                .filter(|(point, _)| is_main(point))
-                .take(MAX_SERIES)
-            {
+            for (point, reading) in readings.filter(|(point, _)| is_main(point)).take(MAX_SERIES) {
                 let mut samples = before.remove(&point.id).unwrap_or_default();
                 samples.drain(..samples.len().saturating_sub(SAMPLES - 1));
                 let number =

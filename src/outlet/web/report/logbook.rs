@@ -28,6 +28,7 @@ enum Entry {
     StartFailed(RunRecord),
     MainsRestored(Outage),
     ServiceDone(ServiceDone),
+    Refuelled(Refill),
 }
 
 #[derive(Deserialize)]
@@ -46,6 +47,14 @@ pub(super) struct ServiceDone {
     pub(super) run_hours: Option<f64>,
 }
 
+#[derive(Deserialize)]
+pub(super) struct Refill {
+    pub(super) ts: Stamp,
+    pub(super) fuel_before: f64,
+    pub(super) fuel_after: f64,
+    pub(super) litres: Option<f64>,
+}
+
 pub(super) struct Logbook<'a> {
     pub(super) spec: &'a DeviceSpec,
     pub(super) memory: Memory,
@@ -59,6 +68,7 @@ pub(super) struct Logbook<'a> {
     pub(super) runs: Vec<RunRecord>,
     pub(super) outages: Vec<Outage>,
     pub(super) services: Vec<ServiceDone>,
+    pub(super) refills: Vec<Refill>,
     pub(super) defects: Vec<Period>,
     pub(super) gaps: Vec<Period>,
     /// The due dates that went by with no pass.
@@ -111,6 +121,7 @@ impl<'a> Logbook<'a> {
             runs,
             outages,
             services,
+            refills: Vec::new(),
             defects,
             gaps: gaps.iter().filter(|gap| is_shown(gap)).cloned().collect(),
             lapsed,
@@ -123,6 +134,7 @@ impl<'a> Logbook<'a> {
                 }
                 Ok(Entry::MainsRestored(outage)) => book.outages.push(outage),
                 Ok(Entry::ServiceDone(service)) => book.services.push(service),
+                Ok(Entry::Refuelled(refill)) => book.refills.push(refill),
                 Err(_) => {}
             }
         }

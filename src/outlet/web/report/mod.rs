@@ -16,12 +16,14 @@ pub(crate) use self::logbook::is_fault;
 use crate::base::time::Stamp;
 use crate::config::Config;
 use crate::journal::history;
+use crate::journal::trends::{self, FUEL, Grain, Reading, Unstored};
 use crate::outlet::style::Style;
 
 /// Its style is its own, and it has no script.
 pub(super) const POLICY: &str = "default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'";
 /// In one report, shared among its devices: some 400 pages.
 const MAX_RECORDS: usize = 4000;
+const PLOTTED_PERIODS: i64 = 400;
 
 #[derive(Default)]
 pub(crate) struct Scope {
@@ -51,7 +53,15 @@ pub(crate) fn write(config: &Config, scope: &Scope, now: Stamp) -> anyhow::Resul
     for spec in &devices {
         let past = history::past(&config.state_dir, spec, range, most)?;
         let style = Style { language: config.language, units: config.units, zone: &spec.upkeep.zone };
-        logs.push(sections::log(&Logbook::new(spec, past, (scope, most), now), &config.site, style));
+        let book = Logbook::new(spec, past, (scope, most), now);
+        let mut plots = Vec::new();
+        for reading in Reading::all(&spec.profile).into_iter().filter(|it| it.is_at_rest || it.id == FUEL) {
+            let source = (config.state_dir.as_path(), &Unstored::default());
+            let trend =
+                trends::read(source, spec, reading.id, [book.since, book.until], Grain::AtMost(PLOTTED_PERIODS))?;
+            plots.extend(plots::trend(&book, reading, &trend, style));
+        }
+        logs.push(sections::log(&book, &plots, &config.site, style));
     }
     let subject = if let [only] = devices[..] { &only.label } else { config.site_name() };
     let page = html! {

@@ -6,7 +6,9 @@ use maud::{Markup, html};
 
 use super::logbook::Logbook;
 use crate::base::time::Stamp;
+use crate::base::words::tenths;
 use crate::device::RunRecord;
+use crate::journal::trends::{Reading, Trend};
 use crate::outlet::style::Style;
 
 /// The first three of these that a run has are plotted.
@@ -61,26 +63,67 @@ pub(super) fn cranking(book: &Logbook<'_>, style: Style<'_>) -> Option<Markup> {
     let volts = || points.iter().map(|(_, volts)| *volts).chain(limit);
     let low = (volts().reduce(f64::min)? - 0.5).floor();
     let high = (volts().reduce(f64::max)? + 0.5).ceil();
-    let whole = book.until.seconds_since(book.since).max(1.0);
-    let x = |time: Stamp| (44.0 + 646.0 * (time.seconds_since(book.since) / whole).min(1.0)).round();
-    let y = |volts: f64| (106.0 - 100.0 * (volts - low) / (high - low)).round();
-    let dots: String = points.iter().map(|(time, volts)| format!("M{} {}h0", x(*time), y(*volts))).collect();
-    let quarter = |count: i64| Stamp(book.since.0 + (book.until.0 - book.since.0) / 4 * count);
-    let plot = html! {
-        svg.trend viewBox="0 0 700 126" role="img" {
-            @for volts in [low, (low + high) / 2.0, high] {
-                path.rule d={ "M44 " (y(volts)) "H690" } {}
-                text x="38" y=(y(volts) + 3.0) text-anchor="end" { (volts) " V" }
-            }
-            @for (count, anchor) in (0..).zip(["start", "middle", "middle", "middle", "end"]) {
-                text x=(x(quarter(count))) y="122" text-anchor=(anchor) { (style.date(quarter(count))) }
-            }
-            @if let Some(limit) = limit {
-                path.limit d={ "M44 " (y(limit)) "H690" } {}
-                text x="48" y=(y(limit) - 3.0) { (style.say("weak below ", "下限 ")) (limit) " V" }
-            }
-            path.dots d=(dots) {}
+    let axes = Axes { book, low, high };
+    let dots: String = points.iter().map(|(time, volts)| format!("M{} {}h0", axes.x(*time), axes.y(*volts))).collect();
+    let drawing = html! {
+        @if let Some(limit) = limit {
+            path.limit d={ "M44 " (axes.y(limit)) "H690" } {}
+            text x="48" y=(axes.y(limit) - 3.0) { (style.say("weak below ", "下限 ")) (limit) " V" }
         }
+        path.dots d=(dots) {}
     };
-    (!points.is_empty()).then_some(plot)
+    (!points.is_empty()).then(|| axes.around(&drawing, "V", style))
+}
+
+/// The mean of each period, over the report's whole time; `None` if it is all a gap.
+pub(super) fn trend(book: &Logbook<'_>, reading: Reading<'_>, trend: &Trend, style: Style<'_>) -> Option<Markup> {
+    let means = || trend.rows().map(|(_, [_, mean, _])| mean);
+    let (least, most) = (means().reduce(f64::min)?, means().reduce(f64::max)?);
+    let unit = reading.point.unit.as_deref().unwrap_or_default();
+    let [low, high] = if unit == "%" {
+        [least.min(0.0).floor(), most.max(100.0).ceil()]
+    } else {
+        [(least - 0.2).floor(), (most + 0.2).ceil()]
+    };
+    let axes = Axes { book, low, high };
+    let middle = |at: i64| Stamp((at + trend.step / 2) * 1000);
+    let path = line(trend.grid().map(|(at, figures)| Some((axes.x(middle(at)), axes.y(figures?[1])))));
+    Some(html! {
+        section.whole { h2 { (reading.label(style.language)) } (axes.around(&html! { path d=(path) {} }, unit, style)) }
+    })
+}
+
+/// Across the report's whole time, and up from `low` to `high`.
+struct Axes<'a> {
+    book: &'a Logbook<'a>,
+    low: f64,
+    high: f64,
+}
+
+impl Axes<'_> {
+    fn x(&self, time: Stamp) -> f64 {
+        let whole = self.book.until.seconds_since(self.book.since).max(1.0);
+        (44.0 + 646.0 * (time.seconds_since(self.book.since) / whole).min(1.0)).round()
+    }
+
+    fn y(&self, value: f64) -> f64 {
+        tenths(106.0 - 100.0 * (value - self.low) / (self.high - self.low))
+    }
+
+    fn around(&self, drawing: &Markup, unit: &str, style: Style<'_>) -> Markup {
+        let Self { book, low, high } = *self;
+        let quarter = |count: i64| Stamp(book.since.0 + (book.until.0 - book.since.0) / 4 * count);
+        html! {
+            svg.trend viewBox="0 0 700 126" role="img" {
+                @for value in [low, (low + high) / 2.0, high] {
+                    path.rule d={ "M44 " (self.y(value)) "H690" } {}
+                    text x="38" y=(self.y(value) + 3.0) text-anchor="end" { (value) " " (unit) }
+                }
+                @for (count, anchor) in (0..).zip(["start", "middle", "middle", "middle", "end"]) {
+                    text x=(self.x(quarter(count))) y="122" text-anchor=(anchor) { (style.date(quarter(count))) }
+                }
+                (drawing)
+            }
+        }
+    }
 }

@@ -8,12 +8,13 @@ use super::logbook::{BEFORE_RECORDS, Lapse, Logbook, has_run};
 use super::{calendar, checks, plots, runs};
 use crate::config::{RoutineTest, Site};
 use crate::device::{Gained, Period, PeriodKind};
+use crate::journal::trends::FUEL;
 use crate::outlet::style::Style;
 
 /// Of one defect that keeps coming back, the newest so many are listed.
 const MAX_EACH: usize = 25;
 
-pub(super) fn log(book: &Logbook<'_>, site: &Site, style: Style<'_>) -> Markup {
+pub(super) fn log(book: &Logbook<'_>, trends: &[Markup], site: &Site, style: Style<'_>) -> Markup {
     html! {
         article {
             (head(book, site, style))
@@ -24,6 +25,8 @@ pub(super) fn log(book: &Logbook<'_>, site: &Site, style: Style<'_>) -> Markup {
             @if let Some(plot) = plots::cranking(book, style) {
                 section.whole { h2 { (style.say("Battery while cranking", "起动时的电池电压")) } (plot) }
             }
+            @for plot in trends { (plot) }
+            (refills(book, style))
             (defects(book, style))
             (outages(book, style))
             (services(book, style))
@@ -230,6 +233,19 @@ fn outages(book: &Logbook<'_>, style: Style<'_>) -> Markup {
     });
     let columns = style.say(["Mains lost", "Lasted", "Time to transfer", ""], ["市电中断", "持续", "切换用时", ""]);
     table(style.say("Outages", "停电"), &columns, rows.collect(), style)
+}
+
+fn refills(book: &Logbook<'_>, style: Style<'_>) -> Markup {
+    if book.refills.is_empty() && !book.memory.fitted.contains(FUEL) {
+        return html! {};
+    }
+    let rows = book.refills.iter().map(|refill| {
+        let levels = style.pair([refill.fuel_before, refill.fuel_after].map(Some), " → ", "%");
+        let litres = refill.litres.map_or("–".into(), |litres| style.number(litres, "L"));
+        vec![style.time(refill.ts), levels.unwrap_or_default(), litres]
+    });
+    let columns = style.say(["Settled", "Level", "Added"], ["时间", "油位", "加油量"]);
+    table(style.say("Refills", "加油"), &columns, rows.collect(), style)
 }
 
 fn services(book: &Logbook<'_>, style: Style<'_>) -> Markup {

@@ -1,0 +1,75 @@
+//! The trends of the demo's made-up year: batteries that sag, and fuel that falls and is refilled.
+
+use crate::base::time::Stamp;
+use crate::journal::Writer;
+use crate::journal::trends::{FUEL, HOUR, MINUTE, Row, Rows, Summary};
+
+const DAY: f64 = 86_400.0;
+/// In %: a full tank, and what an hour's running takes.
+const FULL: f64 = 96.0;
+const BURN: f64 = 8.6;
+
+/// One engine's year, in seconds ago.
+pub(super) struct Past {
+    pub(super) device: &'static str,
+    /// The start, the length and the load in kW.
+    pub(super) runs: Vec<(f64, f64, Option<f64>)>,
+    pub(super) refills: Vec<f64>,
+    pub(super) gap: std::ops::Range<f64>,
+    /// At rest, so many days ago.
+    pub(super) battery: fn(f64) -> f64,
+}
+
+impl Past {
+    /// When the tank was last filled, as it stood then.
+    fn filled(&self, ago: f64) -> f64 {
+        self.refills.iter().copied().filter(|refill| *refill >= ago).fold(400.0 * DAY, f64::min)
+    }
+
+    pub(super) fn fuel(&self, ago: f64) -> f64 {
+        let filled = self.filled(ago);
+        let since_then = self.runs.iter().filter(|run| run.0 < filled);
+        FULL - BURN / 3600.0 * since_then.map(|(start, length, _)| (start - ago).clamp(0.0, *length)).sum::<f64>()
+    }
+
+    fn row(&self, ago: f64, step: f64, fuel: f64) -> Row {
+        let run = self.runs.iter().find(|(start, length, _)| *start > ago - step && start - length < ago);
+        let warmth = (ago / DAY * std::f64::consts::TAU).sin();
+        let mut row = Row::default();
+        let mut set = |id: &str, rest: f64, running: f64| {
+            let share =
+                run.map_or(0.0, |(start, length, _)| (start.min(ago) - (start - length).max(ago - step)) / step);
+            let mean = rest + (running - rest) * share;
+            let ends = [if share < 1.0 { rest } else { running }, if share > 0.0 { running } else { rest }];
+            let [min, mean, max] =
+                [ends[0].min(ends[1]), mean, ends[0].max(ends[1])].map(|it| (it * 100.0).round() as f32 / 100.0);
+            row.set(id, Summary { min, mean, max, count: step as u32 });
+        };
+        let battery = (self.battery)(ago / DAY) + 0.04 * warmth;
+        set("battery_voltage", battery, 27.8);
+        set("engine_speed", 0.0, 1500.0);
+        set("coolant_temperature", 38.0 + warmth, 84.0);
+        set("oil_pressure", 0.0, 434.0);
+        set(FUEL, fuel, fuel);
+        if self.runs.first().is_some_and(|run| run.2.is_some()) {
+            set("active_power", 0.0, run.and_then(|run| run.2).unwrap_or(0.0));
+        }
+        if run.is_none() {
+            set("resting_battery_voltage", battery, battery);
+        }
+        row
+    }
+
+    /// Hours for the year, and minutes for its last day: a week of them would slow the demo's start.
+    pub(super) fn write(&self, journal: &Writer, now: Stamp) {
+        let now = now.0 / 1000;
+        for (step, count) in [(HOUR, 365 * 24), (MINUTE, 25 * 60)] {
+            let starts = (1..=count).rev().map(|back| (now / step - back) * step);
+            let rows: Rows = (starts.map(|at| (at, (now - at) as f64)))
+                .filter(|(_, ago)| !self.gap.contains(ago))
+                .map(|(at, ago)| ((at, self.device.into()), self.row(ago, step as f64, self.fuel(ago))))
+                .collect();
+            journal.add_trends(step, &rows).unwrap_or_else(|error| tracing::warn!("the demo has no trends: {error}"));
+        }
+    }
+}
