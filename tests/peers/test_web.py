@@ -3,6 +3,7 @@
 import base64
 import http.client
 import json
+import re
 import shutil
 import socket
 
@@ -114,3 +115,87 @@ def test_readiness_comes_first_and_leads_to_a_report_in_the_owners_units(site, p
     expect(page.locator(".list tr", has_text="still open")).to_contain_text("Not in auto")
     assert [get(port, f"/report?{query}")[0] for query in ["device=x", "since=soon", "sinse=1d"]] == [404, 400, 400]
     assert errors == []
+
+
+def a_hundred_hours():
+    """Coolant at 20 °C and then, after a gap, at 100 °C, with one mark of each kind but a shutdown."""
+    times = [1_780_000_000 // 3600 * 3600 + 3600 * hour for hour in range(100)]
+    mean = [20] * 40 + [None] * 20 + [100] * 40
+    return {
+        "label": "Coolant temperature",
+        "unit": "°C",
+        "step": 3600,
+        "t": times,
+        "min": [value and value - 10 for value in mean],
+        "mean": mean,
+        "max": [value and value + 5 for value in mean],
+        "marks": [
+            {"kind": "refill", "from": times[10], "to": None, "label": "Refuelled"},
+            {"kind": "run", "from": times[60], "to": times[80], "label": "Run"},
+            {"kind": "warning", "from": times[90], "to": None, "label": LABEL},
+        ],
+    }
+
+
+def test_a_plot_under_a_sub_path_reads_out_values_gaps_and_marks_and_keeps_its_choice(site, page):
+    port = free_port()
+    site("smartgen-hsc941", top='units = "us"', tables=f"[http]\nlisten = {port}")
+    refill = {"type": "refuelled", "ts": "2026-06-01T10:00:00Z", "fuel_before": 31, "fuel_after": 95, "litres": 320}
+    errors, asked = [], []
+    page.on("pageerror", lambda error: errors.append(error))
+    page.on("console", lambda message: errors.append(message.text) if message.type == "error" else None)
+    page.on("request", lambda request: asked.append(request.url))
+    page.route("**/sub/**", lambda route: route.continue_(url=route.request.url.replace("/sub/", "/")))
+    page.route(re.compile(r"trends\?"), lambda route: route.fulfill(json=a_hundred_hours()))
+    page.route("**/events", lambda route: route.fulfill(json=[refill]))
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.goto(f"http://127.0.0.1:{port}/sub/#/g")
+    expect(page.locator(".log").last).to_contain_text("Refuelled31 % → 95 % · added 320 L")
+
+    page.locator(".tile", has_text="Coolant temperature").click()
+    page.get_by_role("button", name="Year").click()
+    expect(page.locator(".trend")).to_have_attribute("aria-busy", "false")
+    plot, readout = page.get_by_role("slider"), page.locator(".readout")
+    expect(readout).to_contain_text("Least 50°F Mean 140°F Greatest 221°F")
+    expect(plot.locator("text.value")).to_have_text(["°F", "50", "100", "150", "200", "250"])
+    expect(page.locator(".trend li")).to_have_text(["Mean", "Least to greatest", "Run", "Warning", "Refill"])
+    assert plot.locator(".mean").get_attribute("d").count("M") == 2
+    plot.hover(position={"x": plot.bounding_box()["width"] * 0.56, "y": 80})
+    expect(readout).to_contain_text("No readings")
+    plot.press("Home")
+    expect(readout).to_contain_text("Least 50°F Mean 68°F Greatest 77°F")
+    plot.press("End")
+
+    # Several updates of the page later, all is as it was left, and the year has been fetched once.
+    for _ in range(6):
+        page.wait_for_event("request", lambda request: request.url.endswith("/overview"))
+    expect(plot).to_be_focused()
+    expect(readout).to_contain_text(f"{LABEL}Least 194°F Mean 212°F")
+    assert "Refuelled" not in readout.inner_text()
+    expect(page.get_by_role("combobox")).to_have_value("coolant_temperature")
+    assert sum("since=365d" in url for url in asked) == 1
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert errors == [] and all(url.startswith(f"http://127.0.0.1:{port}/sub/") for url in asked)
+
+    page.route(re.compile(r"trends\?"), lambda route: route.fulfill(status=503), times=1)
+    page.get_by_role("combobox").select_option("oil_pressure")
+    expect(page.locator(".trend")).to_contain_text("The trend cannot be read")
+    expect(plot).to_be_visible()
+
+
+def test_the_gateways_own_trend_is_plotted_with_its_alarm_and_can_be_downloaded(site, page):
+    port = free_port()
+    sim, _ = site("smartgen-hsc941", tables=f"[http]\nlisten = {port}")
+    sim.tell("alarm 1 overspeed_shutdown on")
+    page.goto(f"http://127.0.0.1:{port}/#/g")
+    page.get_by_role("button", name="Hour").click()
+    expect(page.locator(".readout")).to_contain_text("Mean 25.4V")
+    expect(page.locator(".canvas .mark.shutdown")).to_be_visible()
+    page.get_by_role("slider").press("End")
+    expect(page.locator(".readout")).to_contain_text("Overspeed shutdown")
+    with page.expect_download() as download:
+        page.get_by_text("Download CSV").click()
+    assert "25.4,25.4,25.4" in download.value.path().read_text()
+    for option in page.locator(".trend option").all():
+        assert get(port, f"/api/devices/g/trends?id={option.get_attribute('value')}")[0] == 200
+    expect(page.get_by_role("combobox")).to_contain_text("Battery voltage at rest")

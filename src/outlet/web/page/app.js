@@ -1,6 +1,8 @@
 // Asks the gateway every second, and shows the answer or, plainly, that there was none.
 
+import { get } from "./gateway.js";
 import { h, moment, patch } from "./parts.js";
+import { drawTrend } from "./trend.js";
 import { detail, home, summary } from "./views.js";
 import { say } from "./words.js";
 
@@ -12,14 +14,6 @@ const SELDOM = 4000;
 let kept = { id: "", at: 0, parts: {} };
 let heard = Date.now();
 let round = 0;
-
-/** @param {string} path */
-async function get(path) {
-  // By way of the origin, since a browser refuses to fetch from an address with a password in it.
-  const response = await fetch(new URL(`api/${path}`, location.origin + location.pathname), { signal: AbortSignal.timeout(4000) });
-  if (!response.ok) throw new Error(`${path}: ${response.status}`);
-  return response.json();
-}
 
 /** @param {string} id */
 async function details(id) {
@@ -45,6 +39,7 @@ async function refresh() {
     document.title = `${brief?.label ?? overview.site} · genset2mqtt`;
     patch(top, summary(overview));
     patch(main, id ? detail(brief, more) : home(overview));
+    drawTrend();
     heard = Date.now();
     lost.hidden = true;
   } catch {

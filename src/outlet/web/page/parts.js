@@ -21,15 +21,29 @@ export function h(name, ...children) {
 /**
  * @template {Element} E
  * @param {E} element
- * @param {Record<string, string>} attributes
+ * @param {Record<string, string | number>} attributes
  */
 export function having(element, attributes) {
-  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, String(value));
   return element;
 }
 
 /**
+ * @param {string} name an SVG tag and its classes
+ * @param {Record<string, string | number>} attributes
+ * @param {...(Node | string)} children
+ */
+export function svg(name, attributes, ...children) {
+  const [tag, ...classes] = name.split(".");
+  const element = document.createElementNS("http://www.w3.org/2000/svg", tag);
+  element.classList.add(...classes);
+  element.append(...children);
+  return having(element, attributes);
+}
+
+/**
  * Makes `old` look like `fresh` with the least change, which keeps focus, selections and open sections.
+ * An element marked `data-own` is left to the code that fills it.
  * @param {Node} old
  * @param {Node} fresh
  */
@@ -43,6 +57,7 @@ export function patch(old, fresh) {
     } else if (present.nodeName !== child.nodeName) {
       present.replaceWith(child);
     } else if (present instanceof Element && child instanceof Element) {
+      if (present.hasAttribute("data-own") && child.hasAttribute("data-own")) return;
       for (const { name } of [...present.attributes, ...child.attributes]) {
         const value = child.getAttribute(name);
         if (name === "open" || value === present.getAttribute(name)) continue;
@@ -92,7 +107,7 @@ export function shown(value, { unit, text, why, gap = "" }) {
 }
 
 /** In the units that the config asks for. @param {number} value @param {string | null} [unit] @returns {[number, string | null | undefined]} */
-function converted(value, unit) {
+export function converted(value, unit) {
   if (document.documentElement.dataset.units !== "us") return [value, unit];
   if (unit === "°C") return [value * 1.8 + 32, "°F"];
   return unit === "kPa" ? [value / 6.894757293168, "psi"] : [value, unit];
@@ -122,9 +137,7 @@ export function plot(samples, step, unit) {
     if (sample === null) return "";
     return at && samples[at - 1] !== null ? `L${place(sample, at)}` : `M${place(sample, at)}h0`;
   });
-  const make = (/** @type {string} */ tag) => document.createElementNS("http://www.w3.org/2000/svg", tag);
-  const svg = having(make("svg"), { viewBox: "0 0 100 32", preserveAspectRatio: "none", "aria-hidden": "true" });
-  svg.append(having(make("path"), { d: steps.join("") }));
+  const line = svg("svg", { viewBox: "0 0 100 32", preserveAspectRatio: "none", "aria-hidden": "true" }, svg("path", { d: steps.join("") }));
   const range = [...new Set([low, high].map((end) => shown(end, { unit })[0]))].join(" – ");
-  return [svg, h("span.soft", `${range} · ${say("last")} ${span((samples.length - 1) * step)}`)];
+  return [line, h("span.soft", `${range} · ${say("last")} ${span((samples.length - 1) * step)}`)];
 }

@@ -2,6 +2,7 @@
 
 import { h, having, moment, pair, pill, plot, shown, span } from "./parts.js";
 import { evidence, testResult, upkeep, verdict, verdictOf } from "./readiness.js";
+import { plotted, trendPlace } from "./trend.js";
 import { say } from "./words.js";
 
 /** @typedef {Record<string, any>} Json */
@@ -168,6 +169,12 @@ function group(name, points, readings) {
   return points.length > 0 && h("section.panel", h("h3", say(name)), h("dl.rows", rows(usual, readings)), more);
 }
 
+/** @param {Json} event */
+function refill({ fuel_before: before, fuel_after: after, litres }) {
+  const text = (/** @type {number} */ value, /** @type {string} */ unit) => h("span", shown(value, { unit, gap: " " })).textContent;
+  return [`${text(before, "%")} → ${text(after, "%")}`, typeof litres === "number" && `${say("added")} ${text(litres, "L")}`];
+}
+
 /** @param {Json} event @param {Json} info */
 function entry(event, info) {
   const named = (/** @type {string} */ id) => (info.commands[id] ?? info.settings[id] ?? info.alarms[id])?.label ?? id;
@@ -177,10 +184,11 @@ function entry(event, info) {
     event.value !== undefined && `→ ${event.value}`, event.status && say(event.status), event.reason, event.count,
     event.seconds > 0 && span(event.seconds), event.duration !== undefined && span(event.duration), info.points.mode?.choices?.[event.mode],
     ...Object.entries(RECORDED).map(([key, unit]) => typeof event[key] === "number" && `${say(key)} ${h("span", shown(event[key], { unit, gap: " " })).textContent}`),
+    ...(event.type === "refuelled" ? refill(event) : []),
     typeof event.transfer_time === "number" && `${say("transfer_time")} ${span(event.transfer_time)}`,
     ...(event.alarms ?? []).map(named), event.incomplete && say("incomplete"),
   ];
-  const mood = { alarm_raised: event.severity, alarm_cleared: "ok", ready: "ok", not_ready: "shutdown", start_failed: "shutdown", mains_lost: "warning", run_ended: event.outcome === "shutdown" ? "shutdown" : "ok" }[String(event.type)];
+  const mood = { alarm_raised: event.severity, alarm_cleared: "ok", ready: "ok", refuelled: "ok", not_ready: "shutdown", start_failed: "shutdown", mains_lost: "warning", run_ended: event.outcome === "shutdown" ? "shutdown" : "ok" }[String(event.type)];
   const [word, tint] = event.type === "run_ended" && event.test ? testResult(event) : [event.seconds === 0 ? "silence_ended" : event.type, mood];
   return h("li", moment(event.ts), pill(say(word), tint), h("span", details.filter(Boolean).join(" · ")));
 }
@@ -201,9 +209,12 @@ export function detail(brief, { device, info, trends, events, runs, services }) 
   /** @type {[string, Json][][]} */
   const [points, settings] = [Object.entries(info.points), Object.entries(info.settings)];
   const facts = [brief.model, `${brief.bus}, ${say("address")} ${brief.address}`, ...["firmware", "serial"].map((key) => info[key] && `${say(key)} ${info[key]}`)];
-  const tiles = byInterest(trends?.series ?? {}).filter((id) => info.points[id]).map((id) => {
+  const trended = byInterest(trends?.series ?? {}).filter((id) => info.points[id]);
+  const place = trendPlace(brief.id, trended, info.points);
+  const tiles = trended.map((id) => {
+    const button = having(h("button", info.points[id].label), { "data-reading": id, "aria-pressed": String(id === plotted()) });
     const samples = [...trends.series[id], (device.stale ? null : device.telemetry?.values[id]) ?? null];
-    return h("div.panel.tile", h("dt", info.points[id].label), h("dd", valueOf(id, info.points[id], device.telemetry)), plot(samples, trends.step, info.points[id].unit));
+    return h("div.panel.tile", h("dt", button), h("dd", valueOf(id, info.points[id], device.telemetry)), plot(samples, trends.step, info.points[id].unit));
   });
   const groups = GROUPS.map((name) => group(name, points.filter(([, about]) => about.group === name), device.telemetry));
   return h("div", h(`section.${brief.stale ? "stale" : ""}`,
@@ -211,7 +222,7 @@ export function detail(brief, { device, info, trends, events, runs, services }) 
     h(`div.panel.card.${tone(brief)}.${brief.stale ? "stale" : ""}`,
       heading(h("h1", brief.label), state(brief), facts.filter(Boolean).join(" · ")), verdict(brief), trouble(brief), upkeep(brief)),
     evidence(brief),
-    h("div", tiles.length > 0 && [h("h2", say("trends")), h("dl.tiles", tiles)]),
+    h("div", place && [h("h2", say("trends")), h("dl.tiles", tiles), place]),
     log("runs", runs, info),
     h("div", services?.length > 0 && log("services", services, info)),
     h("h2", say("readings")), h("div.groups", groups),

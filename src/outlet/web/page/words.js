@@ -58,7 +58,15 @@ const WORDS = {
   failed: ["failed", "失败"], rejected: ["rejected", "已拒绝"], incomplete: ["partly missed", "记录不完整"],
   by: ["by command", "命令"], min_cranking_voltage: ["cranking", "起动电压"], max_coolant_temperature: ["coolant", "最高水温"],
   min_oil_pressure: ["oil", "最低油压"], peak_power: ["peak", "峰值功率"], energy: ["energy", "电能"],
-  transfer_time: ["transfer after", "切换用时"],
+  transfer_time: ["transfer after", "切换用时"], refuelled: ["Refuelled", "已加油"], added: ["added", "加油量"],
+
+  reading: ["Reading", "读数"], range: ["Range", "时间范围"], range_1h: ["Hour", "1 小时"], range_24h: ["Day", "1 天"],
+  range_7d: ["Week", "1 周"], range_30d: ["Month", "1 个月"], range_365d: ["Year", "1 年"],
+  least: ["Least", "最小"], mean: ["Mean", "平均"], greatest: ["Greatest", "最大"], band: ["Least to greatest", "最小至最大"],
+  at_rest: [" at rest", "（静置）"], whole_range: ["Over the whole range", "整个时间范围"], loading: ["Loading…", "加载中…"],
+  no_readings: ["No readings in this time", "此时段没有读数"], no_trend: ["The trend cannot be read. Trying again…", "无法读取趋势，正在重试…"],
+  mark_run: ["Run", "运行"], mark_warning: ["Warning", "警告"], mark_shutdown: ["Shutdown", "停机报警"], mark_refill: ["Refill", "加油"],
+  csv: ["Download CSV", "下载 CSV"], csv_metric: ["Download CSV (metric)", "下载 CSV（公制）"],
 };
 
 /** @param {string} key */
