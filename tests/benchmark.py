@@ -23,6 +23,7 @@ from rig import Client, Gateway, Mosquitto, Request, Rig, Simulator, device, fre
 from rig.frontend import subscriber
 from rig.gateway import BINARY, kib
 from rig.greedy import crowd
+from rig.inboxes import MailServer, WebServer
 from rig.modpoll import registers_of, start_modpoll
 
 PROFILE, BYTE, TURNAROUND, PACE = "smartgen-fpc915", 10 / 9600, 0.020, 0.5
@@ -42,6 +43,7 @@ class Line:
     converter: bool = False
     greedy: bool = False
     subscriber: bool = False
+    notifies: bool = False
     # The most that may pass between two readings of telemetry, for the bound.
     telemetry: float = 5.0
 
@@ -55,6 +57,7 @@ ROUNDS = [
     ],
     [Line("10 buses of 32", 32, buses=10, telemetry=15)],
     [Line("8, 50 greedy clients", 8, greedy=True), Line("8, all in confirmed COV", 8, subscriber=True)],
+    [Line("8, no channel", 8), Line("8, three channels", 8, notifies=True), Line("1, no channel", 1)],
 ]
 ADAPTER = ["--batch", "16ms"]
 CONVERTER = ["--converter", "whole", "--jitter", "16ms"]
@@ -162,6 +165,24 @@ def bound(line: Line, plan: str) -> str:
     return f"{max(by_wire, by_pace) + reply:.2f}"
 
 
+def channels(rig: Rig) -> tuple[str, Callable[[], list[int]]]:
+    """Mail, ntfy and a webhook, each over TLS; and how many messages the mail server and the web server have had."""
+    mail, web = MailServer(rig), WebServer(rig, tls=True)
+    tables = f"""
+[notify.mail]
+type = "smtp"
+url = "smtp://127.0.0.1:{mail.port}"
+username = "{mail.USER}"
+password = "{mail.PASSWORD}"
+from = "{mail.USER}"
+to = ["duty@example.com"]
+ca_file = "{mail.ca}"
+"""
+    for kind in ("ntfy", "webhook"):
+        tables += f'[notify.{kind}]\ntype = "{kind}"\nurl = "{web.url}/{kind}"\nca_file = "{web.ca}"\n'
+    return tables, lambda: [len(mail.mails), len(web.posts)]
+
+
 def ours(rig: Rig, line: Line, seconds: float, binary: list[str], severity: str) -> Row:
     broker, sims = Mosquitto(rig), plant(rig, line)
     client = Client(rig, broker.port, topic="genset2mqtt/+/+")
@@ -173,6 +194,8 @@ def ours(rig: Rig, line: Line, seconds: float, binary: list[str], severity: str)
         )
         for bus, sim in enumerate(sims)
     )
+    notify, messages = channels(rig) if line.notifies else ("", list[int])
+    tables += notify
     ports = {"http": free_port(), "modbus": free_port(), "bacnet": free_port()}
     servers = "[http]\nlisten = {http}\n[modbus_server]\nlisten = {modbus}\n[bacnet]\nlisten = {bacnet}".format(**ports)
     gateway = Gateway(rig, broker.url, tables + (servers if line.greedy or line.subscriber else ""), command=binary)
@@ -223,6 +246,8 @@ def ours(rig: Rig, line: Line, seconds: float, binary: list[str], severity: str)
         "Private memory, MiB": f"{private / 1024:.1f}",
         "Shortest gap to a slave, s": f"{min(shortest_gap(sim.requests()) for sim in sims):.3f}",
     }
+    if line.notifies:
+        row["Messages, by mail / by HTTPS"] = " / ".join(map(str, messages()))
     if told:
         row["Warnings' changes told by BACnet"] = str(told.result())
     if line.dead:
@@ -323,7 +348,7 @@ def main() -> None:
     parser.add_argument("--modpoll", help="the modpoll command; without it, modpoll is left out of the rounds")
     parser.add_argument("--baseline", help="another build of the gateway, to compare with in the first two rounds")
     parser.add_argument("--seconds", type=float, default=300, help="of flipping, in each round")
-    parser.add_argument("--rounds", type=int, nargs="*", default=[1, 2, 3, 4], choices=[1, 2, 3, 4])
+    parser.add_argument("--rounds", type=int, nargs="*", default=[1, 2, 3, 4, 5], choices=[1, 2, 3, 4, 5])
     parser.add_argument("--traffic", type=float, default=3600, help="seconds for which bytes are counted; 0 for none")
     arguments = parser.parse_args()
     if arguments.traffic and not arguments.modpoll:
