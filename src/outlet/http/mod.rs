@@ -59,10 +59,11 @@ fn healthz(hub: &Hub) -> (StatusCode, &'static str) {
     if hub.is_alive() { (StatusCode::OK, "ok\n") } else { (StatusCode::SERVICE_UNAVAILABLE, "a bus has stalled\n") }
 }
 
-async fn accept(listener: TcpListener, router: Router, most: usize) {
+/// Each request has its peer's `SocketAddr` among its extensions.
+pub(crate) async fn accept(listener: TcpListener, router: Router, most: usize) {
     let places = Arc::new(Semaphore::new(most));
     loop {
-        let Ok((mut stream, _)) = listener.accept().await else {
+        let Ok((mut stream, peer)) = listener.accept().await else {
             sleep(ms(100)).await;
             continue;
         };
@@ -72,7 +73,7 @@ async fn accept(listener: TcpListener, router: Router, most: usize) {
             timeout(ms(10), stream.write_all(full)).await.ok();
             continue;
         };
-        let service = TowerToHyperService::new(router.clone());
+        let service = TowerToHyperService::new(router.clone().layer(axum::Extension(peer)));
         tokio::spawn(async move {
             stream.set_nodelay(true).ok();
             let mut http = hyper::server::conn::http1::Builder::new();
