@@ -12,6 +12,7 @@ pub(crate) fn write(journal: &mut Writer, now: Stamp) {
     let mut year = Year { journal, now, runs: Vec::new() };
     year.generator();
     year.fire_pump();
+    year.booster_pump();
     year.transfer_switch();
     year.journal.commit(false, now);
 }
@@ -85,6 +86,9 @@ impl Year<'_> {
             "run_hours_before": tenths(run.hours_after - seconds as f64 / 3600.0), "run_hours_after": tenths(run.hours_after),
             "test": { "passed": run.shortfall.is_none(), "fault": false, "reasons": run.shortfall.as_slice() },
         });
+        if super::fleet::UPKEEP.iter().all(|(tested, _)| *tested != device) {
+            event["test"] = Value::Null;
+        }
         let step = seconds as f64 / 40.0;
         let over_time =
             |value: &dyn Fn(f64) -> f64| (0..=40).map(|at| tenths(value(f64::from(at) * step))).collect::<Vec<_>>();
@@ -146,7 +150,7 @@ impl Year<'_> {
             );
             hours_after -= minutes as f64 / 60.0;
         }
-        self.trends("generator", &[300, 168, 45], |days| 25.4 + 1.3 * (days / 365.0).sqrt());
+        self.trends("generator", &[], |days| 25.4 + 1.3 * (days / 365.0).sqrt());
         let done = self.ago(200);
         let service = json!({ "type": "service_done", "service": "oil", "label": "Oil and filters", "run_hours": 405.4, "note": "15W-40, 18 L" });
         self.record("generator", done, service, None);
@@ -177,7 +181,7 @@ impl Year<'_> {
         }
         let battery =
             |days: f64| if days > 172.0 { 26.4 - 2.6 * ((365.0 - days) / 193.0).powi(2) } else { 25.4 + days / 200.0 };
-        self.trends("fire_pump", &[320, 264, 208, 152, 96, 40, 12], battery);
+        self.trends("fire_pump", &[], battery);
         let overdue = ["test_overdue", "Routine test overdue"];
         let periods = vec![
             self.period(PeriodKind::NotReady, overdue, 281, 6 * 24),
@@ -187,6 +191,24 @@ impl Year<'_> {
             self.period(PeriodKind::Gap, ["stopped", ""], 88, 30),
         ];
         self.remember("fire_pump", json!({ "tests_began": self.ago(362), "test_passed": self.ago(2) }), periods);
+    }
+
+    /// The one with a fuel sender. It works for 70 minutes every fortnight.
+    fn booster_pump(&mut self) {
+        for turn in 0..26 {
+            let hours_after = 412.5 - f64::from(turn) * 70.0 / 60.0;
+            let run = Run {
+                days_ago: 5 + turn * 14,
+                minutes: 70,
+                load: None,
+                hours_after,
+                cranking_voltage: 19.8,
+                shortfall: None,
+            };
+            self.run("pump", &run);
+        }
+        self.trends("pump", &[272, 188, 104, 12], |days| 25.4 + days / 500.0);
+        self.remember("pump", json!({}), vec![self.period(PeriodKind::Gap, ["stopped", ""], 88, 30)]);
     }
 
     fn transfer_switch(&mut self) {

@@ -50,7 +50,9 @@ impl Past {
         set("engine_speed", 0.0, 1500.0);
         set("coolant_temperature", 38.0 + warmth, 84.0);
         set("oil_pressure", 0.0, 434.0);
-        set(FUEL, fuel, fuel);
+        if !self.refills.is_empty() {
+            set(FUEL, fuel, fuel);
+        }
         if self.runs.first().is_some_and(|run| run.2.is_some()) {
             set("active_power", 0.0, run.and_then(|run| run.2).unwrap_or(0.0));
         }
@@ -63,10 +65,11 @@ impl Past {
     /// Hours for the year, and minutes for its last day: a week of them would slow the demo's start.
     pub(super) fn write(&self, journal: &Writer, now: Stamp) {
         let now = now.0 / 1000;
+        let first = self.runs.iter().map(|run| run.0).fold(0.0, f64::max);
         for (step, count) in [(HOUR, 365 * 24), (MINUTE, 25 * 60)] {
             let starts = (1..=count).rev().map(|back| (now / step - back) * step);
             let rows: Rows = (starts.map(|at| (at, (now - at) as f64)))
-                .filter(|(_, ago)| !self.gap.contains(ago))
+                .filter(|(_, ago)| *ago <= first && !self.gap.contains(ago))
                 .map(|(at, ago)| ((at, self.device.into()), self.row(ago, step as f64, self.fuel(ago))))
                 .collect();
             journal.add_trends(step, &rows).unwrap_or_else(|error| tracing::warn!("the demo has no trends: {error}"));

@@ -119,17 +119,16 @@ fn a_battery_rests_only_once_it_has_settled_and_a_silent_device_gives_nothing() 
 fn the_made_up_year_has_trends_with_its_runs_and_refills_marked() {
     let folder = tempfile::tempdir().unwrap();
     crate::sim::year::write(&mut writer(folder.path(), 1), at(0));
-    let profile = crate::profile::tests::name_of("generator");
-    let text =
-        format!("{}[devices.generator]\nbus = 'b'\nprofile = '{profile}'\naddress = 1", crate::config::tests::HEAD);
+    let profile = crate::profile::tests::name_of("pump");
+    let text = format!("{}[devices.pump]\nbus = 'b'\nprofile = '{profile}'\naddress = 1", crate::config::tests::HEAD);
     let config = crate::config::tests::parse(text).unwrap();
     let spec = config.devices().next().unwrap();
-    let range = [at(-50 * 86_400), at(-44 * 86_400)];
+    let range = [at(-20 * 86_400), at(-11 * 86_400)];
     let found = serde_json::json!(marks(folder.path(), spec, range, config.language).unwrap());
-    let outage = at(-47 * 86_400 - 3 * 3600).0 / 1000;
-    let refill = outage + 2 * 86_400;
+    let run = at(-19 * 86_400 - 3 * 3600).0 / 1000;
+    let refill = run + 7 * 86_400;
     let expected = serde_json::json!([
-        { "kind": "run", "from": outage, "to": outage + 138 * 60, "label": "Run" },
+        { "kind": "run", "from": run, "to": run + 70 * 60, "label": "Run" },
         { "kind": "refill", "from": refill, "to": refill, "label": "Refuelled" },
     ]);
     assert_eq!(found, expected);
