@@ -110,22 +110,30 @@ pub(super) async fn run(args: Args, out: &mut impl io::Write) -> anyhow::Result<
         true => anyhow!("{error:#}. {SHARED_LOGIN}"),
         false => error,
     };
-    let mut link =
-        Link::connect(&broker, None, &Default::default(), Clock::start()).await.map_err(|why| match has_own_login {
-            true => anyhow!(why.replace("mqtt.username", "--username")),
-            false => anyhow!(why),
-        })?;
     let topics = Topics::of(&config);
     let status = topics.bridge("status");
     let results = topics.device(&device, "result");
-    link.subscribe(results.clone());
-    link.subscribe(status.clone());
-    let online = async {
-        // A gateway that has just been thrown off dials again, and so shows itself by throwing us off.
-        while next_on(&mut link, &status).await?.payload != "online" {}
-        anyhow::Ok(())
+    // A node may fail after the login. Another is tried only until the request is sent, so that it is sent once.
+    let (mut link, online) = loop {
+        let link = Link::connect(&broker, None, &Default::default(), Clock::start()).await;
+        let mut link = link.map_err(|why| match has_own_login {
+            true => anyhow!(why.replace("mqtt.username", "--username")),
+            false => anyhow!(why),
+        })?;
+        link.subscribe(results.clone());
+        link.subscribe(status.clone());
+        let online = async {
+            // A gateway that has just been thrown off dials again, and so shows itself by throwing us off.
+            while next_on(&mut link, &status).await?.payload != "online" {}
+            anyhow::Ok(())
+        };
+        let online = timeout(secs(3), online).await;
+        broker.nodes.drain(..=link.node);
+        if matches!(online, Ok(Ok(()))) || broker.nodes.is_empty() {
+            break (link, online);
+        }
     };
-    let Ok(online) = timeout(secs(3), online).await else {
+    let Ok(online) = online else {
         let or = if shares_login { format!(". If it was running: {SHARED_LOGIN}") } else { String::new() };
         bail!("the gateway is not online at {status}; nothing was sent. Start it with `genset2mqtt run`{or}");
     };

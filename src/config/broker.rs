@@ -12,24 +12,35 @@ use crate::base::words::{stable_hash, words};
 pub(super) const DEFAULT_BASE: &str = "genset2mqtt";
 /// The bytes that MQTT allows a user name, and a password.
 pub(super) const MAX_LOGIN: usize = 65_535;
+const MAX_NODES: usize = 8;
+
+/// A user name, and its password.
+type Login = (String, Option<Password>);
 
 words! {
     #[derive(Default)]
     Protocol { #[default] Auto = "auto", V5 = "5", V311 = "3.1.1" }
 }
 
+/// A broker's address, or that of one node of a cluster. It is shown without its login and path.
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Broker {
+pub(crate) struct BrokerNode {
     pub(crate) host: String,
     pub(crate) port: u16,
     pub(crate) is_secure: bool,
-    /// `None` also where secrets are not read.
-    pub(crate) tls: Option<Tls>,
     /// For a WebSocket: its path and query, which may hold a token.
     pub(crate) websocket: Option<Password>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Broker {
+    /// At least one. Either all have TLS, or none.
+    pub(crate) nodes: Vec<BrokerNode>,
+    /// `None` also where secrets are not read.
+    pub(crate) tls: Option<Tls>,
     pub(crate) base_topic: String,
     pub(crate) client_id: String,
-    pub(crate) login: Option<(String, Option<Password>)>,
+    pub(crate) login: Option<Login>,
     pub(crate) protocol: Protocol,
     /// The link is paid by the megabyte.
     pub(crate) metered: bool,
@@ -44,6 +55,33 @@ impl Broker {
         Ok(())
     }
 
+    pub(crate) fn is_cluster(&self) -> bool {
+        self.nodes.len() > 1
+    }
+}
+
+impl BrokerNode {
+    /// Gives the user name and password in the URL too.
+    fn parse(text: &str) -> Option<(Self, Login)> {
+        let url = url::Url::parse(text).ok()?;
+        let is_secure = match url.scheme() {
+            "mqtt" | "tcp" | "ws" => false,
+            "mqtts" | "ssl" | "wss" => true,
+            _ => return None,
+        };
+        let has_no_path = matches!(url.path(), "" | "/") && url.query().is_none();
+        let websocket = url.scheme().starts_with("ws").then(|| match has_no_path && !text.ends_with('/') {
+            true => Password("/mqtt".into()),
+            false => Password(url[url::Position::BeforePath..].to_owned()),
+        });
+        let bare = (has_no_path || websocket.is_some()) && url.fragment().is_none() && url.port() != Some(0);
+        let host = url.host_str().filter(|_| bare)?.trim_matches(['[', ']']).to_lowercase();
+        let port = url.port_or_known_default().unwrap_or(if is_secure { 8883 } else { 1883 });
+        let decoded = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
+        let login = (decoded(url.username()), url.password().map(|text| Password(decoded(text))));
+        Some((Self { host, port, is_secure, websocket }, login))
+    }
+
     /// As `host:port`.
     pub(crate) fn address(&self) -> String {
         let Self { host, port, .. } = self;
@@ -52,7 +90,7 @@ impl Broker {
 }
 
 /// Neither is quoted, as a user name may hold a signature.
-fn login(username: String, password: Option<Password>) -> Result<(String, Option<Password>), String> {
+fn login(username: String, password: Option<Password>) -> Result<Login, String> {
     if !(1..=MAX_LOGIN).contains(&username.len()) || username.contains(char::is_control) {
         return Err(format!("username must be one line of 1 to {MAX_LOGIN} bytes"));
     }
@@ -64,16 +102,60 @@ fn login(username: String, password: Option<Password>) -> Result<(String, Option
 
 impl std::fmt::Display for Broker {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&self.nodes.iter().map(BrokerNode::to_string).collect::<Vec<_>>().join(" or "))
+    }
+}
+
+impl std::fmt::Display for BrokerNode {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let scheme = if self.websocket.is_some() { "ws" } else { "mqtt" };
         write!(f, "{scheme}{}://{}", if self.is_secure { "s" } else { "" }, self.address())
     }
 }
 
 #[derive(Deserialize)]
+#[serde(untagged, expecting = "must be a URL in quotes, or a list of them")]
+enum Urls {
+    One(String),
+    Cluster(Vec<String>),
+}
+
+/// The nodes, and the login that their URLs hold. No URL is ever quoted, as it may hold a password.
+fn nodes(urls: Urls) -> Result<(Vec<BrokerNode>, Login), String> {
+    let urls = match urls {
+        Urls::One(url) => vec![url],
+        Urls::Cluster(urls) => urls,
+    };
+    if !(1..=MAX_NODES).contains(&urls.len()) {
+        return Err(format!("mqtt.url must list 1 to {MAX_NODES} nodes"));
+    }
+    let (mut nodes, mut logins) = (Vec::<BrokerNode>::new(), Vec::new());
+    for (index, url) in urls.iter().enumerate() {
+        let which = if urls.len() > 1 { format!("entry {} of mqtt.url", index + 1) } else { "mqtt.url".into() };
+        let (node, login) = BrokerNode::parse(url).ok_or_else(|| {
+            format!("{which} must look like mqtt://host:1883, mqtts://host:8883, ws://host/mqtt or wss://host/mqtt; a password goes in `password`")
+        })?;
+        if nodes.contains(&node) {
+            return Err(format!("mqtt.url lists {node} twice; take one out"));
+        }
+        // Or whoever can block one node could have the password sent in the clear.
+        if nodes.iter().any(|other| other.is_secure != node.is_secure) {
+            return Err("mqtt.url has nodes with TLS and nodes without; make them all mqtts:// or wss://".into());
+        }
+        nodes.push(node);
+        logins.push(login);
+    }
+    logins.dedup();
+    let [login] = <[_; 1]>::try_from(logins)
+        .map_err(|_| "the nodes in mqtt.url have different logins; give one for all, in `username` and `password`")?;
+    Ok((nodes, login))
+}
+
+#[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 #[expect(dead_code, reason = "some keys are only typed here, and read from the document with their line")]
 struct Table {
-    url: String,
+    url: Urls,
     base_topic: Option<String>,
     username: Option<String>,
     password: Option<String>,
@@ -92,26 +174,8 @@ struct Table {
 
 pub(super) fn read(node: &Node, sources: &Sources<'_>) -> Result<Broker, Problems> {
     let table: Table = node.extract("mqtt")?;
-    // The URL is never quoted, as it may hold a password.
-    let bad_url = || {
-        node.problem(
-            "url",
-            "mqtt.url must look like mqtt://host:1883, mqtts://host:8883, ws://host/mqtt or wss://host/mqtt; a password goes in `password`",
-        )
-    };
-    let url = url::Url::parse(&table.url).map_err(|_| bad_url())?;
-    let secure = match url.scheme() {
-        "mqtt" | "tcp" | "ws" => false,
-        "mqtts" | "ssl" | "wss" => true,
-        _ => return Err(bad_url()),
-    };
-    let has_no_path = matches!(url.path(), "" | "/") && url.query().is_none();
-    let websocket = url.scheme().starts_with("ws").then(|| match has_no_path && !table.url.ends_with('/') {
-        true => Password("/mqtt".into()),
-        false => Password(url[url::Position::BeforePath..].to_owned()),
-    });
-    let bare = (has_no_path || websocket.is_some()) && url.fragment().is_none() && url.port() != Some(0);
-    let host = url.host_str().filter(|_| bare).ok_or_else(bad_url)?.trim_matches(['[', ']']).to_lowercase();
+    let (nodes, (url_username, url_password)) = nodes(table.url).map_err(|why| node.problem("url", why))?;
+    let secure = nodes.iter().all(|node| node.is_secure);
     if let Some(key) =
         ["ca_file", "cert_file", "key_file", "alpn"].into_iter().find(|key| !secure && node.get(key).is_some())
     {
@@ -125,10 +189,8 @@ pub(super) fn read(node: &Node, sources: &Sources<'_>) -> Result<Broker, Problem
         return Err(node.problem("alpn", "mqtt.alpn must be a protocol name of 1 to 255 bytes, such as x-amzn-mqtt-ca"));
     }
 
-    let decoded = |text: &str| percent_encoding::percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let password =
-        sources.password(node, "mqtt_password")?.or_else(|| url.password().map(|text| Password(decoded(text))));
-    let username = table.username.unwrap_or_else(|| decoded(url.username()));
+    let password = sources.password(node, "mqtt_password")?.or(url_password);
+    let username = table.username.unwrap_or(url_username);
     if username.is_empty() && password.is_some() {
         return Err(node.problem("password", "mqtt has a password but no `username`; add it"));
     }
@@ -148,11 +210,8 @@ pub(super) fn read(node: &Node, sources: &Sources<'_>) -> Result<Broker, Problem
         None => Duration::ZERO,
     };
     Ok(Broker {
-        host,
-        port: url.port_or_known_default().unwrap_or(if secure { 8883 } else { 1883 }),
-        is_secure: secure,
+        nodes,
         tls: (secure && sources.secrets == Secrets::Read).then(|| super::tls::read(node, alpn, sources)).transpose()?,
-        websocket,
         base_topic,
         client_id,
         login,
@@ -167,4 +226,23 @@ fn default_client_id(base_topic: &str) -> String {
     let machine = std::fs::read_to_string("/etc/machine-id").unwrap_or_default();
     let host = nix::unistd::gethostname().unwrap_or_default();
     format!("genset2mqtt-{:011x}", stable_hash(format!("{base_topic}\n{machine}\n{}", host.display())) >> 20)
+}
+
+#[test]
+fn a_list_of_nodes_is_one_cluster_with_one_login_that_is_never_shown() {
+    let read = |urls: &[&str]| nodes(Urls::Cluster(urls.iter().map(|url| url.to_string()).collect()));
+    let (cluster, (username, _)) = read(&["mqtts://me:secret@a", "wss://me:secret@b/x?token=secret"]).unwrap();
+    assert_eq!(cluster.iter().map(BrokerNode::to_string).collect::<Vec<_>>(), ["mqtts://a:8883", "wss://b:443"]);
+    assert_eq!(username, "me");
+    for (urls, expected) in [
+        (&[][..], "1 to 8"),
+        (&["mqtt://a"; 9], "1 to 8"),
+        (&["mqtt://a", "http://me:secret@b"], "entry 2 of"),
+        (&["mqtt://me:secret@a", "mqtt://me:secret@A:1883"], "mqtt://a:1883 twice"),
+        (&["mqtts://a", "mqtt://b"], "with TLS and nodes without"),
+        (&["mqtt://me:secret@a", "mqtt://b"], "different logins"),
+    ] {
+        let why = read(urls).unwrap_err();
+        assert!(why.contains(expected) && !why.contains("secret"), "{why}");
+    }
 }

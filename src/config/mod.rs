@@ -22,7 +22,7 @@ use serde::Deserialize;
 pub(crate) use self::bacnet::Bacnet;
 #[cfg(feature = "bacnet")]
 pub(crate) use self::bacnet::{Bbmd, NotificationClass, Recipient, RecipientAt};
-pub(crate) use self::broker::{Broker, Protocol};
+pub(crate) use self::broker::{Broker, BrokerNode, Protocol};
 pub(crate) use self::buses::{BusSpec, LineSpec, MAX_GAP, Port};
 pub(crate) use self::devices::DeviceSpec;
 pub(crate) use self::heartbeat::Heartbeat;

@@ -20,7 +20,7 @@ fn the_minimal_config_has_the_documented_defaults() {
     let config = parse(site("")).unwrap();
     let (bus, device) = (&config.buses[0], config.devices().next().unwrap());
     assert_eq!(
-        (config.mqtt.as_ref().unwrap().port, config.base_topic(), config.client_id().len()),
+        (config.mqtt.as_ref().unwrap().nodes[0].port, config.base_topic(), config.client_id().len()),
         (1883, "genset2mqtt", 23)
     );
     assert_eq!(

@@ -63,6 +63,8 @@ pub(crate) struct DeviceHealth {
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub(crate) struct BrokerHealth {
     pub(crate) connected: bool,
+    /// The broker, or the node of a cluster, that is in use.
+    pub(crate) node: Option<String>,
     pub(crate) protocol: Option<&'static str>,
     pub(crate) client_id: String,
     pub(crate) connections: u64,

@@ -94,7 +94,7 @@ class Gateway:
     def __init__(
         self,
         rig: Rig,
-        url: str,
+        url: str | list[str],
         tables: str,
         mqtt: str = "",
         top: str = "",
@@ -113,7 +113,9 @@ class Gateway:
             print(self.log[-6000:])
 
     def configure(self, tables: str, mqtt: str = "", top: str = "") -> None:
-        self.file.write_text(f'state_dir = "{self.state}"\n{top}\n[mqtt]\nurl = "{self.url}"\n{mqtt}\n{tables}')
+        self.file.write_text(
+            f'state_dir = "{self.state}"\n{top}\n[mqtt]\nurl = {json.dumps(self.url)}\n{mqtt}\n{tables}'
+        )
 
     def start(self) -> None:
         self.process = self.rig.start([*self.command, "run", "--config", self.file], self.log_file, env=self.env)

@@ -19,7 +19,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use self::narrator::Narrator;
 use crate::base::document::{Node, read_file};
 use crate::base::time::{Clock, Stamp, secs};
-use crate::config::{Broker, Config, Secrets};
+use crate::config::{Broker, BrokerNode, Config, Secrets};
 use crate::gateway::{Gateway, Signals};
 use crate::journal::Writer;
 use crate::outlet::mqtt::{Incoming, Link, Message, Topics, Verb};
@@ -181,7 +181,7 @@ fn introduce(
     page: SocketAddr,
     out: &mut impl Write,
 ) -> std::io::Result<()> {
-    let (Broker { host, port, .. }, base_topic) = (broker, config.base_topic());
+    let (BrokerNode { host, port, .. }, base_topic) = (&broker.nodes[0], config.base_topic());
     let topics = Topics::of(config);
     let program = std::env::args().next().unwrap_or_else(|| "genset2mqtt".into());
     writeln!(out, "genset2mqtt demo: {} simulated controllers on {broker}. Ctrl-C ends it.\n", SITE.len())?;

@@ -42,8 +42,12 @@ pub(crate) fn cost(config: &Config, broker: &Broker) -> Cost {
 
 /// A packet of so many bytes, the broker's answer, and TCP's acknowledgement of that.
 fn exchange(broker: &Broker, bytes: usize) -> usize {
-    let wrapping =
-        usize::from(broker.is_secure) * TLS_RECORD + usize::from(broker.websocket.is_some()) * WEBSOCKET_FRAME;
+    let wrapping = broker
+        .nodes
+        .iter()
+        .map(|node| usize::from(node.is_secure) * TLS_RECORD + usize::from(node.websocket.is_some()) * WEBSOCKET_FRAME)
+        .max()
+        .unwrap_or(0);
     let (there, back) = (bytes + 4 + wrapping, 4 + wrapping);
     there + back + (there.div_ceil(SEGMENT) + 2) * PACKET_HEADERS
 }

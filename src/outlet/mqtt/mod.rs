@@ -18,6 +18,7 @@ mod session;
 #[cfg(test)]
 mod tests;
 mod topics;
+mod verdict;
 mod window;
 
 use std::sync::{Arc, Mutex};
@@ -127,6 +128,10 @@ struct Client {
     traffic: Arc<Traffic>,
     /// Connections in a row that ended soon, for no reason of ours.
     short_lives: u32,
+    /// The node of a cluster to try first, which is the one after the last that was used.
+    next_node: usize,
+    /// The last connection fell silent, and none has been steady since. So the fault may be a slow link, and no node's.
+    may_be_slow: bool,
     /// The last trouble in the log: a broker that stays away is one line there.
     logged: Option<String>,
 }
@@ -150,6 +155,8 @@ impl Client {
             gateways,
             traffic: Arc::default(),
             short_lives: 0,
+            next_node: 0,
+            may_be_slow: false,
             logged: None,
         }
     }
@@ -170,12 +177,14 @@ impl Client {
             let will = Topics::of(&config).bridge("status");
             let received_before = traffic.received();
             let (why, is_refusal) = match self
-                .meanwhile(Link::dial(broker, Some(&will), &traffic, self.hub.clock))
+                .meanwhile(Link::dial(broker, self.next_node, Some(&will), &traffic, self.hub.clock))
                 .await
             {
                 None => break,
                 Some(Err(failure)) => (failure.why, failure.is_refusal),
                 Some(Ok(link)) => {
+                    let node = &broker.nodes[link.node];
+                    self.next_node = link.node + 1;
                     let end = self.serve(broker, link).await;
                     let is_taken_over = matches!(end, End::Closed(Closed::TakenOver));
                     let why = match end {
@@ -188,7 +197,7 @@ impl Client {
                     };
                     failures = self.short_lives.saturating_sub(1);
                     wasted = if is_taken_over { failures } else { 0 };
-                    (format!("lost {broker}: {why}"), is_taken_over)
+                    (format!("lost {node}: {why}"), is_taken_over)
                 }
             };
             self.note_trouble(why);
@@ -244,6 +253,7 @@ impl Client {
         if old.config.mqtt != self.roster.config.mqtt {
             self.gateways = Gateways::new(&self.hub.instance);
             self.backlog.events.knows_last_id = false;
+            self.next_node = 0;
         }
     }
 
@@ -257,13 +267,15 @@ impl Client {
 
     async fn serve(&mut self, broker: &Broker, link: Link) -> End {
         let began = self.hub.clock.mono();
+        let node = &broker.nodes[link.node];
         let protocol = if link.is_v5() { "5" } else { "3.1.1" };
         if self.short_lives < SHARED_AFTER {
-            info!("mqtt: connected to {broker} as {}, with MQTT {protocol}", broker.client_id);
+            info!("mqtt: connected to {node} as {}, with MQTT {protocol}", broker.client_id);
             self.logged = None;
         }
         self.hub.broker.send_modify(|health| {
             health.connected = true;
+            health.node = Some(node.to_string());
             health.protocol = Some(protocol);
             health.error = None;
             health.client_id.clone_from(&broker.client_id);
@@ -288,6 +300,7 @@ impl Client {
         }
         self.hub.broker.send_modify(|health| {
             health.connected = false;
+            health.node = None;
             health.error = Some(why.clone());
         });
         self.logged = Some(why);

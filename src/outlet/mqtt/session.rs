@@ -18,10 +18,13 @@ use super::topics::Topics;
 use super::{Client, Message, discovery, json};
 use crate::base::time::{Mono, ms, secs};
 use crate::base::words::quoted;
+use crate::config::Broker;
 use crate::device::{Request, Status};
 use crate::hub::Roster;
 
 const HUNG_AFTER: Duration = secs(15);
+/// With another node to go to. It leaves time to deliver an alarm there within 10 s.
+const NODE_HUNG_AFTER: Duration = secs(5);
 /// Everything is said again at most this often, whoever asks for it.
 const SAY_AGAIN_EVERY: Duration = secs(10);
 /// A message that was not asked for is logged at most this often.
@@ -127,7 +130,8 @@ impl<'a> Session<'a> {
         rosters.mark_changed();
         loop {
             let now = clock.mono();
-            if self.link.pinged().is_some_and(|at| now > at + HUNG_AFTER) || self.publisher.has_failed_check {
+            if self.link.pinged().is_some_and(|at| now > at + self.hung_after()) || self.publisher.has_failed_check {
+                self.client.may_be_slow = true;
                 return End::Hung;
             }
             if self.publisher.window.has_lost_any(self.fresh_since, now) {
@@ -163,6 +167,11 @@ impl<'a> Session<'a> {
         }
     }
 
+    fn hung_after(&self) -> Duration {
+        let has_choice = self.client.roster.config.mqtt.as_ref().is_some_and(Broker::is_cluster);
+        if has_choice && !self.client.may_be_slow { NODE_HUNG_AFTER } else { HUNG_AFTER }
+    }
+
     fn adopt(&mut self, roster: Arc<Roster>, now: Mono) {
         if !Arc::ptr_eq(&roster.config, &self.client.roster.config) {
             self.publisher.adopt(roster.config.clone(), &mut self.client.backlog);
@@ -187,6 +196,7 @@ impl<'a> Session<'a> {
         }
         if now > self.began + super::STEADY {
             self.client.short_lives = 0;
+            self.client.may_be_slow &= !self.publisher.window.is_idle();
         }
         if self.health.is_none_or(|(at, _)| now >= at + secs(1)) {
             self.client.report(&mut self.publisher.window.retries);

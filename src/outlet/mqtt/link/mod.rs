@@ -1,5 +1,6 @@
 //! One connection to the broker, from dialling it to its end.
 
+mod cluster;
 mod inbound;
 pub(super) mod packet;
 mod reasons;
@@ -53,6 +54,7 @@ enum Failure {
     Other(String),
 }
 
+#[derive(Debug)]
 pub(super) struct NoLink {
     pub(super) why: String,
     /// Dialling again will not help until someone mends a login or a certificate.
@@ -60,6 +62,8 @@ pub(super) struct NoLink {
 }
 
 pub(crate) struct Link {
+    /// Its place among the broker's nodes.
+    pub(crate) node: usize,
     stream: Box<dyn Stream>,
     codec: Codec,
     pub(super) terms: Terms,
@@ -75,30 +79,45 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    /// Tries MQTT 5 and then 3.1.1, unless the config names one. The error is worded for the installer.
+    /// For one who is waiting, with a request that ages. The error is worded for the installer.
     pub(crate) async fn connect(
         broker: &Broker,
         will: Option<&str>,
         traffic: &Arc<Traffic>,
         clock: Clock,
     ) -> Result<Self, String> {
-        Self::dial(broker, will, traffic, clock).await.map_err(|failure| failure.why)
+        let dial = |node| Self::dial_node(broker, node, will, traffic, clock);
+        cluster::first_to_answer(&broker.nodes, 0, secs(2), dial).await.map_err(|failure| failure.why)
     }
 
+    /// Tries each node, from the one at `first`.
     pub(super) async fn dial(
         broker: &Broker,
+        first: usize,
         will: Option<&str>,
         traffic: &Arc<Traffic>,
         clock: Clock,
     ) -> Result<Self, NoLink> {
-        let attempt = |v5| Self::attempt(broker, v5, will, traffic, clock);
+        let dial = |node| Self::dial_node(broker, node, will, traffic, clock);
+        cluster::first_to_answer(&broker.nodes, first, secs(3), dial).await
+    }
+
+    /// Tries MQTT 5 and then 3.1.1, unless the config names one.
+    async fn dial_node(
+        broker: &Broker,
+        node: usize,
+        will: Option<&str>,
+        traffic: &Arc<Traffic>,
+        clock: Clock,
+    ) -> Result<Self, NoLink> {
+        let attempt = |v5| Self::attempt(broker, node, v5, will, traffic, clock);
         let mut outcome = attempt(broker.protocol != Protocol::V311).await;
         if broker.protocol == Protocol::Auto {
             // Some old brokers refuse MQTT 5 by hanging up. That is told from a broker which was only starting, or a
             // passing fault, by its taking 3.1.1 and then hanging up again.
             let mut is_refusal = matches!(outcome, Err(Failure::NotThisVersion));
             if matches!(outcome, Err(Failure::HungUp(_))) {
-                match Self::attempt(broker, false, None, traffic, clock).await {
+                match Self::attempt(broker, node, false, None, traffic, clock).await {
                     Ok(trial) => {
                         trial.close().await;
                         outcome = attempt(true).await;
@@ -119,12 +138,13 @@ impl Link {
                 Failure::Refused(why) => (why, true),
                 Failure::HungUp(why) | Failure::Other(why) => (why, false),
             };
-            NoLink { why: format!("cannot connect to {broker}: {why}"), is_refusal }
+            NoLink { why: format!("cannot connect to {}: {why}", broker.nodes[node]), is_refusal }
         })
     }
 
     async fn attempt(
         broker: &Broker,
+        node: usize,
         v5: bool,
         will: Option<&str>,
         traffic: &Arc<Traffic>,
@@ -133,7 +153,8 @@ impl Link {
         let unopened =
             |why: String| if why.contains("certificate") { Failure::Refused(why) } else { Failure::Other(why) };
         let mut link = Self {
-            stream: transport::open(broker, traffic).await.map_err(unopened)?,
+            node,
+            stream: transport::open(broker, &broker.nodes[node], traffic).await.map_err(unopened)?,
             codec: Codec::new(v5),
             terms: Terms::default(),
             clock,

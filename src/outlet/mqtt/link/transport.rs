@@ -19,27 +19,31 @@ use tokio_tungstenite::tungstenite::{self, ClientRequestBuilder};
 use super::traffic::{Counted, Traffic};
 use crate::base::net::{Stream, dial};
 use crate::base::time::secs;
-use crate::config::{Broker, Tls};
+use crate::config::{Broker, BrokerNode, Tls};
 
 /// A WebSocket message must be held whole, unlike an MQTT one.
 const MAX_WEBSOCKET_MESSAGE: usize = 16 * 1024 * 1024;
 
 /// The error is worded for the installer.
-pub(super) async fn open(broker: &Broker, traffic: &Arc<Traffic>) -> Result<Box<dyn Stream>, String> {
-    let tcp = dial(&broker.address(), secs(5)).await;
+pub(super) async fn open(
+    broker: &Broker,
+    node: &BrokerNode,
+    traffic: &Arc<Traffic>,
+) -> Result<Box<dyn Stream>, String> {
+    let tcp = dial(&node.address(), secs(5)).await;
     let tcp = tcp.map_err(|error| format!("{error}; check that the broker runs, and mqtt.url"))?;
     let mut stream: Box<dyn Stream> = Box::new(Counted::new(tcp, traffic.clone()));
     if let Some(tls) = &broker.tls {
-        stream = secure(stream, broker, tls).await?;
+        stream = secure(stream, broker, &node.host, tls).await?;
     }
-    if let Some(path) = &broker.websocket {
-        stream = upgrade(stream, broker, &format!("ws://{}{}", broker.address(), path.reveal())).await?;
+    if let Some(path) = &node.websocket {
+        stream = upgrade(stream, broker, &format!("ws://{}{}", node.address(), path.reveal())).await?;
     }
     Ok(stream)
 }
 
-async fn secure(stream: Box<dyn Stream>, broker: &Broker, tls: &Tls) -> Result<Box<dyn Stream>, String> {
-    let name = ServerName::try_from(broker.host.clone()).map_err(|error| error.to_string())?;
+async fn secure(stream: Box<dyn Stream>, broker: &Broker, host: &str, tls: &Tls) -> Result<Box<dyn Stream>, String> {
+    let name = ServerName::try_from(host.to_owned()).map_err(|error| error.to_string())?;
     match timeout(secs(10), TlsConnector::from(tls.client.clone()).connect(name, stream)).await {
         Ok(Ok(stream)) => Ok(Box::new(stream)),
         Ok(Err(error)) => {

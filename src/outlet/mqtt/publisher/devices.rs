@@ -13,7 +13,7 @@ use crate::outlet::mqtt::link::packet::Outgoing;
 use crate::outlet::mqtt::news::due_after;
 use crate::outlet::mqtt::retained::RetainedTopics;
 use crate::outlet::mqtt::retry::{Class, Subject};
-use crate::outlet::mqtt::{Message, json};
+use crate::outlet::mqtt::{Message, json, verdict};
 
 /// How long `offline` waits for the events before it, so that Home Assistant acts on them while the device is there.
 const EVENTS_FIRST: Duration = secs(3);
@@ -113,9 +113,10 @@ impl Publisher {
     pub(super) fn send_readiness(&mut self, id: &str, snapshot: &Snapshot, now: Mono) {
         let is_metered = self.config.is_metered();
         let (old, new) = (self.shown(id).readiness.as_ref(), snapshot.readiness.as_ref());
-        if is_new(old, new)
+        if let Some(readiness) = new
+            && is_new(old, new)
             && !(is_metered && old.zip(new).is_some_and(|(old, new)| differ_only_in_details(old, new)))
-            && self.retain(id, Leaf::Readiness, now, |_| json(&snapshot.readiness))
+            && self.retain(id, Leaf::Readiness, now, |_| verdict::payload(readiness))
         {
             self.shown(id).readiness.clone_from(&snapshot.readiness);
         }

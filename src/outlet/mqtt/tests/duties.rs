@@ -90,7 +90,7 @@ async fn disconnected_with(code: u8) -> Incoming {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let mut config = Site::new("pump", 1, "").config;
     let broker = std::sync::Arc::get_mut(&mut config).unwrap().mqtt.as_mut().unwrap();
-    (broker.host, broker.port) = ("127.0.0.1".into(), listener.local_addr().unwrap().port());
+    (broker.nodes[0].host, broker.nodes[0].port) = ("127.0.0.1".into(), listener.local_addr().unwrap().port());
     let serve = async {
         let (mut stream, _) = listener.accept().await.unwrap();
         assert_eq!(stream.read_u8().await.unwrap(), 0x10);

@@ -154,7 +154,10 @@ fn a_measurement_waits_for_the_least_interval_and_a_state_or_an_alarm_for_nothin
             for id in ["mode", "running", "engine_state"] {
                 assert_eq!(world.shown("telemetry")["values"][id], world.site.value(id));
             }
-            assert_eq!(verdict(world.shown("readiness")), verdict(world.site.readiness()));
+            let mut expected = verdict(world.site.readiness());
+            expected["verdict"] = json!(if expected["ready"] == true { "ready" } else { "not_ready" });
+            expected["test_overdue"] = json!("no");
+            assert_eq!(verdict(world.shown("readiness")), expected);
             assert_eq!(world.shown("alarms"), json!(world.site.line.devices[0].snapshot().alarms));
         }
     }
