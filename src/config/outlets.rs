@@ -23,6 +23,8 @@ pub(crate) struct Http {
     pub(crate) password: Option<Password>,
     /// What a proxy in front of it is called, in lower case.
     pub(crate) host_names: Vec<String>,
+    /// Empty lets anyone in.
+    pub(crate) clients: Vec<IpNet>,
     pub(crate) max_connections: usize,
 }
 
@@ -65,6 +67,14 @@ fn connections(node: &Node, given: Option<usize>, default: usize) -> Result<usiz
         .ok_or_else(|| node.problem("max_connections", "max_connections runs from 1 to 256"))
 }
 
+fn clients(node: &Node, given: &[String]) -> Result<Vec<IpNet>, Problems> {
+    let client = |text: &String| {
+        let why = format!("clients: {} is not an IP address or a network such as 192.0.2.0/24", quoted(text));
+        text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| node.problem("clients", why))
+    };
+    given.iter().map(client).collect()
+}
+
 pub(super) fn home_assistant(root: &Node) -> Result<Option<HomeAssistant>, Problems> {
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields)]
@@ -90,6 +100,8 @@ pub(super) fn http(root: &Node, sources: &Sources<'_>) -> Result<Option<Http>, P
         password_file: Option<String>,
         #[serde(default)]
         host_names: Vec<String>,
+        #[serde(default)]
+        clients: Vec<String>,
         max_connections: Option<usize>,
     }
     let Some((node, table)) = table::<Table>(root, "http")? else { return Ok(None) };
@@ -109,6 +121,7 @@ pub(super) fn http(root: &Node, sources: &Sources<'_>) -> Result<Option<Http>, P
         listen: listen(node, 8485)?,
         password,
         host_names: table.host_names.iter().map(host_name).collect::<Result<_, _>>()?,
+        clients: clients(node, &table.clients)?,
         max_connections: connections(node, table.max_connections, 32)?,
     }))
 }
@@ -126,15 +139,11 @@ pub(super) fn modbus_server(root: &Node) -> Result<Option<ModbusServer>, Problem
         clients: Vec<String>,
     }
     let Some((node, table)) = table::<Table>(root, "modbus_server")? else { return Ok(None) };
-    let client = |text: &String| {
-        let why = format!("clients: {} is not an IP address or a network such as 192.0.2.0/24", quoted(text));
-        text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)).map_err(|_| node.problem("clients", why))
-    };
     Ok(Some(ModbusServer {
         listen: listen(node, 5020)?,
         max_connections: connections(node, table.max_connections, 16)?,
         idle_timeout: super::duration(node, "idle_timeout", secs(1)..=secs(3600))?.unwrap_or(secs(60)),
-        clients: table.clients.iter().map(client).collect::<Result<_, _>>()?,
+        clients: clients(node, &table.clients)?,
     }))
 }
 

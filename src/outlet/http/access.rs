@@ -1,5 +1,6 @@
 //! Who may see the page, and the headers that keep a browser from being turned against it.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
@@ -35,6 +36,18 @@ fn is_foreign_name(headers: &HeaderMap, own: &[String]) -> bool {
     host.as_ref()
         .and_then(url::Url::domain)
         .is_some_and(|name| name != "localhost" && own.iter().all(|own| own != name))
+}
+
+/// Turns away all but `clients`. This machine may always ask whether the gateway is well.
+pub(super) async fn admit(State(settings): State<Arc<Http>>, request: Request, next: Next) -> Response {
+    let peer = request.extensions().get::<SocketAddr>().map(|peer| peer.ip().to_canonical());
+    let is_client = peer.is_some_and(|peer| settings.clients.iter().any(|net| net.contains(&peer)));
+    let is_own_check = peer.is_some_and(|peer| peer.is_loopback()) && request.uri().path() == "/healthz";
+    if settings.clients.is_empty() || is_client || is_own_check {
+        return next.run(request).await;
+    }
+    let remedy = "Your address is not among the clients under [http].\n";
+    (StatusCode::FORBIDDEN, [(header::CONNECTION, "close")], remedy).into_response()
 }
 
 pub(super) async fn authorise(State(settings): State<Arc<Http>>, request: Request, next: Next) -> Response {

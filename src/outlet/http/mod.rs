@@ -51,7 +51,8 @@ async fn bind(routes: &[Routes], Context { hub, config, .. }: Context) -> anyhow
     tracing::info!("http: serving http://{}/", listener.local_addr()?);
     let router = (routes.iter().fold(Router::new(), |router, routes| router.merge(routes(hub.clone()))))
         .layer(axum::middleware::from_fn_with_state(settings.clone(), access::authorise))
-        .route("/healthz", get(async move || healthz(&hub)));
+        .route("/healthz", get(async move || healthz(&hub)))
+        .layer(axum::middleware::from_fn_with_state(settings.clone(), access::admit));
     Ok(Box::pin(accept(listener, router, settings.max_connections)))
 }
 
