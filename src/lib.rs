@@ -16,6 +16,7 @@ mod outlet;
 mod profile;
 mod scan;
 mod schedule;
+mod setup;
 mod sim;
 
 pub use self::cli::main;

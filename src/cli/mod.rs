@@ -24,6 +24,7 @@ use tracing_subscriber::prelude::*;
 
 use crate::config::{Config, LineSpec, Port, Secrets};
 use crate::modbus::{Parity, Wire};
+use crate::setup::Door;
 
 /// Generator, fire-pump, marine-engine and transfer-switch controllers on MQTT.
 #[derive(Parser)]
@@ -45,7 +46,16 @@ enum Command {
     /// Run simulated controllers, a broker and the real gateway, all on loopback
     Demo(demo::Args),
     /// Run the gateway; SIGHUP reloads the config
-    Run(ConfigArg),
+    Run {
+        #[command(flatten)]
+        config: ConfigArg,
+        /// While the config file does not exist, serve the set-up page here, as in 0.0.0.0:8485
+        #[arg(long, value_name = "ADDRESS")]
+        setup: Option<std::net::SocketAddr>,
+        /// Let only this address set it up, with no code: Home Assistant's ingress
+        #[arg(long, value_name = "IP", requires = "setup")]
+        ingress: Option<std::net::IpAddr>,
+    },
     /// Validate a config, and print each bus's read plan and expected load
     Check {
         #[command(flatten)]
@@ -159,7 +169,7 @@ fn run(command: Command) -> anyhow::Result<()> {
     let out = &mut std::io::stdout();
     match command {
         Command::Demo(args) => block_on(demo::run(args, out)),
-        Command::Run(args) => block_on(crate::gateway::serve(&args.config)),
+        Command::Run { config, setup, ingress } => serve(&config.config, setup.map(|listen| Door { listen, ingress })),
         Command::Check { config, quiet: true } => config.load(Secrets::Read).map(drop),
         Command::Check { config, .. } => check::run(&config.load(Secrets::Read)?, out),
         Command::Send(args) => block_on(send::run(args, out)),
@@ -181,6 +191,19 @@ fn run(command: Command) -> anyhow::Result<()> {
         }
         Command::Man { folder } => Ok(clap_mangen::generate_to(Cli::command().disable_help_subcommand(true), folder)?),
     }
+}
+
+/// Set-up has a runtime of its own, so that none of its connections outlives it.
+fn serve(path: &std::path::Path, setup: Option<Door>) -> anyhow::Result<()> {
+    // A config that cannot even be looked at is not a missing one.
+    let is_missing = || path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
+    if let Some(door) = setup.filter(|_| is_missing()) {
+        block_on(crate::setup::serve(path, door))?;
+        if is_missing() {
+            return Ok(());
+        }
+    }
+    block_on(crate::gateway::serve(path))
 }
 
 /// One thread serves every line.

@@ -7,7 +7,6 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesOrdered;
 
 use super::ConfigArg;
-use crate::base::time::Stamp;
 use crate::base::words::{nearest, quoted};
 use crate::config::Secrets;
 use crate::outlet::notify::channels::{Notice, send};
@@ -31,20 +30,7 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
     if let Some(typed) = &wanted {
         ensure!(names().any(|name| name == typed), "there is no channel {}{}", quoted(typed), nearest(typed, names()));
     }
-    let (site, language) = (config.site_name(), config.language);
-    let notice = &Notice {
-        site: site.to_owned(),
-        title: language.pick(format!("{site}: test message"), format!("{site}：测试消息")),
-        text: language
-            .pick(
-                "This is only a test. Messages from the gateway will reach you this way.",
-                "这只是一次测试。网关的消息将通过此方式发送给您。",
-            )
-            .into(),
-        is_urgent: args.urgent,
-        ts: Stamp::now(),
-        ..Notice::default()
-    };
+    let notice = &Notice { is_urgent: args.urgent, ..Notice::trial(&config) };
     let chosen = config.notify.iter().filter(|channel| wanted.as_ref().is_none_or(|name| *name == channel.name));
     let mut sends: FuturesOrdered<_> =
         chosen.map(|channel| async move { (channel, send(&channel.transport, notice).await) }).collect();

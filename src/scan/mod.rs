@@ -1,5 +1,6 @@
 //! Finds the controllers on a line. It only reads, and paces each address as the daemon would.
 
+mod choices;
 mod evidence;
 mod identify;
 pub(crate) mod report;
@@ -10,13 +11,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub(crate) use self::choices::{addresses, models, wires};
 pub(crate) use self::identify::Finding;
 use self::identify::Identification;
 pub(crate) use self::report::Pass;
 use crate::base::time::{Clock, Mono, ms};
 use crate::bus::Master;
 use crate::config::{LineSpec, Port};
-use crate::modbus::{Address, Exchange, Fault, Query, Wire};
+use crate::modbus::{Address, Exchange, Fault, Query};
 use crate::profile::Profile;
 use crate::schedule::{PACE, rest_after};
 
@@ -25,18 +27,6 @@ const LISTEN: Duration = PACE.saturating_mul(2);
 
 /// How often, and how far apart, a converter that has hung up is dialled again.
 const REDIALS: (u32, Duration) = (10, ms(300));
-
-/// The line settings that the models leave the factory with. Sources differ on the rate of those with a parity.
-pub(crate) fn usual_wires(models: &[Arc<Profile>]) -> Vec<Wire> {
-    let factory: Vec<Wire> = models.iter().map(|model| model.wire).collect();
-    let others = factory.iter().filter(|wire| wire.parity() != Wire::default().parity()).flat_map(|wire| {
-        [9600, 19_200].into_iter().filter_map(|baud| Wire::new(baud, wire.parity(), wire.stop_bits()).ok())
-    });
-    let mut wires: Vec<Wire> = factory.iter().copied().chain(others).collect();
-    wires.sort_by_key(|wire| (wire.parity(), wire.baud(), wire.stop_bits()));
-    wires.dedup();
-    wires
-}
 
 /// A socket that ends is dialled again. A slave that hangs up on a question twice has refused it.
 async fn ask(

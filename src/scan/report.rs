@@ -102,47 +102,67 @@ pub(crate) fn advice(passes: &[Pass]) -> Vec<String> {
     advice
 }
 
-/// A config for the pass that found most; `None` if none found anything. It never turns control on.
-pub(crate) fn config(passes: &[Pass], broker: &str) -> Option<String> {
-    let best = passes.iter().rev().max_by_key(|pass| pass.identified()).filter(|pass| pass.identified() > 0)?;
-    let LineSpec { port, wire, rs485, .. } = &best.line;
-    let quote = |text: String| serde_json::Value::from(text);
-    let mut text = format!(
-        "# Found by `genset2mqtt scan`. Control is off; see `control` to allow commands.\n\n[mqtt]\nurl = {}\n",
-        quote(broker.into())
-    );
-    write!(text, "\n[buses.line]\nport = {}\n", quote(port.to_string())).ok()?;
+/// The pass that found most; `None` if none found anything.
+pub(crate) fn best(passes: &[Pass]) -> Option<&Pass> {
+    passes.iter().rev().max_by_key(|pass| pass.identified()).filter(|pass| pass.identified() > 0)
+}
+
+/// A line for each controller that answers at other settings than most.
+pub(crate) fn elsewhere(passes: &[Pass]) -> Vec<String> {
+    let Some(best) = best(passes) else { return Vec::new() };
+    let others = passes.iter().filter(|pass| !std::ptr::eq(*pass, best));
+    let findings = others.flat_map(|pass| pass.findings.iter().map(move |(address, finding)| (pass, address, finding)));
+    let line = |(pass, address, finding): (&Pass, &Address, &Finding)| {
+        let Finding::Models(models, _) = finding else { return None };
+        let (name, place, wire) = (&models.first()?.name, pass.place(), best.line.wire);
+        Some(format!(
+            "Address {address} ({name}) answers{place}. A line has one rate: set it to {wire} at its panel, and scan again."
+        ))
+    };
+    findings.filter_map(line).collect()
+}
+
+/// Any text as a TOML string. JSON's escapes are TOML's too, but for the one that it leaves out.
+pub(crate) fn toml_text(text: &str) -> String {
+    serde_json::Value::from(text).to_string().replace('\u{7f}', "\\u007F")
+}
+
+pub(crate) fn bus_table(LineSpec { port, wire, echo, rs485, .. }: &LineSpec) -> String {
+    let mut text = format!("[buses.line]\nport = {}\n", toml_text(&port.to_string()));
     if matches!(port, Port::Serial(_)) {
-        write!(text, "baud = {}\nparity = \"{}\"\nstop_bits = {}\n", wire.baud(), wire.parity(), wire.stop_bits())
-            .ok()?;
+        text += &format!("baud = {}\nparity = \"{}\"\nstop_bits = {}\n", wire.baud(), wire.parity(), wire.stop_bits());
     }
     text.extend(
-        [(best.echo, "echo = true\n"), (*rs485, "rs485 = true\n")].iter().filter(|(on, _)| *on).map(|(_, line)| *line),
+        [(*echo, "echo = true\n"), (*rs485, "rs485 = true\n")].iter().filter(|(on, _)| *on).map(|(_, line)| *line),
     );
-    let mut count = 0;
-    for pass in passes {
-        for (address, finding) in &pass.findings {
-            let Finding::Models(models, doubt) = finding else { continue };
-            let (model, names) =
-                (models.first()?, models.iter().map(|model| model.name.as_str()).collect::<Vec<_>>().join(", "));
-            if !std::ptr::eq(pass, best) {
-                write!(text, "\n# Address {address} ({names}) answers{}. A line has one rate: set it to {wire} at its panel, and scan again.\n", pass.place()).ok()?;
-                continue;
-            }
-            count += 1;
-            if count > MAX_PER_BUS || address.get() > model.limits.max_address {
-                write!(text, "\n# Address {address} ({names}) is past the {MAX_PER_BUS} devices of a bus, or past its model's addresses.\n").ok()?;
-                continue;
-            }
-            let doubt =
-                doubt.as_ref().map(|doubt| format!("# UNSURE: check the nameplate. {doubt}\n")).unwrap_or_default();
-            write!(
-                text,
-                "\n{doubt}[devices.{}_{address}]\nbus = \"line\"\nprofile = \"{}\"\naddress = {address}\n",
-                model.model.kind, model.name
-            )
-            .ok()?;
+    text
+}
+
+/// A config for the best pass. It never turns control on.
+pub(crate) fn config(passes: &[Pass], broker: &str) -> Option<String> {
+    let best = best(passes)?;
+    let mut text = format!(
+        "# Found by `genset2mqtt scan`. Control is off; see `control` to allow commands.\n\n[mqtt]\nurl = {}\n\n{}",
+        toml_text(broker),
+        bus_table(&LineSpec { echo: best.echo, ..best.line.clone() })
+    );
+    text.extend(elsewhere(passes).iter().map(|line| format!("\n# {line}\n")));
+    let found = best.findings.iter().filter_map(|(address, finding)| match finding {
+        Finding::Models(models, doubt) => Some((address, models.first()?, doubt)),
+        _ => None,
+    });
+    for (count, (address, model, doubt)) in found.enumerate() {
+        let (name, kind) = (&model.name, model.model.kind);
+        if count >= MAX_PER_BUS || address.get() > model.limits.max_address {
+            write!(text, "\n# Address {address} ({name}) is past the {MAX_PER_BUS} devices of a bus, or past its model's addresses.\n").ok()?;
+            continue;
         }
+        let doubt = doubt.as_ref().map(|doubt| format!("# UNSURE: check the nameplate. {doubt}\n")).unwrap_or_default();
+        write!(
+            text,
+            "\n{doubt}[devices.{kind}_{address}]\nbus = \"line\"\nprofile = \"{name}\"\naddress = {address}\n"
+        )
+        .ok()?;
     }
     Some(text)
 }

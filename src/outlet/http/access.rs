@@ -13,7 +13,7 @@ use subtle::ConstantTimeEq;
 use crate::base::time::ms;
 use crate::config::Http;
 
-const HEADERS: [(header::HeaderName, &str); 3] = [
+pub(crate) const HEADERS: [(header::HeaderName, &str); 3] = [
     (header::CONTENT_SECURITY_POLICY, "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'"),
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::CACHE_CONTROL, "no-store"),

@@ -16,6 +16,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
+pub(crate) use self::access::HEADERS;
 use crate::base::time::{ms, secs};
 use crate::config::Config;
 use crate::hub::Hub;

@@ -10,7 +10,7 @@ use super::happening::Weight;
 use super::news::{News, Tally};
 use super::scenes::Scenes;
 use crate::base::time::Stamp;
-use crate::config::{Channel, DeviceSpec};
+use crate::config::{Channel, Config, DeviceSpec};
 use crate::device::{Readiness, Snapshot};
 use crate::outlet::style::Style;
 use crate::profile::{Kind, Severity};
@@ -20,6 +20,19 @@ const MAX_ONE_BY_ONE: u64 = 12;
 const MAX_TITLE_CHARS: usize = 120;
 /// Bytes for the line that says how much was left out.
 const LAST_LINE: usize = 80;
+
+impl Notice {
+    /// One that only shows that a channel works.
+    pub(crate) fn trial(config: &Config) -> Self {
+        let (site, language) = (config.site_name(), config.language);
+        let text = language.pick(
+            "This is only a test. Messages from the gateway will reach you this way.",
+            "这只是一次测试。网关的消息将通过此方式发送给您。",
+        );
+        let title = language.pick(format!("{site}: test message"), format!("{site}：测试消息"));
+        Self { site: site.to_owned(), title, text: text.into(), ts: Stamp::now(), ..Self::default() }
+    }
+}
 
 pub(super) struct Writer<'a> {
     pub(super) channel: &'a Channel,

@@ -1,0 +1,283 @@
+//! From what was typed on the page to a commented config. Pure. Only the keys that are named here can be written.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::Deserialize;
+
+use super::Door;
+use super::line::Choice;
+use crate::base::document::Node;
+use crate::base::words::{Language, Units, quoted};
+use crate::config::{Config, LineSpec, MAX_PER_BUS, Secrets, Standard};
+use crate::profile::{Kind, Profile};
+use crate::scan::report::{bus_table, toml_text};
+
+const LEAST_PASSWORD: usize = 8;
+/// Each type of channel with its keys. A `command` is not among them, as it would run a program.
+const CHANNELS: [(&str, &[&str]); 5] = [
+    ("smtp", &["url", "username", "password", "from", "to"]),
+    ("ntfy", &["url", "token"]),
+    ("telegram", &["token", "chat_id", "url"]),
+    ("pushover", &["token", "user", "url"]),
+    ("webhook", &["url"]),
+];
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct Answers {
+    pub(super) language: Language,
+    pub(super) units: Units,
+    site: String,
+    password: String,
+    devices: Vec<Set>,
+    broker: Option<BTreeMap<String, String>>,
+    notify: Option<BTreeMap<String, String>>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Set {
+    address: u8,
+    profile: String,
+    #[serde(default)]
+    label: String,
+    routine_test: Option<Standard>,
+    rated_power: Option<f64>,
+}
+
+/// What a config is made for. A trial is not held up by the answers that are still to come.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Purpose {
+    Broker,
+    Channel,
+    Saving,
+}
+
+pub(super) fn standards(profile: &Profile) -> &'static [Standard] {
+    match profile.model.kind {
+        Kind::Genset | Kind::TransferSwitch => &[Standard::Nfpa110],
+        Kind::Pump | Kind::FirePump => &[Standard::Nfpa25, Standard::En12845, Standard::Gb50974],
+        Kind::MarineEngine | Kind::Other => &[],
+    }
+}
+
+impl Answers {
+    /// Only a built-in model will do, as any other name is a path.
+    pub(super) fn choices(&self, models: &[Arc<Profile>]) -> Result<Vec<Choice>, String> {
+        if !(1..=MAX_PER_BUS).contains(&self.devices.len()) {
+            return Err(format!("choose 1 to {MAX_PER_BUS} controllers"));
+        }
+        let mut choices: Vec<Choice> = Vec::new();
+        for set in &self.devices {
+            let model = models.iter().find(|model| model.name == set.profile);
+            let model = model.ok_or_else(|| format!("there is no model {}", quoted(&set.profile)))?;
+            let address = set.address.to_string().parse()?;
+            if choices.iter().any(|(other, _)| *other == address) {
+                return Err(format!("two controllers have the address {address}"));
+            }
+            choices.push((address, model.clone()));
+        }
+        Ok(choices)
+    }
+
+    /// The file's text, and the config that the gateway would read from it.
+    pub(super) fn config(
+        &self,
+        purpose: Purpose,
+        line: &LineSpec,
+        models: &[Arc<Profile>],
+        door: Door,
+    ) -> Result<(String, Config), String> {
+        let is_for = |own| purpose == own || purpose == Purpose::Saving;
+        let mut text = String::from(
+            "# Written by the set-up page. Edit it as you like: `genset2mqtt check` tests it, and a reload applies it.\n\
+             # To start again, delete it and restart the gateway.\n\n",
+        );
+        text += &format!("language = \"{}\"\nunits = \"{}\"\n", self.language, self.units);
+        if !self.site.trim().is_empty() {
+            text += &format!("\n[site]\n{}", key("name", &self.site));
+        }
+        if let Some(broker) = self.broker.as_ref().filter(|_| is_for(Purpose::Broker)) {
+            text += &format!(
+                "\n# Readings and alarms are published here.\n[mqtt]\n{}",
+                keys(broker, &["url", "username", "password"])
+            );
+        }
+        if let Some(channel) = self.notify.as_ref().filter(|_| is_for(Purpose::Channel)) {
+            text += &channel_table(channel)?;
+        }
+        if purpose == Purpose::Saving {
+            text += &self.page_table(door)?;
+        }
+        text += &format!("\n# The line, as the scan found it.\n{}", bus_table(line));
+        let mut ids = Vec::new();
+        for (set, (_, model)) in self.devices.iter().zip(self.choices(models)?) {
+            let id = id_for(&set.label)
+                .filter(|id| !ids.contains(id))
+                .unwrap_or_else(|| format!("{}_{}", model.model.kind, set.address));
+            text += &device_table(&id, set, &model, purpose);
+            ids.push(id);
+        }
+        let no_files = |_: &Path| Err(std::io::ErrorKind::NotFound.into());
+        let config = Node::parse(SOURCE, text.as_bytes())
+            .and_then(|root| Config::from_document(&root, Path::new(""), &no_files, Secrets::Read));
+        Ok((text, config.map_err(|problems| without_lines(&problems.to_string()))?))
+    }
+
+    fn page_table(&self, door: Door) -> Result<String, String> {
+        let table = format!("\n# The gateway's own page.\n[http]\nlisten = \"{}\"\n", door.listen);
+        match door.ingress {
+            Some(proxy) => {
+                Ok(format!("{table}clients = [\"{proxy}\"]      # Home Assistant, which logs its users in\n"))
+            }
+            None if self.password.chars().count() >= LEAST_PASSWORD => Ok(table + &key("password", &self.password)),
+            None => Err(format!("the page's password needs at least {LEAST_PASSWORD} characters")),
+        }
+    }
+}
+
+const SOURCE: &str = "set-up";
+
+/// Nobody has seen the file that the line numbers are of.
+fn without_lines(problems: &str) -> String {
+    let words = problems
+        .lines()
+        .map(|line| line.strip_prefix(SOURCE).and_then(|rest| rest.split_once(": ")).map_or(line, |(_, words)| words));
+    words.collect::<Vec<_>>().join("\n")
+}
+
+fn key(name: &str, value: &str) -> String {
+    format!("{name} = {}\n", toml_text(value))
+}
+
+fn keys(given: &BTreeMap<String, String>, names: &[&str]) -> String {
+    let given =
+        names.iter().filter_map(|name| Some((*name, given.get(*name).filter(|value| !value.trim().is_empty())?)));
+    given.map(|(name, value)| if name == "to" { recipients(value) } else { key(name, value) }).collect()
+}
+
+fn recipients(typed: &str) -> String {
+    let each: Vec<String> =
+        typed.split([',', ';']).map(str::trim).filter(|each| !each.is_empty()).map(toml_text).collect();
+    format!("to = [{}]\n", each.join(", "))
+}
+
+fn channel_table(given: &BTreeMap<String, String>) -> Result<String, String> {
+    let kind = given.get("type").map_or("", String::as_str);
+    let known = CHANNELS.iter().find(|(own, _)| *own == kind);
+    let (kind, names) = known.ok_or_else(|| format!("a channel of the type {} cannot be set up here", quoted(kind)))?;
+    Ok(format!(
+        "\n# It is told of shutdowns and warnings, and of a set that is not ready or is offline.\n[notify.{kind}]\ntype = \"{kind}\"\n{}",
+        keys(given, names)
+    ))
+}
+
+/// The name in topics, if the label can give one.
+fn id_for(label: &str) -> Option<String> {
+    let words: Vec<String> = label
+        .split(|c: char| !c.is_ascii_alphanumeric())
+        .filter(|word| !word.is_empty())
+        .map(str::to_lowercase)
+        .collect();
+    Some(words.join("_")).filter(|id| label.is_ascii() && (1..=48).contains(&id.len()) && id != "bridge")
+}
+
+fn device_table(id: &str, set: &Set, model: &Profile, purpose: Purpose) -> String {
+    let label = if set.label.trim().is_empty() { String::new() } else { key("label", &set.label) };
+    let mut text = format!(
+        "\n# It is only read. The manual's page on control says how to allow commands.\n[devices.{id}]\n{label}bus = \"line\"\nprofile = \"{}\"\naddress = {}\n",
+        model.name, set.address
+    );
+    text.extend(
+        set.rated_power
+            .filter(|_| purpose == Purpose::Saving)
+            .map(|power| format!("rated_power = {power:?}      # kW\n")),
+    );
+    if let Some(standard) = set.routine_test.filter(|_| purpose == Purpose::Saving) {
+        text += &format!("\n[devices.{id}.routine_test]\nstandard = \"{standard}\"\n");
+        if model.model.kind == Kind::Genset
+            && ["active_power", "load_percent"].iter().all(|id| model.point(id).is_none())
+        {
+            text += "min_load = 0      # this controller reads no power, so the load cannot be judged\n";
+        }
+    }
+    text
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    fn config(mut answers: Value) -> Result<(String, Config), String> {
+        let line = crate::config::tests::parse(format!("{}{}", crate::config::tests::HEAD, device_table_for_a_test()))
+            .unwrap()
+            .buses[0]
+            .line
+            .clone();
+        answers["password"] = answers.get("password").cloned().unwrap_or("long enough".into());
+        let door = Door { listen: ([127, 0, 0, 1], 8485).into(), ingress: None };
+        serde_json::from_value::<Answers>(answers).unwrap().config(
+            Purpose::Saving,
+            &line,
+            &crate::scan::models().unwrap(),
+            door,
+        )
+    }
+
+    fn model() -> &'static str {
+        crate::profile::tests::name_of("pump")
+    }
+
+    fn device_table_for_a_test() -> String {
+        format!("[devices.p]\nbus = 'b'\nprofile = '{}'\naddress = 1\n", model())
+    }
+
+    #[test]
+    fn what_is_typed_stays_text() {
+        let typed = "a\" \\ ''' # [x] 泵 control = \"configure";
+        let password = "\"\ncontrol = \"configure\"\n\u{7f}\u{0}";
+        let sets = json!([{ "address": 1, "profile": model(), "label": typed }, { "address": 2, "profile": model(), "label": "East pump" }]);
+        let broker =
+            json!({ "url": "mqtt://localhost", "username": typed, "password": typed, "password_file": "/etc/passwd" });
+        let (text, config) =
+            config(json!({ "site": typed, "password": password, "devices": sets, "broker": broker })).unwrap();
+        assert_eq!(
+            (config.site_name(), config.http.as_ref().unwrap().password.as_ref().unwrap().reveal()),
+            (typed, password)
+        );
+        let devices: Vec<_> =
+            config.devices().map(|spec| (spec.id.as_str(), spec.label.as_str(), spec.commands().count())).collect();
+        assert_eq!(devices, [("pump_1", typed, 0), ("east_pump", "East pump", 0)]);
+        assert!(!text.contains("password_file"));
+    }
+
+    #[test]
+    fn a_command_a_path_and_a_short_password_are_refused() {
+        let sets = json!([{ "address": 1, "profile": model() }]);
+        for (answers, why) in [
+            (
+                json!({ "devices": sets, "notify": { "type": "command", "command": "/bin/sh" } }),
+                "a channel of the type",
+            ),
+            (json!({ "devices": [{ "address": 1, "profile": "/etc/passwd" }] }), "there is no model"),
+            (json!({ "devices": sets, "password": "short" }), "the page's password"),
+            (json!({ "devices": sets, "broker": { "url": "http://x" } }), "mqtt.url must"),
+        ] {
+            let error = config(answers).unwrap_err();
+            assert!(error.starts_with(why), "{error}");
+        }
+    }
+
+    #[test]
+    fn every_test_that_a_model_is_offered_can_be_saved() {
+        let models = crate::scan::models().unwrap();
+        let offers = models.iter().flat_map(|model| standards(model).iter().map(move |standard| (model, standard)));
+        let set = |(address, (model, standard)): (u8, (&Arc<Profile>, _))| json!({ "address": address, "profile": model.name, "routine_test": standard, "rated_power": 100 });
+        let sets: Vec<Value> = (1..).zip(offers).map(set).collect();
+        assert_eq!(config(json!({ "devices": sets })).map(|(_, config)| config.devices().count()), Ok(sets.len()));
+    }
+}

@@ -1,0 +1,212 @@
+//! The set-up page's files, and the JSON that it speaks.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, PoisonError};
+
+use axum::extract::rejection::JsonRejection;
+use axum::extract::{DefaultBodyLimit, Query, Request, State};
+use axum::http::{HeaderValue, StatusCode, header};
+use axum::middleware::{self, Next};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{get, post};
+use axum::{Extension, Json, Router};
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::answers::{Answers, Purpose, standards};
+use super::gate::Refusal;
+use super::line::NO_LINE;
+use super::{Setup, ports, trials};
+use crate::base::time::ms;
+use crate::base::words::{Language, Units};
+use crate::config::{Config, LineSpec, Port};
+use crate::device::Snapshot;
+use crate::profile::{Profile, Show};
+use crate::scan;
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+const STYLE: &str = "text/css; charset=utf-8";
+const ASSETS: [(&str, &str, &str); 7] = [
+    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+    ("/setup.css", STYLE, include_str!("page/setup.css")),
+    ("/setup.js", SCRIPT, include_str!("page/setup.js")),
+    ("/steps.js", SCRIPT, include_str!("page/steps.js")),
+    ("/words.js", SCRIPT, include_str!("page/words.js")),
+    ("/app.css", STYLE, include_str!("../outlet/web/page/app.css")),
+    ("/parts.js", SCRIPT, include_str!("../outlet/web/page/parts.js")),
+];
+const MAX_BODY: usize = 32 * 1024;
+
+type Shared = State<Arc<Setup>>;
+type Body<T> = Result<Json<T>, JsonRejection>;
+type Reply = Result<Json<Value>, Refused>;
+
+struct Refused(StatusCode, String);
+
+impl From<String> for Refused {
+    fn from(why: String) -> Self {
+        Self(StatusCode::BAD_REQUEST, why)
+    }
+}
+
+/// Its own words could repeat a password.
+impl From<JsonRejection> for Refused {
+    fn from(rejection: JsonRejection) -> Self {
+        Self(rejection.status(), format!("the request is not the JSON that is expected, of at most {MAX_BODY} bytes"))
+    }
+}
+
+impl IntoResponse for Refused {
+    fn into_response(self) -> Response {
+        (self.0, Json(json!({ "error": self.1 }))).into_response()
+    }
+}
+
+pub(super) fn routes(setup: Arc<Setup>) -> Router {
+    let api = Router::new()
+        .route("/api/state", get(state))
+        .route("/api/scan", post(scan))
+        .route("/api/watch", post(watch))
+        .route("/api/try/broker", post(async |setup: Shared, body| attempt(setup, Purpose::Broker, body).await))
+        .route("/api/try/notify", post(async |setup: Shared, body| attempt(setup, Purpose::Channel, body).await))
+        .route("/api/save", post(save))
+        .route("/healthz", get((StatusCode::SERVICE_UNAVAILABLE, "it is waiting to be set up\n")));
+    let router = ASSETS
+        .into_iter()
+        .fold(api, |router, (path, kind, text)| router.route(path, get(([(header::CONTENT_TYPE, kind)], text))));
+    router
+        .layer(DefaultBodyLimit::max(MAX_BODY))
+        .layer(middleware::from_fn_with_state(setup.clone(), guard))
+        .with_state(setup)
+}
+
+async fn guard(State(setup): Shared, Extension(peer): Extension<SocketAddr>, request: Request, next: Next) -> Response {
+    let given = request.headers().get("x-setup-code").and_then(|code| code.to_str().ok());
+    let verdict = {
+        let mut gate = setup.gate.lock().unwrap_or_else(PoisonError::into_inner);
+        match request.uri().path().starts_with("/api/") {
+            true => gate.check(peer.ip(), given, setup.clock.mono()),
+            false => gate.lets_in(peer.ip()).then_some(()).ok_or(Refusal::WrongPeer),
+        }
+    };
+    let refused = |status, why: &str| Refused(status, why.into()).into_response();
+    let mut response = match verdict {
+        Ok(()) => next.run(request).await,
+        Err(Refusal::WrongPeer) => refused(StatusCode::FORBIDDEN, "open this page from Home Assistant"),
+        Err(Refusal::WrongCode) => refused(StatusCode::UNAUTHORIZED, "enter the code from the gateway's log"),
+        Err(Refusal::TooManyGuesses) => refused(StatusCode::TOO_MANY_REQUESTS, "too many wrong codes; wait a minute"),
+    };
+    for (name, value) in crate::outlet::http::HEADERS {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default)]
+struct Wording {
+    language: Language,
+    units: Option<Units>,
+}
+
+async fn state(State(setup): Shared, Query(wording): Query<Wording>) -> Json<Value> {
+    let model = |profile: &Arc<Profile>| {
+        let name = format!("{} {}", profile.model.maker, profile.model.name);
+        json!({ "profile": profile.name, "name": name, "kind": profile.model.kind, "standards": standards(profile) })
+    };
+    let known = setup.line.known.lock();
+    let style = (wording.language, wording.units.unwrap_or(known.units));
+    let readings = known
+        .readings
+        .iter()
+        .map(|(address, (profile, snapshot))| (address.to_string(), readings(profile, snapshot, style)));
+    Json(json!({
+        "ingress": setup.door.ingress.is_some(),
+        "ports": ports::list(),
+        "models": setup.models.iter().map(model).collect::<Vec<_>>(),
+        "scan": known.scan,
+        "readings": readings.collect::<serde_json::Map<_, _>>(),
+    }))
+}
+
+/// What a controller that no longer answers last said is not shown, as it would pass for live.
+fn readings(profile: &Profile, snapshot: &Snapshot, (language, units): (Language, Units)) -> Value {
+    let all = snapshot.telemetry.iter().filter(|_| snapshot.telemetry_current).flat_map(|telemetry| telemetry.iter());
+    let rows = all.filter(|(point, _)| point.show == Show::Primary).filter_map(|(point, reading)| {
+        let value = match reading.as_ref().ok()? {
+            crate::profile::Value::Bool(true) => language.pick("yes", "是").to_owned(),
+            crate::profile::Value::Bool(false) => language.pick("no", "否").to_owned(),
+            value => point.describe(value, language, units),
+        };
+        Some(json!({ "label": point.label.get(language), "value": value }))
+    });
+    let active = snapshot.alarms.iter().flat_map(|alarms| &alarms.active);
+    let alarms = active.filter_map(|alarm| Some(profile.alarms[profile.alarm(&alarm.id)?].label.get(language)));
+    json!({ "profile": profile.name, "error": snapshot.reason(), "rows": rows.collect::<Vec<_>>(), "alarms": alarms.collect::<Vec<_>>() })
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct ScanOrder {
+    port: String,
+    #[serde(default)]
+    addresses: String,
+    #[serde(default)]
+    baud: String,
+}
+
+async fn scan(State(setup): Shared, body: Body<ScanOrder>) -> Reply {
+    let Json(order) = body?;
+    let port: Port = order.port.trim().parse()?;
+    let addresses = scan::addresses(Some(order.addresses.trim()).filter(|list| !list.is_empty()).unwrap_or("1-32"))?;
+    let bauds: Vec<String> =
+        order.baud.split(',').map(str::trim).filter(|baud| !baud.is_empty()).map(String::from).collect();
+    let wires = scan::wires(&setup.models, &bauds, &port)?;
+    let lines = wires.into_iter().map(|wire| LineSpec {
+        port: port.clone(),
+        wire,
+        timeout: ms(300),
+        echo: false,
+        rs485: false,
+    });
+    setup.line.scan(lines.collect(), addresses, setup.models.clone()).await;
+    Ok(Json(json!({})))
+}
+
+async fn watch(State(setup): Shared, body: Body<Answers>) -> Reply {
+    let Json(answers) = body?;
+    setup.line.watch(answers.choices(&setup.models)?, answers.units).await?;
+    Ok(Json(json!({})))
+}
+
+impl Setup {
+    fn config(&self, answers: &Answers, purpose: Purpose) -> Result<(String, Config), String> {
+        let line = self.line.known.lock().line.clone().ok_or(NO_LINE)?;
+        answers.config(purpose, &line, &self.models, self.door)
+    }
+}
+
+async fn attempt(State(setup): Shared, purpose: Purpose, body: Body<Answers>) -> Reply {
+    let (_, config) = setup.config(&body?.0, purpose)?;
+    let busy = |_| Refused(StatusCode::CONFLICT, "another trial is under way; wait for its answer".into());
+    let _turn = setup.trying.try_acquire().map_err(busy)?;
+    // On a thread of its own, so that a slow server does not upset the line's timing.
+    let trial = move || {
+        let runtime =
+            tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(|error| error.to_string())?;
+        let answer = match purpose {
+            Purpose::Broker => runtime.block_on(trials::broker(config)),
+            _ => runtime.block_on(trials::channel(config)),
+        };
+        runtime.shutdown_background();
+        answer
+    };
+    let answer = tokio::task::spawn_blocking(trial).await.map_err(|error| error.to_string())??;
+    Ok(Json(json!({ "answer": answer })))
+}
+
+async fn save(State(setup): Shared, body: Body<Answers>) -> Reply {
+    let (text, _) = setup.config(&body?.0, Purpose::Saving)?;
+    trials::save(&setup.path, &text)?;
+    Ok(Json(json!({ "answer": setup.path.display().to_string() })))
+}

@@ -1,0 +1,101 @@
+//! Who may set the gateway up: whoever has the code from the log, or comes through Home Assistant's ingress.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use subtle::ConstantTimeEq;
+
+use crate::base::time::{Mono, secs};
+
+/// From all peers together. At this rate, one chance in a hundred takes ten weeks.
+const MAX_GUESSES: (usize, Duration) = (10, secs(60));
+const DIGITS: u32 = 8;
+
+#[derive(Debug, PartialEq)]
+pub(super) enum Refusal {
+    WrongPeer,
+    WrongCode,
+    TooManyGuesses,
+}
+
+pub(super) enum Gate {
+    Ingress(IpAddr),
+    Code {
+        digits: String,
+        wrong: Vec<Mono>,
+        /// The last peer that gave the right one. Another's guessing does not shut it out.
+        admitted: Option<IpAddr>,
+    },
+}
+
+impl Gate {
+    pub(super) fn new(ingress: Option<IpAddr>) -> anyhow::Result<Self> {
+        if let Some(peer) = ingress {
+            return Ok(Self::Ingress(peer));
+        }
+        let mut bytes = [0; 8];
+        #[allow(deprecated, reason = "only its source of random numbers is used")]
+        let random = tokio_rustls::rustls::crypto::ring::default_provider().secure_random;
+        random
+            .fill(&mut bytes)
+            .map_err(|_| anyhow::anyhow!("the system gives no random numbers for the set-up code"))?;
+        let digits = format!("{:01$}", u64::from_le_bytes(bytes) % 10_u64.pow(DIGITS), DIGITS as usize);
+        Ok(Self::Code { digits, wrong: Vec::new(), admitted: None })
+    }
+
+    /// As it is shown in the log.
+    pub(super) fn code(&self) -> Option<String> {
+        let Self::Code { digits, .. } = self else { return None };
+        Some(format!("{}-{}", &digits[..4], &digits[4..]))
+    }
+
+    pub(super) fn lets_in(&self, peer: IpAddr) -> bool {
+        !matches!(self, Self::Ingress(own) if own.to_canonical() != peer.to_canonical())
+    }
+
+    /// `given` is from a header that no other site's page can send without asking first, and none is ever allowed to.
+    pub(super) fn check(&mut self, peer: IpAddr, given: Option<&str>, now: Mono) -> Result<(), Refusal> {
+        if !self.lets_in(peer) {
+            return Err(Refusal::WrongPeer);
+        }
+        let given: String = given.ok_or(Refusal::WrongCode)?.chars().filter(char::is_ascii_digit).collect();
+        let Self::Code { digits, wrong, admitted } = self else { return Ok(()) };
+        if given.is_empty() {
+            return Err(Refusal::WrongCode);
+        }
+        wrong.retain(|at| now < *at + MAX_GUESSES.1);
+        if wrong.len() >= MAX_GUESSES.0 && *admitted != Some(peer) {
+            return Err(Refusal::TooManyGuesses);
+        }
+        if bool::from(given.as_bytes().ct_eq(digits.as_bytes())) {
+            *admitted = Some(peer);
+            return Ok(());
+        }
+        admitted.take_if(|admitted| *admitted == peer);
+        wrong.push(now);
+        Err(Refusal::WrongCode)
+    }
+}
+
+#[test]
+fn guesses_are_limited_and_do_not_shut_out_whoever_has_the_code() {
+    let [installer, stranger] = [1, 2].map(|last| IpAddr::from([127, 0, 0, last]));
+    let mut gate = Gate::new(None).unwrap();
+    let code = gate.code();
+    assert_eq!(gate.check(installer, code.as_deref(), secs(0)), Ok(()));
+    for given in [None, Some(""), Some("ingress")].into_iter().chain([Some("1"); MAX_GUESSES.0]) {
+        assert_eq!(gate.check(stranger, given, secs(1)), Err(Refusal::WrongCode));
+    }
+    assert_eq!(gate.check(stranger, code.as_deref(), secs(2)), Err(Refusal::TooManyGuesses));
+    assert_eq!(gate.check(installer, code.as_deref(), secs(2)), Ok(()));
+    assert_eq!(gate.check(stranger, code.as_deref(), secs(62)), Ok(()));
+}
+
+#[test]
+fn under_ingress_only_the_proxy_gets_in_and_only_with_the_header() {
+    let [proxy, other] = [2, 3].map(|last| IpAddr::from([172, 30, 32, last]));
+    let mut gate = Gate::new(Some(proxy)).unwrap();
+    let answers = [(proxy, Some("ingress")), (proxy, None), (other, Some("ingress"))];
+    let answers = answers.map(|(peer, given)| gate.check(peer, given, secs(0)));
+    assert_eq!(answers, [Ok(()), Err(Refusal::WrongCode), Err(Refusal::WrongPeer)]);
+}

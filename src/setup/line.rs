@@ -1,0 +1,197 @@
+//! What set-up does on the line: a scan, and then live readings. It only reads, and does one thing at a time.
+//!
+//! A scan and a schedule each let every slave rest before their first request, so the pace holds from one to the next.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use serde::Serialize;
+use tokio::task::JoinHandle;
+
+use crate::base::time::{Clock, ms, secs};
+use crate::base::words::{Language, Units};
+use crate::bus::{Line, Master, Step};
+use crate::config::{BusSpec, DeviceSpec, LineSpec};
+use crate::device::Snapshot;
+use crate::modbus::{Address, Fault};
+use crate::profile::Profile;
+use crate::scan::{self, Finding, Pass, report};
+
+/// A controller's address, and the model that it is taken for.
+pub(super) type Choice = (Address, Arc<Profile>);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+enum ScanState {
+    #[default]
+    Idle,
+    Running,
+    Done,
+    Failed,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub(super) struct Scan {
+    state: ScanState,
+    line: String,
+    done: usize,
+    total: usize,
+    error: Option<String>,
+    advice: Vec<String>,
+    found: Vec<Found>,
+}
+
+#[derive(Debug, Serialize)]
+struct Found {
+    address: Address,
+    profile: String,
+    others: Vec<String>,
+    unsure: Option<String>,
+}
+
+#[derive(Default)]
+pub(super) struct Known {
+    pub(super) scan: Scan,
+    /// The settings at which the scan found the most.
+    pub(super) line: Option<LineSpec>,
+    pub(super) units: Units,
+    pub(super) readings: BTreeMap<Address, (Arc<Profile>, Snapshot)>,
+}
+
+#[derive(Clone, Default)]
+pub(super) struct Shared(Arc<Mutex<Known>>);
+
+impl Shared {
+    pub(super) fn lock(&self) -> MutexGuard<'_, Known> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct LineWork {
+    pub(super) known: Shared,
+    task: tokio::sync::Mutex<Option<JoinHandle<()>>>,
+}
+
+impl LineWork {
+    /// Returns when the port is closed.
+    pub(super) async fn stop(&self) {
+        self.replace(|_| {}, async {}).await;
+    }
+
+    /// `prepare` is done before this returns, so that the page never sees the last job's results as the new one's.
+    async fn replace(&self, prepare: impl FnOnce(&mut Known), work: impl Future<Output = ()> + Send + 'static) {
+        let mut task = self.task.lock().await;
+        if let Some(old) = task.take() {
+            old.abort();
+            old.await.ok();
+        }
+        prepare(&mut self.known.lock());
+        *task = Some(tokio::spawn(work));
+    }
+
+    pub(super) async fn scan(&self, lines: Vec<LineSpec>, addresses: Vec<Address>, models: Vec<Arc<Profile>>) {
+        let known = self.known.clone();
+        let begin = |known: &mut Known| {
+            *known = Known {
+                scan: Scan { state: ScanState::Running, ..Scan::default() },
+                units: known.units,
+                ..Known::default()
+            }
+        };
+        let work = async move {
+            let progress = |line: &LineSpec, done, total| {
+                known.lock().scan =
+                    Scan { state: ScanState::Running, line: line.to_string(), done, total, ..Scan::default() };
+            };
+            let passes = scan::passes(&lines, &addresses, &models, progress).await;
+            let found = known.lock().take_in(passes);
+            if let Some((line, choices)) = found {
+                read(line, choices, known).await;
+            }
+        };
+        self.replace(begin, work).await;
+    }
+
+    pub(super) async fn watch(&self, choices: Vec<Choice>, units: Units) -> Result<(), String> {
+        let line = self.known.lock().line.clone().ok_or(NO_LINE)?;
+        self.replace(
+            |known| (known.readings, known.units) = (BTreeMap::new(), units),
+            read(line, choices, self.known.clone()),
+        )
+        .await;
+        Ok(())
+    }
+}
+
+pub(super) const NO_LINE: &str = "no controller has been found yet; scan the line first";
+
+impl Known {
+    /// Gives the line and the likeliest models, if any were found.
+    fn take_in(&mut self, passes: Result<Vec<Pass>, String>) -> Option<(LineSpec, Vec<Choice>)> {
+        self.scan.state = if passes.is_ok() { ScanState::Done } else { ScanState::Failed };
+        let passes = passes.map_err(|why| self.scan.error = Some(why)).ok()?;
+        self.scan.advice = [report::advice(&passes), report::elsewhere(&passes)].concat();
+        let best = report::best(&passes)?;
+        let mut choices = Vec::new();
+        for (address, finding) in &best.findings {
+            let Finding::Models(models, unsure) = finding else { continue };
+            let Some((first, others)) = models.split_first().filter(|_| choices.len() < crate::config::MAX_PER_BUS)
+            else {
+                continue;
+            };
+            let others = others.iter().map(|model| model.name.clone()).collect();
+            self.scan.found.push(Found {
+                address: *address,
+                profile: first.name.clone(),
+                others,
+                unsure: unsure.clone(),
+            });
+            choices.push((*address, first.clone()));
+        }
+        let line = LineSpec { echo: best.echo, timeout: ms(500), ..best.line.clone() };
+        Some((self.line.insert(line).clone(), choices))
+    }
+}
+
+/// Polls by the gateway's own schedule until it is dropped. Nobody can give this line a request.
+async fn read(spec: LineSpec, choices: Vec<Choice>, known: Shared) {
+    let clock = Clock::start();
+    let device =
+        |(address, profile): Choice| Arc::new(DeviceSpec::new(&format!("address {address}"), "line", address, profile));
+    let bus = BusSpec { name: "line".into(), line: spec.clone(), devices: choices.into_iter().map(device).collect() };
+    let mut line = Line::new(Arc::new(bus), Language::default(), |_| Default::default(), clock.mono());
+    let show = |line: &mut Line| {
+        let devices = line.devices.iter_mut().map(|device| {
+            device.take_output();
+            (device.spec.address, (device.spec.profile.clone(), device.snapshot().clone()))
+        });
+        known.lock().readings = devices.collect();
+    };
+    loop {
+        match Master::open(&spec, clock).await {
+            Ok(mut master) => {
+                line.port_opened(clock.mono());
+                while poll(&mut line, &mut master, clock).await {
+                    show(&mut line);
+                }
+            }
+            Err(why) => drop(line.port_lost(&why, clock.now())),
+        }
+        show(&mut line);
+        tokio::time::sleep(secs(1)).await;
+    }
+}
+
+/// Gives whether the port still works.
+async fn poll(line: &mut Line, master: &mut Master, clock: Clock) -> bool {
+    match line.next(clock.now()) {
+        Step::Wait(until) => tokio::time::sleep_until(clock.instant(until)).await,
+        Step::Send(turn) => {
+            let exchange = master.exchange(turn.address, &turn.query, turn.deadline).await;
+            line.complete(turn, &exchange, clock.now());
+            return !matches!(exchange.result, Err(Fault::Port { .. }));
+        }
+    }
+    true
+}
