@@ -66,10 +66,10 @@ fn the_packaged_config_is_valid_as_it_is_and_with_every_example_in_use() {
 }
 
 #[test]
-fn the_readmes_config_is_valid() {
+fn the_manuals_smallest_config_is_valid() {
     let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, include_str!("../README.md").split("```toml").nth(1).unwrap().split("```").next().unwrap())
-        .unwrap();
+    let manual = include_str!("../docs/reference/configuration.md");
+    std::fs::write(&file, manual.split("```toml").nth(1).unwrap().split("```").next().unwrap()).unwrap();
     assert!(run(&["check", "--config", file.path().to_str().unwrap()]).0);
 }
 

@@ -1,6 +1,6 @@
 """Runs eight devices through a bad line, a failing broker and kills, and holds what was published to what happened.
 
-docs/reliability.md has the method and the current figures. It exits 1 if any promise was broken.
+docs/development/soak.md has the method and the current figures. It exits 1 if any promise was broken.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-# For prometheus-mqtt-exporter: each device's state and main readings. Run one for each node. See docs/fleet.md.
+# For prometheus-mqtt-exporter: each device's state and main readings. Run one for each node. See docs/guides/fleet.md.
 mqtt:
   server: ssl://node1.example.com:8883
   user: exporter

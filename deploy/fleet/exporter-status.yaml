@@ -1,4 +1,4 @@
-# For prometheus-mqtt-exporter: whether each site is connected, which is a bare word and no JSON. Run one for each node. See docs/fleet.md.
+# For prometheus-mqtt-exporter: whether each site is connected, which is a bare word and no JSON. Run one for each node. See docs/guides/fleet.md.
 mqtt:
   server: ssl://node1.example.com:8883
   user: exporter

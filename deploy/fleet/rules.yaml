@@ -1,4 +1,4 @@
-# For vmalert -rule. See docs/fleet.md.
+# For vmalert -rule. See docs/guides/fleet.md.
 # An exporter that has lost its node goes on showing what it last heard, so only connected ones are believed.
 groups:
   - name: fleet

@@ -1,4 +1,4 @@
-# For victoria-metrics -promscrape.config. It scrapes the exporters, and never a site. See docs/fleet.md.
+# For victoria-metrics -promscrape.config. It scrapes the exporters, and never a site. See docs/guides/fleet.md.
 scrape_configs:
   - job_name: fleet
     scrape_interval: 15s

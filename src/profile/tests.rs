@@ -368,8 +368,8 @@ proptest! {
 #[test]
 fn the_examples_in_the_docs_load() {
     let blocks = |text: &'static str| text.split("```toml\n").skip(1).map(|block| block.split("```").next().unwrap());
-    let format: Vec<&str> = blocks(include_str!("../../docs/profiles.md")).collect();
-    let other_maker = blocks(include_str!("../../docs/controllers.md")).last().unwrap();
+    let format: Vec<&str> = blocks(include_str!("../../docs/reference/profiles.md")).collect();
+    let other_maker = blocks(include_str!("../../docs/reference/controllers.md")).last().unwrap();
     for text in [format[0], &format[1..3].concat(), other_maker].iter().chain(&format[3..]) {
         assert_eq!(own(text).err(), None);
     }

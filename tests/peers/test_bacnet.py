@@ -284,7 +284,7 @@ def test_a_bbmd_sees_the_registration_and_finds_the_gateway(site):
 
 def pics(heading):
     """The rows of the table under a heading: each one's first word in code, and its others."""
-    section = (REPO / "docs/bacnet-pics.md").read_text().split(f"## {heading}")[1].split("\n## ")[0]
+    section = (REPO / "docs/reference/bacnet-pics.md").read_text().split(f"## {heading}")[1].split("\n## ")[0]
     rows = [re.findall("`(.*?)`", line) for line in section.splitlines() if line.startswith("| `")]
     return {first: set(rest) for first, *rest in rows}
 
@@ -313,7 +313,7 @@ def test_the_device_is_as_its_pics_and_its_ede_file_say(site):
     async def story():
         front = FrontEnd(port)
         versions = [await front.read(DEVICE, name) for name in ("protocol-version", "protocol-revision")]
-        assert "revision | {}, {} |".format(*versions) in (REPO / "docs/bacnet-pics.md").read_text()
+        assert "revision | {}, {} |".format(*versions) in (REPO / "docs/reference/bacnet-pics.md").read_text()
         services = await front.read(DEVICE, "protocol-services-supported")
         named = {name.lower(): bit for name, bit in ServicesSupported._bitstring_names.items()}
         assert {at for at, bit in enumerate(services) if bit} == {named[name] for name in pics("Services")}

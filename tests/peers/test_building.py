@@ -173,7 +173,7 @@ def test_fifty_greedy_clients_add_no_request_and_hold_back_no_alarm(site, client
 
 
 def test_the_page_is_served_through_nginx_as_the_docs_set_it_up(rig, site):
-    docs = (REPO / "docs/history.md").read_text()
+    docs = (REPO / "docs/guides/web-page.md").read_text()
     [keys], [server] = re.findall(r"host_names = .*", docs), re.findall(r"```nginx\n(.*?)```", docs, re.DOTALL)
     port, outer, folder, name = free_port(), free_port(), rig.folder, "gensets.example.org"
     site(tables=f"[http]\nlisten = {port}\n{keys}")

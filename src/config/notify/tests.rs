@@ -97,7 +97,7 @@ fn a_value_stays_text_in_each_kind_of_body() {
 
 #[test]
 fn every_channel_in_the_manual_is_valid() {
-    let manual = include_str!("../../../docs/notifications.md").split_once("\n## Channels\n").unwrap().1;
+    let manual = include_str!("../../../docs/guides/notifications.md").split_once("\n## Channels\n").unwrap().1;
     let examples: Vec<&str> = manual.split("```toml\n").skip(1).map(|rest| rest.split("```").next().unwrap()).collect();
     assert!(examples.len() >= 6);
     for example in examples {

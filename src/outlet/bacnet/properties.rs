@@ -1,4 +1,4 @@
-//! The properties of each object, and their values. docs/bacnet-pics.md lists them, and a test holds it to this.
+//! The properties of each object, and their values. docs/reference/bacnet-pics.md lists them, and a test holds it to this.
 
 use bacnet_encoding::constructed::cov_subscription::encode_cov_subscription_list;
 use bacnet_encoding::constructed::recipient::encode_recipient;
