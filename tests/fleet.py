@@ -1,4 +1,4 @@
-"""A fleet on three NATS nodes loses one. Checks every alarm edge and every alert, and prints docs/guides/fleet.md's table."""
+"""A fleet on three NATS nodes loses one. Checks every edge and alert, and prints docs/guides/fleet.md's table."""
 
 import argparse
 import contextlib

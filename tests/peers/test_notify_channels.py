@@ -132,7 +132,8 @@ def test_pushover_agrees_with_apprise(rig, web, arguments, priority):
     ],
 )
 def test_the_manuals_webhooks_agree_with_apprise(rig, web, name, theirs, place):
-    keys = re.search(rf"\[notify\.{name}\]\n(.*?)\n(\n|```)", (REPO / "docs/guides/notifications.md").read_text(), re.S)[1]
+    manual = (REPO / "docs/guides/notifications.md").read_text()
+    keys = re.search(rf"\[notify\.{name}\]\n(.*?)\n(\n|```)", manual, re.S)[1]
     keys = re.sub(r"https://[^/]+", web.url, keys).replace("KEY", "hushkey").replace("/ID/", "/1234/")
     ours, theirs = both(rig, web, keys, theirs)
     assert ours.headers["X-Gotify-Key"] == theirs.headers["X-Gotify-Key"]
