@@ -177,6 +177,13 @@ def test_a_phone_goes_from_no_config_to_readings_a_mail_and_topics(rig, broker, 
     expect(page.locator("main")).to_contain_text("It was sent.")
     assert mail.recipients == ["duty@example.com", "b@example.com"] and SITE in mail.mails[0]["Subject"]
     fill(page, {"Broker address": broker.url})
+    page.reload()
+    press(page, "Back")
+    press(page, "Go on with the last scan")
+    press(page, "They match")
+    press(page, "Next")
+    expect(page.get_by_label("Mail password (optional)")).to_have_value("")
+    fill(page, {"Mail password (optional)": mail.PASSWORD})
     press(page, "Try the broker")
     expect(page.locator("main")).to_contain_text("The broker works.")
     press(page, "Next")
@@ -199,7 +206,7 @@ def test_a_phone_goes_from_no_config_to_readings_a_mail_and_topics(rig, broker, 
     assert config["devices"]["fire_pump"]["routine_test"] == {"standard": "nfpa25"}
     assert not any("control" in table for table in config["devices"].values())
     assert sim.writes() == [] and shortest_gap(sim.requests()) >= 0.5
-    assert strays == [] and page.url == url
+    assert strays == [] and page.url == url and page.evaluate("sessionStorage.length") == 0
     assert not any(secret in gateway.log.read_text() for secret in (PASSWORD, mail.PASSWORD, "mistyped"))
     assert gateway.ask("/api/devices").status == (401 if door == "code" else 200)
     assert gateway.ask("/api/devices", peer="127.0.0.2").status == (401 if door == "code" else 403)

@@ -19,6 +19,8 @@ import { say } from "./words.js";
 const ORDER = ["port", "readings", "names", "tell", "save"];
 const [main, lost, language] = ["main", "lost", "language"].map((id) => /** @type {HTMLElement} */ (document.getElementById(id)));
 const root = document.documentElement;
+const KEPT = "genset2mqtt-setup";
+const SECRETS = ["password", "again", "token", "user"];
 
 /** @type {StepName} */
 let step = "code";
@@ -206,11 +208,30 @@ async function follow() {
   document.body.classList.toggle("cut-off", !lost.hidden);
   refresh();
   // The answer to a save may have been lost on the way.
-  if ((step === "saved" || !lost.hidden) && (await gatewayRuns())) location.reload();
-  else setTimeout(follow, 700);
+  if ((step === "saved" || !lost.hidden) && (await gatewayRuns())) {
+    step = "saved";
+    location.reload();
+  } else {
+    setTimeout(follow, 700);
+  }
+}
+
+/** A phone may reload the tab while its owner is in another app. Passwords and tokens are not kept for that. */
+function keep() {
+  const withoutSecrets = (/** @type {string} */ key, /** @type {unknown} */ value) => (SECRETS.includes(key) ? undefined : value);
+  if (step === "saved") sessionStorage.removeItem(KEPT);
+  else sessionStorage.setItem(KEPT, JSON.stringify({ typed, lang: root.lang }, withoutSecrets));
 }
 
 root.lang = navigator.language.startsWith("zh") ? "zh" : "en";
+try {
+  const kept = JSON.parse(sessionStorage.getItem(KEPT) ?? "{}");
+  Object.assign(typed, kept.typed);
+  root.lang = kept.lang ?? root.lang;
+  document.addEventListener("visibilitychange", keep);
+} catch {
+  // A browser that forbids storage loses only this.
+}
 language.addEventListener("click", () => {
   root.lang = root.lang === "zh" ? "en" : "zh";
   draw();

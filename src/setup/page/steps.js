@@ -125,8 +125,12 @@ function port(setup) {
 
   const more = h("details", h("summary", say("more")), h("div.stack", addresses, baud));
   more.toggleAttribute("open", setup.state.scan.state !== "idle");
+  const resume = having(h("button", say("resume")), { type: "button" });
+  resume.addEventListener("click", () => setup.go("scan"));
+  resume.hidden = setup.state.scan.state !== "running" && !setup.state.scan.found.length;
+  const panel = h("div.panel.stack", field(ways, line, "via", say("port")), place, more);
   return {
-    body: [h("p", say("port_lead")), none, h("div.panel.stack", field(ways, line, "via", say("port")), place, more), h("p.soft", say("port_master"))],
+    body: [h("p", say("port_lead")), none, panel, h("p.soft", say("port_master")), resume],
     forward: { words: "scan", act: setup.scan, refusal: refusal("scan_refused") },
     refresh,
   };

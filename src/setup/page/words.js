@@ -23,9 +23,9 @@ const WORDS = {
   more: ["Addresses and baud rate", "地址和波特率"], addresses: ["Addresses to try", "要扫描的地址"],
   addresses_hint: ["The scan is quicker if you give the address from the controller's menu, as in 1 or 1-4.", "填入控制器菜单中的地址（如 1 或 1-4），扫描会更快。"],
   baud: ["Baud rate", "波特率"], baud_usual: ["The usual ones", "常用波特率"], baud_all: ["All (slow)", "全部（较慢）"],
-  scan: ["Scan", "扫描"], scan_refused: ["The scan cannot start.", "无法开始扫描。"],
+  scan: ["Scan", "扫描"], scan_refused: ["The scan cannot start.", "无法开始扫描。"], resume: ["Go on with the last scan", "继续使用上次扫描"],
 
-  scan_title: ["Looking for controllers", "正在查找控制器"], scan_progress: ["{} of {} addresses tried", "已扫描 {} 个地址，共 {} 个"],
+  scan_title: ["Scan of the line", "扫描线路"], scan_progress: ["{} of {} addresses tried", "已扫描 {} 个地址，共 {} 个"],
   scan_slow: ["This can take a few minutes, as each address is tried at each baud rate.", "每种波特率都要逐个地址尝试，可能需要几分钟。"],
   scan_failed: ["The port cannot be used.", "无法使用此端口。"], scan_again: ["Scan again", "重新扫描"],
   scan_failed_advice: ["Check that the adapter is plugged in and that no other program has it. For a converter, check its power, IP address and port.", "请检查适配器是否插好、是否被其他程序占用。如果是串口服务器，请检查其电源、IP 地址和端口。"],
