@@ -2,6 +2,7 @@
 
 mod check;
 mod demo;
+mod health;
 mod history;
 mod notify_test;
 mod output;
@@ -64,6 +65,8 @@ enum Command {
         #[arg(short, long)]
         quiet: bool,
     },
+    /// Exit with 0 if the gateway that runs from this config is well, or is waiting to be set up
+    Health(ConfigArg),
     /// Send a command, a setting or a record of a service through the broker, and print its result
     Send(send::Args),
     /// Send a test message by each notification channel, or by one, and print the server's answer
@@ -91,6 +94,14 @@ enum Command {
     Simulate(simulate::Args),
     /// Print completions for a shell
     Completions { shell: clap_complete::Shell },
+    /// Copy the journal within its folder, for a backup by Home Assistant
+    #[command(hide = true)]
+    Snapshot {
+        folder: PathBuf,
+        /// Remove the copy, once the backup is made
+        #[arg(long)]
+        discard: bool,
+    },
     /// Write the manual pages into a folder
     #[command(hide = true)]
     Man { folder: PathBuf },
@@ -172,6 +183,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Run { config, setup, ingress } => serve(&config.config, setup.map(|listen| Door { listen, ingress })),
         Command::Check { config, quiet: true } => config.load(Secrets::Read).map(drop),
         Command::Check { config, .. } => check::run(&config.load(Secrets::Read)?, out),
+        Command::Health(args) => block_on(health::run(&args.config, out)),
         Command::Send(args) => block_on(send::run(args, out)),
         Command::NotifyTest(args) => block_on(notify_test::run(args, out)),
         Command::Scan(args) => block_on(scan::run(args, out)),
@@ -189,6 +201,8 @@ fn run(command: Command) -> anyhow::Result<()> {
             clap_complete::generate(shell, &mut Cli::command(), "genset2mqtt", &mut script);
             Ok(out.write_all(&script)?)
         }
+        Command::Snapshot { folder, discard: false } => crate::journal::snapshot::take(&folder),
+        Command::Snapshot { folder, discard: true } => crate::journal::snapshot::discard(&folder),
         Command::Man { folder } => Ok(clap_mangen::generate_to(Cli::command().disable_help_subcommand(true), folder)?),
     }
 }

@@ -49,6 +49,13 @@ pub(crate) struct Broker {
 }
 
 impl Broker {
+    /// As a table with only this `url` would give it.
+    pub(crate) fn at(url: &str) -> Result<Self, Problems> {
+        let table = Node::parse("the broker's address", format!("url = {}", serde_json::Value::from(url)).as_bytes())?;
+        let files = &crate::base::document::read_file;
+        read(&table, &Sources { folder: std::path::Path::new(""), files, secrets: Secrets::Read })
+    }
+
     /// Replaces the config's login whole, so that its password is never sent under another name.
     pub(crate) fn log_in_as(&mut self, username: String, password: Option<String>) -> Result<(), String> {
         self.login = Some(login(username, password.map(Password))?);

@@ -44,7 +44,7 @@ const SCALARS: [&str; 5] = ["state_dir", "language", "units", "trust_clock", "ma
 const TABLES: [&str; 10] =
     ["site", "mqtt", "buses", "devices", "home_assistant", "http", "modbus_server", "bacnet", "notify", "heartbeat"];
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Config {
     pub(crate) state_dir: PathBuf,
     pub(crate) language: Language,

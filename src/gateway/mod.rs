@@ -1,6 +1,8 @@
 //! Wires the parts together, and takes them through start, reload and stop.
 
+mod app;
 mod names;
+mod pulse;
 mod service;
 mod trends;
 
@@ -13,6 +15,7 @@ use tokio::time::timeout;
 use tracing::{info, warn};
 
 use self::names::Places;
+pub(crate) use self::pulse::Pulse;
 pub(crate) use self::service::{Signals, serve};
 use crate::base::time::{Boot, Stamp, ms};
 use crate::bus::{Bus, Sinks};

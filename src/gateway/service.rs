@@ -7,7 +7,8 @@ use sd_notify::NotifyState;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::{error, info};
 
-use super::Gateway;
+use super::app::App;
+use super::{Gateway, Pulse};
 use crate::base::time::secs;
 use crate::config::{Config, Secrets};
 
@@ -35,9 +36,12 @@ pub(crate) async fn serve(path: &Path) -> anyhow::Result<()> {
     let mut hangups = signal(SignalKind::hangup())?;
     // A file that outgrows its limit is a full disk like any other, and no reason to die.
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
-    let config = Config::load(path, Secrets::Read)?;
+    let mut written = Config::load(path, Secrets::Read)?;
     info!("genset2mqtt {} is starting", env!("CARGO_PKG_VERSION"));
-    let mut gateway = Gateway::start(config).await?;
+    let mut app = App::start(&written)?;
+    let mut gateway = Gateway::start(app.complete(&written)).await?;
+    let (pulse, hub) = (Pulse::open(path), gateway.hub().clone());
+    let mut answering = std::pin::pin!(pulse.answer(|| hub.is_alive()));
     notify(&[NotifyState::Ready]);
     let watchdog = sd_notify::watchdog_enabled();
     let mut ticks = tokio::time::interval(watchdog.map_or(secs(5), |limit| (limit / 3).clamp(secs(1) / 10, secs(5))));
@@ -47,8 +51,12 @@ pub(crate) async fn serve(path: &Path) -> anyhow::Result<()> {
             () = signals.stop() => break,
             _ = hangups.recv() => tokio::select! {
                 () = signals.stop() => break,
-                config = load(path) => reload(&mut gateway, config).await,
+                config = load(path) => reload(&mut gateway, &app, &mut written, config).await,
             },
+            () = app.new_offer() => if let Err(error) = gateway.reload(app.complete(&written)).await {
+                error!("Home Assistant's broker cannot be used: {error:#}");
+            },
+            never = &mut answering => match never {},
             recalled = gateway.late_journal() => gateway.recall(&recalled).await,
             _ = ticks.tick() => {
                 if gateway.has_died() {
@@ -73,8 +81,16 @@ async fn load(path: &Path) -> anyhow::Result<Config> {
     Ok(tokio::task::spawn_blocking(move || Config::load(&path, Secrets::Read)).await??)
 }
 
-async fn reload(gateway: &mut Gateway, config: anyhow::Result<Config>) {
-    let refusal = async { gateway.reload(config?).await }.await.err().map(|error| format!("{error:#}"));
+/// `written` is the config in force, without what the app adds to it.
+async fn reload(gateway: &mut Gateway, app: &App, written: &mut Config, config: anyhow::Result<Config>) {
+    let apply = async {
+        let config = config?;
+        gateway.reload(app.complete(&config)).await?;
+        app.note(&config);
+        *written = config;
+        anyhow::Ok(())
+    };
+    let refusal = apply.await.err().map(|error| format!("{error:#}"));
     match &refusal {
         None => info!("the config is reloaded"),
         Some(why) => error!("the reload is refused, and the old config stays in force: {why}"),

@@ -5,6 +5,7 @@ pub(crate) mod history;
 mod places;
 mod records;
 mod redating;
+pub(crate) mod snapshot;
 mod store;
 #[cfg(test)]
 mod tests;

@@ -1,0 +1,53 @@
+//! How the running gateway tells `genset2mqtt health` that it is well, with no port and nothing written to disk.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use anyhow::{Context, ensure};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::time::{sleep, timeout};
+
+use crate::base::time::{ms, secs};
+use crate::base::words::stable_hash;
+
+const WELL: u8 = b'+';
+const STALLED: u8 = b'-';
+
+/// An abstract socket, named for the config. Its folder goes by inode, as containers that share a network may use one path.
+fn socket_name(config: &Path) -> String {
+    let config = std::path::absolute(config).unwrap_or_else(|_| config.to_owned());
+    let folder = config.parent().and_then(|folder| folder.metadata().ok()).map(|it| (it.dev(), it.ino()));
+    format!("\0genset2mqtt-{:016x}", stable_hash(format!("{folder:?}{:?}", config.file_name())))
+}
+
+pub(crate) struct Pulse(Option<UnixListener>);
+
+impl Pulse {
+    /// The gateway runs on without one.
+    pub(crate) fn open(config: &Path) -> Self {
+        let complain = |error: &_| tracing::warn!("`health` cannot ask this gateway: {error}; is it running twice?");
+        Self(UnixListener::bind(socket_name(config)).inspect_err(complain).ok())
+    }
+
+    /// Answers all who ask, and never returns.
+    pub(crate) async fn answer(&self, is_well: impl Fn() -> bool) -> std::convert::Infallible {
+        let Some(listener) = &self.0 else { return std::future::pending().await };
+        loop {
+            if let Ok((mut asker, _)) = listener.accept().await {
+                asker.write_u8(if is_well() { WELL } else { STALLED }).await.ok();
+            }
+            // The lines share this thread.
+            sleep(ms(10)).await;
+        }
+    }
+
+    /// Fails, with the cause, unless the gateway that runs from this config says that it is well.
+    pub(crate) async fn take(config: &Path) -> anyhow::Result<()> {
+        let ask = async { UnixStream::connect(socket_name(config)).await?.read_u8().await };
+        let answer = timeout(secs(5), ask).await.ok().context("the gateway does not answer; restart it")?;
+        let absent = || format!("no gateway is running from {}; start it, or check --config", config.display());
+        ensure!(answer.with_context(absent)? == WELL, "a bus has stalled; restart the gateway");
+        Ok(())
+    }
+}
