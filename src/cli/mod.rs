@@ -212,7 +212,7 @@ fn serve(path: &std::path::Path, setup: Option<Door>) -> anyhow::Result<()> {
     // A config that cannot even be looked at is not a missing one.
     let is_missing = || path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
     if let Some(door) = setup.filter(|_| is_missing()) {
-        block_on(crate::setup::serve(path, door))?;
+        block_on(crate::gateway::Pulse::well_during(path, crate::setup::serve(path, door)))?;
         if is_missing() {
             return Ok(());
         }

@@ -25,13 +25,13 @@ pub(crate) struct Pulse(Option<UnixListener>);
 
 impl Pulse {
     /// The gateway runs on without one.
-    pub(crate) fn open(config: &Path) -> Self {
+    pub(super) fn open(config: &Path) -> Self {
         let complain = |error: &_| tracing::warn!("`health` cannot ask this gateway: {error}; is it running twice?");
         Self(UnixListener::bind(socket_name(config)).inspect_err(complain).ok())
     }
 
     /// Answers all who ask, and never returns.
-    pub(crate) async fn answer(&self, is_well: impl Fn() -> bool) -> std::convert::Infallible {
+    pub(super) async fn answer(&self, is_well: impl Fn() -> bool) -> std::convert::Infallible {
         let Some(listener) = &self.0 else { return std::future::pending().await };
         loop {
             if let Ok((mut asker, _)) = listener.accept().await {
@@ -39,6 +39,15 @@ impl Pulse {
             }
             // The lines share this thread.
             sleep(ms(10)).await;
+        }
+    }
+
+    /// For set-up, which is well as long as it runs.
+    pub(crate) async fn well_during<T>(config: &Path, work: impl Future<Output = T>) -> T {
+        let pulse = Self::open(config);
+        tokio::select! {
+            done = work => done,
+            never = pulse.answer(|| true) => match never {},
         }
     }
 
