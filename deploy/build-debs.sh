@@ -1,38 +1,37 @@
 #!/usr/bin/env bash
-# Builds Debian packages into dist/.
+# Builds Debian packages into dist/, or into $DIST.
 #
 #   deploy/build-debs.sh [arm64] [armhf] [amd64]      all three if none is named
+#   deploy/build-debs.sh amd64=BINARY                 packs a program that is already built
 #
 # It uses rustup's standard library for a target where that is installed, and otherwise Debian's compiler.
 # docs/raspberry-pi.md lists what each needs.
 set -euo pipefail
+caller=$PWD
 cd "$(dirname "$0")/.."
 umask 022
-
-fail() {
-    echo "error: $*" >&2
-    exit 1
-}
+# shellcheck source=deploy/common.sh
+. deploy/common.sh
 
 has_target() {
     compgen -G "$("$1" --print target-libdir --target "$2" 2>/dev/null)/libstd-*.rlib" >/dev/null
 }
 
-# Sets $binary.
-compile() {
-    local arch=$1 target gnu
-    case $arch in
-    arm64) target=aarch64-unknown-linux-gnu gnu=aarch64-linux-gnu ;;
-    armhf) target=armv7-unknown-linux-gnueabihf gnu=arm-linux-gnueabihf ;;
-    amd64) target=x86_64-unknown-linux-gnu gnu=x86_64-linux-gnu ;;
-    *) fail "$arch is not one of arm64, armhf and amd64" ;;
-    esac
+# Sets $binary, from ARCH or ARCH=BINARY.
+obtain() {
+    local arch=${1%%=*}
+    name_targets "$arch"
+    if [ "$arch" != "$1" ]; then
+        binary=$(cd "$caller" && realpath -e "${1#*=}")
+        check_machine "$arch" "$binary"
+        return
+    fi
     if [ "$target" = "$(rustc --print host-tuple)" ]; then
         cargo build --release --locked
         binary=$out/release/genset2mqtt
         return
     fi
-    command -v "$gnu-gcc" >/dev/null || fail "$arch needs: apt-get install gcc-${gnu//_/-} libc6-dev-$arch-cross"
+    need_compiler "$arch"
     local linker=CARGO_TARGET_${target//-/_}_LINKER
     if has_target rustc "$target"; then
         env "${linker^^}=$gnu-gcc" cargo build --release --locked --target "$target"
@@ -66,19 +65,21 @@ Description: generator, pump and transfer-switch controllers on MQTT
  Polls engine controllers over RS485, and serves their readings
  and alarms to MQTT, Home Assistant, BACnet/IP, Modbus TCP and Prometheus.
 CONTROL
-    dpkg-deb --root-owner-group -Zxz --build "$root" "dist/genset2mqtt_${version}_$arch.deb"
+    dpkg-deb --root-owner-group -Zxz --build "$root" "$dist/genset2mqtt_${version}_$arch.deb"
 }
 
 out=${CARGO_TARGET_DIR:-target}
-work=$(mktemp -d)
-trap 'rm -rf "$work"' EXIT
+dist=${DIST:-dist}
 [ $# -gt 0 ] || set -- arm64 armhf amd64
-mkdir -p dist
+mkdir -p "$dist"
 
 # What every package shares is made by this machine's own build.
-cargo build --release --locked
-own=$out/release/genset2mqtt
-version=$("$own" --version | cut -d' ' -f2)
+own=$(dpkg --print-architecture)
+for each; do
+    [ "${each%%=*}" != "${own%%=*}" ] || own=$each
+done
+obtain "$own"
+own=$binary
 share=$work/shared/usr/share
 mkdir -p "$share"/{man/man1,bash-completion/completions,zsh/vendor-completions,fish/vendor_completions.d,doc/genset2mqtt}
 "$own" man "$share/man/man1"
@@ -90,12 +91,12 @@ cp -r README.md docs "$share/doc/genset2mqtt"
 install -m 644 LICENSE "$share/doc/genset2mqtt/copyright"
 install -D -m 644 -t "$share/doc/genset2mqtt/deploy" deploy/*.{acl,json,yaml}
 install -D -m 644 -t "$share/doc/genset2mqtt/config" config/*.toml
-install -D -m 644 config/genset2mqtt.toml "$work/shared/etc/genset2mqtt/config.toml"
+install -d "$work/shared/etc/genset2mqtt"
+install -D -t "$work/shared/usr/lib/genset2mqtt" systemd/open-for-setup
 install -D -m 644 -t "$work/shared/lib/systemd/system" systemd/genset2mqtt.service
 install -D -t "$work/shared/DEBIAN" deploy/debian/*
-echo /etc/genset2mqtt/config.toml >"$work/shared/DEBIAN/conffiles"
 
-for arch; do
-    compile "$arch"
-    package "$arch"
+for each; do
+    obtain "$each"
+    package "${each%%=*}"
 done

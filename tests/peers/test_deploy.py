@@ -73,7 +73,8 @@ def test_the_demo_keeps_clear_of_a_real_gateway_and_tidies_up(site, rig, broker,
 
 def test_the_unit_verifies_and_scores_well(rig):
     unit = rig.folder / "genset2mqtt.service"
-    unit.write_text((REPO / "systemd" / unit.name).read_text().replace("/usr/bin/genset2mqtt", BINARY[-1]))
+    text = (REPO / "systemd" / unit.name).read_text().replace("/usr/bin/genset2mqtt", BINARY[-1])
+    unit.write_text(text.replace("/usr/lib/genset2mqtt", str(REPO / "systemd")))
     verified = subprocess.run(
         ["systemd-analyze", "verify", "--recursive-errors=no", "--man=no", unit], capture_output=True, text=True
     )
