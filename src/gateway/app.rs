@@ -33,6 +33,9 @@ fn broker_in(reply: &str) -> anyhow::Result<Broker> {
         password: Option<String>,
     }
     let Reply { data: offer } = serde_json::from_str(reply).ok().context("its reply names no host and port")?;
+    // A URL would take much that is no name, and read a login or a path out of it.
+    let is_name = offer.host.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte));
+    ensure!(is_name, "its reply has a host that is neither a name nor an IPv4 address");
     let url = format!("mqtt{}://{}:{}", if offer.ssl { "s" } else { "" }, offer.host, offer.port);
     let mut broker = Broker::at(&url).ok().context("its reply has a host or port that cannot be used")?;
     if let Some(username) = offer.username.filter(|name| !name.is_empty()) {
