@@ -1,7 +1,6 @@
 //! An event from the journal, as a person is to be told of it.
 
 use serde::Deserialize;
-use serde_json::Value;
 
 use crate::base::time::Stamp;
 use crate::config::Interest;
@@ -10,16 +9,16 @@ use crate::journal::Entry;
 use crate::outlet::style::Style;
 use crate::profile::Severity;
 
-#[derive(Clone, Debug)]
+#[derive(Debug)]
 pub(super) struct Happening {
     pub(super) ts: Stamp,
     pub(super) device: String,
     pub(super) what: What,
     /// As MQTT has it.
-    pub(super) json: Value,
+    pub(super) json: String,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Debug, Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
 pub(super) enum What {
     AlarmRaised(Edge),
@@ -37,14 +36,14 @@ pub(super) enum What {
     Silenced { until: Option<Stamp>, seconds: u64 },
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Debug, Deserialize)]
 pub(super) struct Edge {
     alarm: String,
     label: String,
     severity: Severity,
 }
 
-#[derive(Clone, Debug, Deserialize)]
+#[derive(Debug, Deserialize)]
 pub(super) struct Reason {
     id: String,
     label: String,
@@ -63,8 +62,8 @@ pub(super) enum Weight {
 impl Happening {
     /// `None` for an event that nobody is told of, such as a command's.
     pub(super) fn of(entry: &Entry) -> Option<Self> {
-        let json: Value = serde_json::from_str(&entry.json).ok()?;
-        Some(Self { ts: entry.ts, device: entry.device.clone(), what: What::deserialize(&json).ok()?, json })
+        let what = serde_json::from_str(&entry.json).ok()?;
+        Some(Self { ts: entry.ts, device: entry.device.clone(), what, json: entry.json.clone() })
     }
 
     /// `None` if a channel with these interests is not told of it.

@@ -1,6 +1,7 @@
 //! What a channel has yet to say, in bounded room however long it has been unable to.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 use super::happening::{Happening, Weight};
 use crate::base::time::Stamp;
@@ -14,13 +15,13 @@ pub(super) struct Tally {
     pub(super) count: u64,
     pub(super) first: Stamp,
     /// The first of those that matter most.
-    pub(super) worst: (Weight, Happening),
-    pub(super) last: Happening,
+    pub(super) worst: (Weight, Rc<Happening>),
+    pub(super) last: Rc<Happening>,
 }
 
 #[derive(Debug, Default)]
 pub(super) struct News {
-    pub(super) listed: Vec<Happening>,
+    pub(super) listed: Vec<Rc<Happening>>,
     /// By device and subject.
     pub(super) tallies: BTreeMap<(String, String), Tally>,
     /// The devices whose trouble still stands.
@@ -41,11 +42,13 @@ pub(super) struct News {
 
 impl News {
     pub(super) fn add(&mut self, happening: Happening, weight: Weight, now: Stamp) {
+        let is_listed = self.listed.len() < MAX_LISTED;
+        let happening = Rc::new(if is_listed { happening } else { Happening { json: String::new(), ..happening } });
         if weight > Weight::Aside {
             self.note(now);
             self.backlog += 1;
         }
-        if self.listed.len() < MAX_LISTED {
+        if is_listed {
             self.listed.push(happening.clone());
         }
         let key = (happening.device.clone(), happening.subject().to_owned());
@@ -82,7 +85,7 @@ impl News {
     }
 
     /// The first of what matters most.
-    pub(super) fn worst(&self) -> Option<&(Weight, Happening)> {
+    pub(super) fn worst(&self) -> Option<&(Weight, Rc<Happening>)> {
         self.tallies.values().map(|tally| &tally.worst).min_by_key(|(weight, it)| (std::cmp::Reverse(*weight), it.ts))
     }
 

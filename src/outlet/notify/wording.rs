@@ -10,7 +10,7 @@ use super::happening::Weight;
 use super::news::{News, Tally};
 use super::scenes::Scenes;
 use crate::base::time::Stamp;
-use crate::config::{Channel, Config, DeviceSpec};
+use crate::config::{Channel, Config, DeviceSpec, Transport};
 use crate::device::{Readiness, Snapshot};
 use crate::outlet::style::Style;
 use crate::profile::{Kind, Severity};
@@ -61,13 +61,15 @@ impl Writer<'_> {
             ));
         }
         let worst = self.news.worst();
+        let has_events = matches!(self.channel.transport, Transport::Webhook(..) | Transport::Command { .. });
+        let listed = self.news.listed.iter().filter(|_| has_events);
         Notice {
             site: self.world.config.site_name().to_owned(),
             title: self.title().chars().take(MAX_TITLE_CHARS).collect(),
             text: lines.join("\n").trim().to_owned(),
             is_urgent: worst.is_some_and(|(weight, _)| *weight == Weight::Shutdown),
             ts: worst.map_or(now, |(_, happening)| happening.ts),
-            events: self.news.listed.iter().map(|happening| happening.json.clone()).collect(),
+            events: listed.filter_map(|happening| serde_json::from_str(&happening.json).ok()).collect(),
             attachment: None,
         }
     }
