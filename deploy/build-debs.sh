@@ -5,7 +5,7 @@
 #   deploy/build-debs.sh amd64=BINARY                 packs a program that is already built
 #
 # It uses rustup's standard library for a target where that is installed, and otherwise Debian's compiler.
-# docs/raspberry-pi.md lists what each needs.
+# docs/guides/raspberry-pi.md lists what each needs.
 set -euo pipefail
 caller=$PWD
 cd "$(dirname "$0")/.."
