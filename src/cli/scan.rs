@@ -43,7 +43,7 @@ pub(super) async fn run(args: Args, out: &mut impl Write) -> anyhow::Result<()> 
 
     let bar =
         ProgressBar::new(0).with_style(ProgressStyle::with_template("[{bar:40}] {pos}/{len}")?.progress_chars("=> "));
-    let passes = scan::passes(&lines, &addresses, &models, |line, done, count| {
+    let passes = scan::passes(&lines, &addresses, &models, scan::Until::AllAreTried, |line, done, count| {
         if done == 0 {
             bar.suspend(|| writeln!(std::io::stderr(), "Scanning {count} addresses on {line}").ok());
         }

@@ -118,17 +118,28 @@ async fn pass(
     Ok(pass)
 }
 
+/// How many of the line settings a scan goes through.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Until {
+    /// A line has one rate, so this finds all that can be polled together.
+    AModelIsFound,
+    /// This also finds a controller that has been left at another rate.
+    AllAreTried,
+}
+
 /// One pass for each of `lines`, over the addresses at which no model has been found yet. `progress` is told the line,
 /// and how many of its addresses are settled, of how many.
 pub(crate) async fn passes(
     lines: &[LineSpec],
     addresses: &[Address],
     models: &[Arc<Profile>],
+    until: Until,
     progress: impl Fn(&LineSpec, usize, usize),
 ) -> Result<Vec<Pass>, String> {
     let (mut passes, mut open) = (Vec::<Pass>::new(), addresses.to_vec());
     for line in lines {
-        if open.is_empty() || passes.iter().any(Pass::hears_a_master) {
+        let has_enough = until == Until::AModelIsFound && open.len() < addresses.len();
+        if has_enough || open.is_empty() || passes.iter().any(Pass::hears_a_master) {
             break;
         }
         progress(line, 0, open.len());

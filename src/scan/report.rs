@@ -108,7 +108,7 @@ pub(crate) fn best(passes: &[Pass]) -> Option<&Pass> {
 }
 
 /// A line for each controller that answers at other settings than most.
-pub(crate) fn elsewhere(passes: &[Pass]) -> Vec<String> {
+fn elsewhere(passes: &[Pass]) -> Vec<String> {
     let Some(best) = best(passes) else { return Vec::new() };
     let others = passes.iter().filter(|pass| !std::ptr::eq(*pass, best));
     let findings = others.flat_map(|pass| pass.findings.iter().map(move |(address, finding)| (pass, address, finding)));

@@ -85,6 +85,8 @@ impl LineWork {
         if let Some(old) = task.take() {
             old.abort();
             old.await.ok();
+            // A request that was cut short may still be on its way to its slave.
+            tokio::time::sleep(ms(250)).await;
         }
         prepare(&mut self.known.lock());
         *task = Some(tokio::spawn(work));
@@ -104,7 +106,7 @@ impl LineWork {
                 known.lock().scan =
                     Scan { state: ScanState::Running, line: line.to_string(), done, total, ..Scan::default() };
             };
-            let passes = scan::passes(&lines, &addresses, &models, progress).await;
+            let passes = scan::passes(&lines, &addresses, &models, scan::Until::AModelIsFound, progress).await;
             let found = known.lock().take_in(passes);
             if let Some((line, choices)) = found {
                 read(line, choices, known).await;
@@ -131,7 +133,7 @@ impl Known {
     fn take_in(&mut self, passes: Result<Vec<Pass>, String>) -> Option<(LineSpec, Vec<Choice>)> {
         self.scan.state = if passes.is_ok() { ScanState::Done } else { ScanState::Failed };
         let passes = passes.map_err(|why| self.scan.error = Some(why)).ok()?;
-        self.scan.advice = [report::advice(&passes), report::elsewhere(&passes)].concat();
+        self.scan.advice = report::advice(&passes);
         let best = report::best(&passes)?;
         let mut choices = Vec::new();
         for (address, finding) in &best.findings {
