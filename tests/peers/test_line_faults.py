@@ -7,7 +7,9 @@ from rig import Gateway, Simulator, device, run, shortest_gap, until
 
 
 def health(client, test):
-    return client.wait("bridge/health", lambda health: health["buses"] and test(health["buses"]["line"]))["buses"]["line"]
+    return client.wait("bridge/health", lambda health: health["buses"] and test(health["buses"]["line"]))["buses"][
+        "line"
+    ]
 
 
 @pytest.mark.parametrize("configured", [True, False])
