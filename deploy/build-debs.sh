@@ -90,6 +90,7 @@ gzip -9n "$share"/man/man1/*
 cp -r README.md docs "$share/doc/genset2mqtt"
 install -m 644 LICENSE "$share/doc/genset2mqtt/copyright"
 install -D -m 644 -t "$share/doc/genset2mqtt/deploy" deploy/*.{acl,json,yaml}
+install -D -m 644 -t "$share/doc/genset2mqtt/deploy/fleet" deploy/fleet/*
 install -D -m 644 -t "$share/doc/genset2mqtt/config" config/*.toml
 install -d "$work/shared/etc/genset2mqtt"
 install -D -t "$work/shared/usr/lib/genset2mqtt" systemd/open-for-setup
