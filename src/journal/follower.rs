@@ -97,6 +97,7 @@ impl Follower {
     }
 
     /// This entry and all before it are delivered, or of no interest.
+    #[cfg(feature = "bacnet")]
     pub(crate) fn done(&self, seq: i64) {
         self.recorder.order(Order::Done { name: self.name.clone(), seq, note: None });
     }
