@@ -201,7 +201,9 @@ def test_a_stop_goes_first_and_cancels_a_waiting_start(site, client, protocol):
     ]
 
 
+@pytest.mark.alone
 def test_a_flood_is_refused_in_flat_memory_while_alarms_and_a_stop_get_through(rig, broker, protocol):
+    """A gateway that is starved of processor time falls over 5 s behind the flood, and then refuses the stop as old."""
     client = Client(rig, broker.port, topic="genset2mqtt/+/+", v5=bool(protocol))
     sim = Simulator(rig, "smartgen-hmc4300")
     gateway = Gateway(rig, broker.url, sim.bus() + device("g", "smartgen-hmc4300", 1, control="operate"), protocol)
