@@ -5,7 +5,7 @@ use std::sync::{Arc, PoisonError};
 
 use axum::extract::rejection::JsonRejection;
 use axum::extract::{DefaultBodyLimit, Query, Request, State};
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post};
@@ -21,6 +21,7 @@ use crate::base::time::ms;
 use crate::base::words::{Language, Units};
 use crate::config::{Config, LineSpec, Port};
 use crate::device::Snapshot;
+use crate::outlet::http::with_browser_headers;
 use crate::profile::{Profile, Show};
 use crate::scan;
 
@@ -90,16 +91,13 @@ async fn guard(State(setup): Shared, Extension(peer): Extension<SocketAddr>, req
         }
     };
     let refused = |status, why: &str| Refused(status, why.into()).into_response();
-    let mut response = match verdict {
+    let response = match verdict {
         Ok(()) => next.run(request).await,
         Err(Refusal::WrongPeer) => refused(StatusCode::FORBIDDEN, "open this page from Home Assistant"),
         Err(Refusal::WrongCode) => refused(StatusCode::UNAUTHORIZED, "enter the code from the gateway's log"),
         Err(Refusal::TooManyGuesses) => refused(StatusCode::TOO_MANY_REQUESTS, "too many wrong codes; wait a minute"),
     };
-    for (name, value) in crate::outlet::http::HEADERS {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
-    }
-    response
+    with_browser_headers(response)
 }
 
 #[derive(Default, Deserialize)]

@@ -13,7 +13,7 @@ use subtle::ConstantTimeEq;
 use crate::base::time::ms;
 use crate::config::Http;
 
-pub(crate) const HEADERS: [(header::HeaderName, &str); 3] = [
+const HEADERS: [(header::HeaderName, &str); 3] = [
     (header::CONTENT_SECURITY_POLICY, "default-src 'self'; img-src data:; base-uri 'none'; form-action 'none'"),
     (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
     (header::CACHE_CONTROL, "no-store"),
@@ -69,7 +69,11 @@ pub(super) async fn authorise(State(settings): State<Arc<Http>>, request: Reques
                 .into_response();
         }
     }
-    let mut response = next.run(request).await;
+    with_browser_headers(next.run(request).await)
+}
+
+/// A header that the response already has is kept.
+pub(crate) fn with_browser_headers(mut response: Response) -> Response {
     for (name, value) in HEADERS {
         response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
     }

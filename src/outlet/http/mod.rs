@@ -16,7 +16,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-pub(crate) use self::access::HEADERS;
+pub(crate) use self::access::with_browser_headers;
 use crate::base::time::{ms, secs};
 use crate::config::Config;
 use crate::hub::Hub;
